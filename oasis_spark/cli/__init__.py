@@ -1,0 +1,1 @@
+"""Arguments in, summary out, errors to exit statuses."""

@@ -1,0 +1,214 @@
+"""The settings model: every key, its default and its bounds."""
+
+import codecs
+import datetime as dt
+from typing import Annotated, Literal, Self
+
+from pydantic import BaseModel, ConfigDict, Field, field_validator, model_validator
+
+from oasis_spark import limits
+
+Name = Annotated[str, Field(min_length=1)]
+Share = Annotated[float, Field(ge=0, le=1)]
+WorldName = Literal["plain", "hidden_quality", "counts", "binary", "saturating", "no_effect", "aa"]
+
+
+class Section(BaseModel):
+    model_config = ConfigDict(extra="forbid", frozen=True, allow_inf_nan=False)
+
+
+class TextFormat(Section):
+    """Overrides for what the reader would otherwise work out from a sample of a text file."""
+
+    columns: list[Name] | None = Field(None, max_length=limits.COLUMNS)
+    header: bool | None = None
+    separator: Name | None = None
+    encoding: Name | None = None
+    decimal: Literal[".", ","] | None = None
+    comments: str | None = None
+
+    @field_validator("encoding")
+    @classmethod
+    def _known_encoding(cls, name: str | None) -> str | None:
+        try:
+            if name is not None:
+                "".encode(name)
+        except LookupError:
+            raise ValueError('must name an encoding, such as "utf-8" or "cp1252"') from None
+        return name and codecs.lookup(name).name
+
+
+class Edges(TextFormat):
+    producer: Name = "producer"
+    consumer: Name = "consumer"
+    strength: Name | None = None
+    time: Name | None = None
+    partition: Name | None = None
+    date_order: Literal["dmy", "mdy"] | None = None
+    window_days: int = Field(7, ge=1, le=36_500)
+    undirected: bool = False
+    bipartite: bool = False
+
+    @model_validator(mode="after")
+    def _consistent(self) -> Self:
+        if self.producer.strip().lower() == self.consumer.strip().lower():
+            raise ValueError(f'producer and consumer are both "{self.producer}". Name two different columns')
+        if self.undirected and self.bipartite:
+            raise ValueError("undirected and bipartite are both true, but a bipartite edge has one direction. Unset one")
+        if self.partition and not self.time:
+            raise ValueError("partition is set without time. Set edges.time too")
+        return self
+
+
+class Arm(Section):
+    name: Name
+    score: Name | None = None
+    score_sql: Name | None = None
+    measured: float = Field(0.1, gt=0, le=1)
+    shadow: Share = 0.1
+
+    @model_validator(mode="after")
+    def _one_score(self) -> Self:
+        if self.score and self.score_sql:
+            raise ValueError(f'arm "{self.name}" has both score and score_sql. Keep one')
+        return self
+
+
+class Compensation(Section):
+    rate: Share | None = None
+    share: Share | None = None
+    targets: Literal["full", "pilot"] = "full"
+
+    @model_validator(mode="before")
+    @classmethod
+    def _default_rate(cls, given: object) -> object:
+        if isinstance(given, dict) and given.get("rate") is None and given.get("share") is None:
+            return {**given, "rate": 0.5}
+        return given
+
+    @model_validator(mode="after")
+    def _one_size(self) -> Self:
+        if self.rate is not None and self.share is not None:
+            raise ValueError(f"rate ({self.rate}) and share ({self.share}) both size the pool. Keep one")
+        return self
+
+    @property
+    def enabled(self) -> bool:
+        return bool(self.rate or self.share)
+
+
+class Risk(Section):
+    r_min: Share = 0.0
+    r_max: float = Field(10.0, ge=1)
+    s_min: Share = 0.2
+    s_max: float = Field(5.0, ge=1)
+
+
+class Solver(Section):
+    method: Literal["osqp", "projection"] = "osqp"
+    blocks: int | None = Field(None, ge=1)
+    partitions: int | None = Field(None, ge=1, le=100_000)
+    max_iterations: int = Field(1000, ge=1)
+    tolerance: float | None = Field(None, ge=0, lt=1)
+
+    @property
+    def gap(self) -> float:
+        """The certified gap to stop at, as a share of the objective's start."""
+        if self.tolerance is not None:
+            return self.tolerance
+        return 1e-4 if self.method == "projection" else 1e-3
+
+
+class Guardrails(Section):
+    max_mean_move: Share | None = None
+    max_move: Share | None = None
+    min_edge_ratio: Share | None = None
+
+
+class Output(Section):
+    catalog: Name | None = None
+
+
+class Estimate(Section):
+    estimator: Literal["dose", "importance", "unadjusted", "classic"] = "dose"
+    confidence: float = Field(0.95, gt=0, lt=1)
+    bootstrap: int = Field(1000, ge=2, le=limits.BOOTSTRAP_DRAWS)
+    seed: int = Field(0, ge=0)
+    metrics: list[Name] | None = Field(None, max_length=limits.METRICS)
+    ratios: dict[Name, tuple[Name, Name]] = Field({}, max_length=limits.METRICS)
+    covariates: list[Name] = Field([], max_length=limits.COVARIATES)
+    winsorize: float | None = Field(None, gt=0.5, lt=1)
+    correction: Literal["holm", "bh", "none"] = "holm"
+    include_shadow: bool = False
+    last_day: dt.date | None = None
+    population: Name | None = None
+
+
+class Simulate(Section):
+    worlds: list[WorldName] = Field(list(WorldName.__args__), min_length=1)  # type: ignore[attr-defined]
+    noise: float = Field(1.0, gt=0)
+    seed: int = Field(0, ge=0)
+    max_edges: int = Field(5_000_000, ge=1, le=20_000_000)
+
+
+class Profile(Section):
+    max_cluster_size: int | None = Field(None, ge=1)
+    jars: list[Name] = []
+
+
+class Config(Section):
+    """One experiment's settings. Build it with `load_config`, which reports every problem at once."""
+
+    name: Name
+    edges: Edges = Edges()
+    members: TextFormat = TextFormat()
+    responses: TextFormat = TextFormat()
+    feedback: TextFormat = TextFormat()
+    arms: list[Arm] = Field(min_length=2, max_length=limits.ARMS)
+    compensation: Compensation = Compensation()
+    risk: Risk = Risk()
+    solver: Solver = Solver()
+    guardrails: Guardrails = Guardrails()
+    output: Output = Output()
+    estimate: Estimate = Estimate()
+    simulate: Simulate = Simulate()
+    profile: Profile = Profile()
+
+    @model_validator(mode="after")
+    def _arms_fit(self) -> Self:
+        # Arm names become column names, which Spark matches without regard to case.
+        folded = [name.strip().lower() for name in self.arm_names]
+        for arm, name in zip(self.arms, folded, strict=True):
+            if folded.count(name) > 1:
+                raise ValueError(f'arms: two are named "{arm.name}". Give each its own name')
+        in_arms = self.boundaries[-1]
+        if in_arms > 1 + 1e-12:
+            raise ValueError(f"arms: the measured and shadow shares add up to {in_arms:g}. They must add up to 1 or less")
+        if in_arms + self.pool_width > 1 + 1e-12:
+            raise ValueError(
+                f"compensation.share is {self.pool_width:g}, but the arms leave only {1 - in_arms:g}. Lower one of them"
+            )
+        return self
+
+    @property
+    def arm_names(self) -> list[str]:
+        return [arm.name for arm in self.arms]
+
+    @property
+    def pilot(self) -> bool:
+        return self.compensation.targets == "pilot"
+
+    @property
+    def boundaries(self) -> list[float]:
+        """The upper end of each cell's interval of the hash: the first arm's measured, its shadow, and so on."""
+        ends = [0.0]
+        for arm in self.arms:
+            ends.append(ends[-1] + arm.measured)
+            ends.append(ends[-1] + arm.shadow)
+        return ends[1:]
+
+    @property
+    def pool_width(self) -> float:
+        if self.compensation.rate is None:
+            return self.compensation.share or 0.0
+        return self.compensation.rate * max(0.0, 1 - self.boundaries[-1])

@@ -1,0 +1,1 @@
+"""Spark: groups, probabilities, targets, the outer loop, boosts and the audit."""

@@ -1,0 +1,39 @@
+"""What can go wrong, in forms that the command line turns into messages."""
+
+from dataclasses import dataclass
+from difflib import get_close_matches
+from collections.abc import Iterable
+
+
+class InputError(ValueError):
+    """Bad input or settings. Each problem names its cause and its cure."""
+
+    def __init__(self, *problems: str) -> None:
+        super().__init__(*problems)
+        self.problems = problems
+
+    def __str__(self) -> str:
+        return "\n".join(self.problems)
+
+
+class AuditError(RuntimeError):
+    """A design broke one of its own promises, and was not published."""
+
+
+@dataclass(frozen=True)
+class Notice:
+    """A warning for the reader of a result: a stable code, and what to do about it."""
+
+    code: str
+    message: str
+
+
+def suggestion(name: str, known: Iterable[str]) -> str:
+    """A sentence that offers the nearest known name, or nothing if none is near."""
+    by_lower = {candidate.lower(): candidate for candidate in known}
+    nearest = get_close_matches(name.lower(), list(by_lower), n=1, cutoff=0.5)
+    return f' Did you mean "{by_lower[nearest[0]]}"?' if nearest else ""
+
+
+def counted(number: int, noun: str) -> str:
+    return f"{number:,} {noun}{'' if number == 1 else 's'}"

@@ -1,0 +1,1 @@
+"""Spark: an experiment's tables, reduced to small aggregates."""

@@ -1,0 +1,1 @@
+"""GraphFrames: the profile of a graph, and clusters fit for an experiment."""

@@ -1,0 +1,10 @@
+"""Limits on input, set well above real use so that a wrong file gets a quick refusal."""
+
+SETTINGS_BYTES = 1_000_000
+LINE_BYTES = 1_000_000
+COLUMNS = 2_000
+ARMS = 16
+METRICS = 200
+COVARIATES = 50
+BOOTSTRAP_DRAWS = 20_000
+WHOLE_FILE_BYTES = 500_000_000  # of a text file that cannot be split at line ends

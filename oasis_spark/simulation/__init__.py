@@ -1,0 +1,1 @@
+"""Worlds with a known effect, and repeated experiments in them."""

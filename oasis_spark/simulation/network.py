@@ -1,0 +1,53 @@
+"""A graph small enough for one task's memory, with every arm's probabilities."""
+
+from dataclasses import dataclass, replace
+from functools import cached_property
+
+import numpy as np
+from numpy.typing import NDArray
+
+from oasis_spark.inference.spline import Floats
+
+Ints = NDArray[np.integer]
+
+
+@dataclass(frozen=True)
+class Network:
+    """Members are numbered from 0, and edges are sorted by consumer."""
+
+    members: int
+    producer: Ints
+    consumer: Ints
+    p: Floats  # (arms, edges)
+    strength: Floats
+    side: Ints | None = None  # in a bipartite graph, 1 for consumers
+    cluster: Ints | None = None  # if set, whole clusters are assigned
+
+    @cached_property
+    def producer_degree(self) -> Floats:
+        return np.bincount(self.producer, minlength=self.members).astype(float)
+
+    @cached_property
+    def consumer_degree(self) -> Floats:
+        return np.bincount(self.consumer, minlength=self.members).astype(float)
+
+    @cached_property
+    def totals(self) -> Floats:
+        """Shape (arms, members): the sum of each member's outgoing probabilities."""
+        return np.array([self.by_producer(p) for p in self.p])
+
+    def by_producer(self, values: Floats) -> Floats:
+        return np.bincount(self.producer, values, self.members).astype(float, copy=False)
+
+    def by_consumer(self, values: Floats) -> Floats:
+        return np.bincount(self.consumer, values, self.members).astype(float, copy=False)
+
+    def scored(self, *scores: Floats) -> "Network":
+        """The same graph with these scores, one array for each arm."""
+        return replace(self, p=np.array([score / self.by_consumer(score)[self.consumer] for score in scores]))
+
+
+def from_pairs(members: int, producer: Ints, consumer: Ints) -> Network:
+    """Distinct edges without self-loops, not yet scored."""
+    keys = np.unique((consumer.astype(np.int64) * members + producer)[producer != consumer])
+    return Network(members, keys % members, keys // members, np.empty((0, len(keys))), np.ones(len(keys)))

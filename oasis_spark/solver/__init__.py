@@ -1,0 +1,1 @@
+"""The quadratic program. NumPy, OSQP and Numba only."""

@@ -1,0 +1,117 @@
+"""The outer loop: momentum, restarts and the certified stop. It sees only vectors over producers."""
+
+from collections.abc import Callable
+from dataclasses import dataclass
+from typing import Literal, Protocol
+
+import numpy as np
+
+from oasis_spark.solver.kernels import reach
+from oasis_spark.solver.problem import Floats, Part
+from oasis_spark.solver.projection import ProjectionStep
+
+Step = Callable[[Floats, Floats], Floats]
+
+
+@dataclass(frozen=True)
+class Plan:
+    """The solver's settings, as plain values that travel to executors."""
+
+    method: str
+    blocks: int | None  # in each partition
+    tolerance: float
+    max_iterations: int
+
+
+@dataclass(frozen=True)
+class Outcome:
+    status: Literal["converged", "iteration_limit"]
+    objective_start: float
+    objective: float
+    lower_bound: float
+    history: tuple[tuple[float, float], ...] = ()  # the objective and its bound after each iteration
+
+
+class Iterate(Protocol):
+    """Holds the variables, wherever they live."""
+
+    def propose(self, residual: Floats, momentum: float) -> tuple[Floats, float]:
+        """Step from the extrapolated point. Returns A(x − base) for the new x, and `reach` at `residual`."""
+
+    def accept(self) -> None:
+        """Make the last proposal the current point."""
+
+
+def make_step(part: Part, plan: Plan) -> Step:
+    if plan.method == "projection":
+        return ProjectionStep(part)
+    from oasis_spark.solver.blocks import BlockSweep  # only this method pays for importing OSQP
+
+    return BlockSweep(part, plan.blocks)
+
+
+def advance(
+    part: Part, step: Step, x: Floats, previous: Floats, residual: Floats, momentum: float
+) -> tuple[Floats, Floats, float]:
+    """One partition's share of an iteration: its new variables, their change to exposures, and its reach."""
+    new = step(x + momentum * (x - previous), residual)
+    return new, part.exposure(new - part.base), reach(part, residual)
+
+
+def _dot(a: Floats, b: Floats) -> float:
+    # BLAS would add in an order that depends on its number of threads.
+    return float(np.einsum("i,i", a, b))
+
+
+def minimise(
+    gap: Floats, fixed: float, iterate: Iterate, plan: Plan, report: Callable[[int, float], None] | None = None
+) -> Outcome:
+    """Minimise |gap − A(x − base)|² + `fixed`, the squared misses of producers that have no variable."""
+    start = objective = _dot(gap, gap)
+    change = previous = np.zeros_like(gap)
+    bound, streak, history = 0.0, 0, []
+    # Measured against the part that steering can touch, which is stricter than against the whole start.
+    allowed = plan.tolerance * start
+    while objective - bound > allowed and len(history) < plan.max_iterations:
+        momentum = max(streak - 1, 0) / (streak + 2)
+        residual = gap - change - momentum * (change - previous)
+        proposed, furthest = iterate.propose(residual, momentum)
+
+        # For any r and c ≥ 0, 2c·(r·gap − reach) − c²·r·r is below the optimum. This is the best c.
+        slack = _dot(residual, gap) - furthest
+        if slack > 0:
+            bound = max(bound, slack**2 / _dot(residual, residual))
+
+        value = _dot(gap - proposed, gap - proposed)
+        if value <= objective * (1 + 1e-12):
+            iterate.accept()
+            previous, change, objective, streak = change, proposed, min(value, objective), streak + 1
+        else:
+            streak = 0
+        bound = min(bound, objective)
+        history.append((objective + fixed, bound + fixed))
+        if report:
+            report(len(history), (objective - bound) / (start + fixed))
+    converged = objective - bound <= plan.tolerance * (start + fixed)
+    status: Literal["converged", "iteration_limit"] = "converged" if converged else "iteration_limit"
+    return Outcome(status, start + fixed, objective + fixed, bound + fixed, tuple(history))
+
+
+class _InMemory:
+    def __init__(self, part: Part, plan: Plan) -> None:
+        self.part, self.step = part, make_step(part, plan)
+        self.x = self.previous = self.proposal = part.base
+
+    def propose(self, residual: Floats, momentum: float) -> tuple[Floats, float]:
+        self.proposal, change, furthest = advance(self.part, self.step, self.x, self.previous, residual, momentum)
+        return change, furthest
+
+    def accept(self) -> None:
+        self.previous, self.x = self.x, self.proposal
+
+
+def solve_whole(part: Part, gap: Floats, fixed: float, plan: Plan) -> tuple[Floats, Outcome]:
+    """Run every iteration here, for a problem that is one part. `gap` is over `part.producers`."""
+    iterate = _InMemory(part, plan)
+    outcome = minimise(gap, fixed, iterate, plan)
+    return iterate.x, outcome

@@ -1,0 +1,18 @@
+"""The closed-form step, in which every consumer is a block of its own."""
+
+from oasis_spark.solver.kernels import project
+from oasis_spark.solver.problem import Floats, Part
+
+
+class ProjectionStep:
+    def __init__(self, part: Part) -> None:
+        self.part = part
+        self.pull = part.base / part.mass[part.producer]
+        self.give = self.pull / part.strength
+
+    def __call__(self, y: Floats, residual: Floats) -> Floats:
+        """x = clip(y + p_base·r/m − t·p_base/(α·m)), with one t for each consumer."""
+        point = residual.take(self.part.producer)
+        point *= self.pull
+        point += y
+        return project(self.part, point, self.give)
