@@ -54,7 +54,9 @@ class Edges(TextFormat):
         if self.producer.strip().lower() == self.consumer.strip().lower():
             raise ValueError(f'producer and consumer are both "{self.producer}". Name two different columns')
         if self.undirected and self.bipartite:
-            raise ValueError("undirected and bipartite are both true, but a bipartite edge has one direction. Unset one")
+            raise ValueError(
+                "undirected and bipartite are both true, but a bipartite edge has one direction. Unset one"
+            )
         if self.partition and not self.time:
             raise ValueError("partition is set without time. Set edges.time too")
         return self
@@ -149,6 +151,7 @@ class Simulate(Section):
     noise: float = Field(1.0, gt=0)
     seed: int = Field(0, ge=0)
     max_edges: int = Field(5_000_000, ge=1, le=20_000_000)
+    paper_members: int = Field(50_000, ge=1_000, le=200_000, multiple_of=10)
 
 
 class Profile(Section):
@@ -183,7 +186,9 @@ class Config(Section):
                 raise ValueError(f'arms: two are named "{arm.name}". Give each its own name')
         in_arms = self.boundaries[-1]
         if in_arms > 1 + 1e-12:
-            raise ValueError(f"arms: the measured and shadow shares add up to {in_arms:g}. They must add up to 1 or less")
+            raise ValueError(
+                f"arms: the measured and shadow shares add up to {in_arms:g}. They must add up to 1 or less"
+            )
         if in_arms + self.pool_width > 1 + 1e-12:
             raise ValueError(
                 f"compensation.share is {self.pool_width:g}, but the arms leave only {1 - in_arms:g}. Lower one of them"

@@ -1,8 +1,8 @@
 """What can go wrong, in forms that the command line turns into messages."""
 
+from collections.abc import Iterable
 from dataclasses import dataclass
 from difflib import get_close_matches
-from collections.abc import Iterable
 
 
 class InputError(ValueError):
@@ -14,6 +14,10 @@ class InputError(ValueError):
 
     def __str__(self) -> str:
         return "\n".join(self.problems)
+
+
+class SetupError(RuntimeError):
+    """The machine cannot run Spark."""
 
 
 class AuditError(RuntimeError):

@@ -172,4 +172,6 @@ class Frame:
             at_target = basis(target)
             curve[chosen] = np.hstack([basis(usual), at_target, shock, basis(served) - at_target])
         ones = np.ones((len(traits), 1))
-        return np.hstack([ones, self.covariates(members.covariates), traits, traits**2, curve, self.values(members.values)])
+        return np.hstack(
+            [ones, self.covariates(members.covariates), traits, traits**2, curve, self.values(members.values)]
+        )

@@ -61,7 +61,17 @@ def _answers(trial: Trial, world: World, config: Config, rng: np.random.Generato
         fell_back = row.estimator == "dose" and row.method != "dose"
         setting = _setting(world, config, arm)
         answers.append(
-            Answer(setting, row.estimator, control, truth, row.effect, row.std_error, *verdicts, fell_back, trial.disturbance)
+            Answer(
+                setting,
+                row.estimator,
+                control,
+                truth,
+                row.effect,
+                row.std_error,
+                *verdicts,
+                fell_back,
+                trial.disturbance,
+            )
         )
     return answers
 
@@ -78,7 +88,9 @@ def repeat(worlds: list[World], config: Config, number: int) -> list[Answer]:
         if id(world.network) not in trials:
             trials[id(world.network)] = design_in_memory(world.network, cell, config)
         # Seeded by the world's name, so that its answers do not depend on which others are run.
-        answers += _answers(trials[id(world.network)], world, config, np.random.default_rng([*seed, *world.name.encode()]))
+        answers += _answers(
+            trials[id(world.network)], world, config, np.random.default_rng([*seed, *world.name.encode()])
+        )
     return answers
 
 

@@ -26,7 +26,9 @@ def draw_cells(network: Network, config: Config, rng: np.random.Generator) -> In
     u = rng.random(network.members)
     u = u if network.cluster is None else u[network.cluster]
     cell = np.searchsorted(config.boundaries, u, side="right")
-    return np.where(cell < len(config.boundaries), cell, np.where(u >= 1 - config.pool_width, POOL, REST)).astype(np.int8)
+    return np.where(cell < len(config.boundaries), cell, np.where(u >= 1 - config.pool_width, POOL, REST)).astype(
+        np.int8
+    )
 
 
 @dataclass(frozen=True)
@@ -65,7 +67,9 @@ class Trial:
         """The total variation that compensation adds to a consumer's ranking, averaged over all consumers."""
         network = self.network
         pool = self.cell[network.consumer] == POOL
-        return float(np.abs(self.served[pool] - network.p[0, pool]).sum() / 2 / np.count_nonzero(network.consumer_degree))
+        return float(
+            np.abs(self.served[pool] - network.p[0, pool]).sum() / 2 / np.count_nonzero(network.consumer_degree)
+        )
 
 
 def design_in_memory(network: Network, cell: Ints, config: Config) -> Trial:
@@ -127,7 +131,9 @@ def observe(trial: Trial, world: World, luck: Floats, rng: np.random.Generator, 
         bucket=rng.integers(BUCKETS, size=n)[units],
         side=np.zeros(n, int) if network.side is None else network.side,
         cell=trial.cell.astype(int),
-        traits=np.c_[network.producer_degree, network.consumer_degree, network.totals.T][:, : None if with_doses else 0],
+        traits=np.c_[network.producer_degree, network.consumer_degree, network.totals.T][
+            :, : None if with_doses else 0
+        ],
         covariates=np.empty((n, 0)),
         values=world.responses(trial.arm.clip(0), exposure, luck)[:, None],
         doses=doses,

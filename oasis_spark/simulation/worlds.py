@@ -74,7 +74,11 @@ def paper_worlds(degree: int, members: int = 50_000, seed: int = 0) -> list[Worl
     def respond(seen: Floats, total: Floats) -> Floats:
         return 10 * special.expit((seen + total * (1 + seen)) / 10)
 
-    shapes: dict[str, Callable[[Floats], Floats]] = {"0.25": lambda p: np.sqrt(np.sqrt(p)), "0.5": np.sqrt, "1": np.positive}
+    shapes: dict[str, Callable[[Floats], Floats]] = {
+        "0.25": lambda p: np.sqrt(np.sqrt(p)),
+        "0.5": np.sqrt,
+        "1": np.positive,
+    }
     return [World(f"degree={degree},delta={delta}", network, alpha, shape, respond) for delta, shape in shapes.items()]
 
 

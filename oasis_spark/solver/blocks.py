@@ -7,7 +7,7 @@ from scipy import sparse
 from oasis_spark.solver.kernels import project
 from oasis_spark.solver.problem import Floats, Part
 
-BLOCK_VARIABLES = 500
+BLOCK_VARIABLES = 1000
 
 # A block's optimum is not unique where a producer has several edges in it. This slight pull toward the
 # current point picks the answer that moves consumers least, and vanishes as the sweeps converge.
@@ -100,7 +100,7 @@ class BlockSweep:
         cuts = np.unique(np.searchsorted(part.starts, np.linspace(0, variables, count + 1)))
         self.share = part.share
         # A lone block is the whole problem, so one precise solve ends the loop.
-        precise = len(cuts) == 2 and variables <= BLOCK_VARIABLES
+        precise = len(cuts) == 2 and variables <= BLOCK_VARIABLES // 2
         self.blocks = [_Block(part, self.share, slice(a, b), precise) for a, b in zip(cuts, cuts[1:], strict=False)]
 
     def __call__(self, y: Floats, residual: Floats) -> Floats:

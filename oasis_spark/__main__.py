@@ -1,0 +1,3 @@
+from oasis_spark.cli.main import run_locally
+
+run_locally()

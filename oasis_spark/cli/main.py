@@ -1,0 +1,289 @@
+"""The commands. `oasis` and the scripts in jobs/ differ only in where their Spark session comes from."""
+
+import json
+import os
+import re
+import sys
+import traceback
+from typing import TYPE_CHECKING, Annotated
+
+import typer
+
+from oasis_spark import __version__, progress
+from oasis_spark.cli.display import showing_progress
+from oasis_spark.errors import AuditError, InputError, SetupError
+
+if TYPE_CHECKING:
+    from pyspark.sql import SparkSession
+
+    from oasis_spark.config import Config
+
+# Spark and the numerical libraries are imported inside the commands, so that --help is instant.
+
+app = typer.Typer(
+    help="A/B test a ranker on producers as well as consumers. Start with: oasis demo",
+    no_args_is_help=True,
+    add_completion=False,
+    pretty_exceptions_enable=False,
+    rich_markup_mode=None,
+)
+
+_TABLE = "A file, folder, glob, Hadoop URI or table:NAME."
+ConfigFile = Annotated[str, typer.Option("--config", metavar="FILE", help="The settings, in TOML.")]
+OptionalConfig = Annotated[str | None, typer.Option("--config", metavar="FILE", help="The settings, in TOML.")]
+Edges = Annotated[str, typer.Option(metavar="TABLE", help=f"Who can be shown to whom, with scores. {_TABLE}")]
+Out = Annotated[str, typer.Option(metavar="DIR", help="The folder to write to: a local path or a Hadoop URI.")]
+AsOf = Annotated[
+    str | None, typer.Option(metavar="YYYY-MM-DD", help="The day that the window ends at. Default: today in UTC.")
+]
+Overrides = Annotated[
+    list[str] | None, typer.Option("--set", metavar="SECTION.KEY=VALUE", help="Override a setting. Repeatable.")
+]
+
+
+def _example(command: str) -> str:
+    return f"\b\nExample:\n  oasis {command}"
+
+
+def _spark(context: typer.Context, *tables: str | None, extra: dict[str, str] | None = None) -> "SparkSession":
+    from oasis_spark.cli import session
+
+    if not context.obj["local"]:
+        return session.submitted_session()
+    progress.stage("Starting Spark")
+    if any(table and table.startswith("table:") for table in tables):
+        extra = {**(extra or {}), "spark.sql.catalogImplementation": "hive"}
+    return session.local_session(extra)
+
+
+def _settings(context: typer.Context, path: str, overrides: list[str] | None) -> "Config":
+    """A local file is checked before Spark starts. Any other needs Spark to fetch it."""
+    from oasis_spark.tables.settings import load_config
+
+    if not os.path.isfile(path) and (not context.obj["local"] or re.match(r"\w+:", path)):
+        _spark(context)
+    return load_config(path, overrides or ())
+
+
+def _version(wanted: bool) -> None:
+    if wanted:
+        print(f"oasis-spark {__version__}")
+        raise typer.Exit
+
+
+@app.callback()
+def _options(
+    version: Annotated[bool, typer.Option("--version", callback=_version, help="Show the version.")] = False,
+) -> None:
+    pass
+
+
+@app.command(epilog=_example("demo --out oasis-demo"))
+def demo(context: typer.Context, out: Out = "oasis-demo", overrides: Overrides = None) -> None:
+    """Run a whole experiment on a small marketplace whose true effect is known."""
+    from oasis_spark.cli.demo import demo_settings, run_demo
+    from oasis_spark.cli.summary import show
+
+    config = demo_settings(overrides or [])
+    with showing_progress():
+        summary = run_demo(_spark(context), config, out)
+    show(summary)
+
+
+@app.command(epilog=_example("assign --config experiment.toml --members members.csv --out experiment"))
+def assign(
+    context: typer.Context,
+    config: ConfigFile,
+    members: Annotated[str, typer.Option(metavar="TABLE", help=f'The members, in a column "member". {_TABLE}')],
+    out: Out,
+    overrides: Overrides = None,
+) -> None:
+    """Put members into groups, before any edge is known."""
+    from oasis_spark import api
+    from oasis_spark.cli.summary import show
+    from oasis_spark.report import words
+
+    with showing_progress():
+        settings = _settings(context, config, overrides)
+        spark = _spark(context, members)
+        progress.stage("Assigning")
+        sizes = api.assign(spark, members, settings, out=out).groupBy("group", "arm").count().collect()
+    show(
+        words.assignment_summary([tuple(row) for row in sizes], settings.arm_names),
+        f"Written: {out.rstrip('/')}/members",
+    )
+
+
+@app.command(
+    epilog=_example("design --config experiment.toml --edges edges.parquet --as-of 2026-03-02 --out experiment")
+)
+def design(
+    context: typer.Context,
+    config: ConfigFile,
+    edges: Edges,
+    out: Annotated[
+        str | None, typer.Option(metavar="DIR", help="The experiment's folder. Each run adds DIR/<as-of>/.")
+    ] = None,
+    members: Annotated[
+        str | None, typer.Option(metavar="TABLE", help="Members with no edge, your own groups, or clusters.")
+    ] = None,
+    as_of: AsOf = None,
+    overwrite: Annotated[
+        bool, typer.Option("--overwrite", help="Replace this date's run, once the new one is audited.")
+    ] = False,
+    dry_run: Annotated[
+        bool, typer.Option("--dry-run", help="Check the input and size the problem. Solve and write nothing.")
+    ] = False,
+    overrides: Overrides = None,
+) -> None:
+    """Design one run, audit it, and publish the boosts for the ranker."""
+    from oasis_spark import api
+    from oasis_spark.cli.summary import show
+    from oasis_spark.report import words
+
+    if out is None and not dry_run:
+        raise InputError("--out is missing. Name the experiment's folder.")
+    with showing_progress():
+        settings = _settings(context, config, overrides)
+        spark = _spark(context, edges, members, settings.output.catalog and "table:")
+        if dry_run:
+            manifest = api.dry_run(spark, edges, settings, members=members, as_of=as_of, out=out, overwrite=overwrite)
+            closing = "Dry run: nothing was solved or written."
+        else:
+            run = api.design(spark, edges, settings, members=members, as_of=as_of, out=out, overwrite=overwrite)
+            manifest, closing = run.manifest, f"Published: {run.path} (see its report.html)"
+    show(words.design_summary(manifest), closing)
+
+
+@app.command(
+    epilog=_example("estimate --design experiment --responses responses.csv --feedback feedback.csv --out results")
+)
+def estimate(
+    context: typer.Context,
+    design: Annotated[str, typer.Option(metavar="DIR", help="The experiment's folder, or one run's.")],
+    responses: Annotated[str, typer.Option(metavar="TABLE", help=f'"member", and a column for each metric. {_TABLE}')],
+    out: Out,
+    feedback: Annotated[
+        str | None, typer.Option(metavar="TABLE", help="What each edge delivered: producer, consumer, feedback.")
+    ] = None,
+    config: OptionalConfig = None,
+    overrides: Overrides = None,
+) -> None:
+    """Read the experiment out: effects, intervals and diagnostics."""
+    from oasis_spark import api
+    from oasis_spark.cli.summary import show
+
+    with showing_progress():
+        spark = _spark(context, responses, feedback)
+        result = api.estimate(
+            spark, design, responses, feedback=feedback, config=config, overrides=overrides or (), out=out
+        )
+    show(result._summary, f"Written to {out}: effects.csv, diagnostics.json and report.html")
+
+
+@app.command(epilog=_example("simulate --config experiment.toml --edges edges.parquet --repeats 200 --out rehearsal"))
+def simulate(
+    context: typer.Context,
+    out: Out,
+    paper: Annotated[bool, typer.Option("--paper", help="Run the paper's study.")] = False,
+    designs: Annotated[
+        bool, typer.Option("--designs", help="Compare the classic, cluster, OASIS and hybrid designs.")
+    ] = False,
+    config: OptionalConfig = None,
+    edges: Annotated[str | None, typer.Option(metavar="TABLE", help=f"Rehearse on this graph. {_TABLE}")] = None,
+    repeats: Annotated[int | None, typer.Option(metavar="N", help="Default: 500 with --paper, otherwise 200.")] = None,
+    as_of: AsOf = None,
+    overrides: Overrides = None,
+) -> None:
+    """Repeat an experiment in worlds with a known effect, to see which estimators hold."""
+    from oasis_spark import api
+    from oasis_spark.cli.summary import show
+
+    study = "both" if paper and designs else "paper" if paper else "designs" if designs else None
+    with showing_progress():
+        settings = _settings(context, config, overrides) if config else None
+        result = api.simulate(
+            _spark(context, edges),
+            edges,
+            settings,
+            study=study,
+            repeats=repeats,
+            as_of=as_of,
+            overrides=overrides or (),
+            out=out,
+        )
+    show(result._summary, f"Written to {out}: summary.csv and report.html")
+
+
+@app.command(epilog=_example("profile --config experiment.toml --edges edges.parquet --out profile"))
+def profile(
+    context: typer.Context, config: ConfigFile, edges: Edges, out: Out, as_of: AsOf = None, overrides: Overrides = None
+) -> None:
+    """Find the graph's clusters, and recommend a design."""
+    from oasis_spark import api
+    from oasis_spark.cli.summary import show
+    from oasis_spark.graph import jars
+    from oasis_spark.report import words
+
+    with showing_progress():
+        settings = _settings(context, config, overrides)
+        progress.stage("Finding GraphFrames")
+        extra = jars.session_settings(settings.profile.jars) if context.obj["local"] else {}
+        try:
+            spark = _spark(context, edges, extra=extra)
+        except SetupError as error:
+            raise (
+                jars.unavailable("Spark could not fetch it") if "unresolved dependency" in str(error) else error
+            ) from None
+        result = api.profile(spark, edges, settings, as_of=as_of, out=out)
+    show(words.profile_summary(result.summary), f"Written to {out}: clusters/, profile.json and report.html")
+
+
+@app.command(epilog=_example("status --design experiment"))
+def status(
+    context: typer.Context,
+    design: Annotated[str, typer.Option("--design", "--out", metavar="DIR", help="The experiment's folder.")],
+    as_of: Annotated[
+        str | None, typer.Option(metavar="YYYY-MM-DD", help="The day to judge by. Default: today in UTC.")
+    ] = None,
+    as_json: Annotated[bool, typer.Option("--json", help="Print JSON instead of a table.")] = False,
+    overrides: Annotated[list[str] | None, typer.Option("--set", hidden=True)] = None,
+) -> None:
+    """List an experiment's runs, and show which one is current."""
+    from oasis_spark import api
+    from oasis_spark.cli.summary import show_table
+    from oasis_spark.report.words import Grid
+
+    with showing_progress():
+        runs = api.status(_spark(context), design, as_of=as_of)
+        rows = runs.collect()
+    if as_json:
+        print(json.dumps([row.asDict() for row in rows], indent=2))
+    else:
+        show_table(Grid(runs.columns, [["" if cell is None else str(cell) for cell in row] for row in rows], 3))
+
+
+def main(arguments: list[str], local: bool) -> int:
+    """Run a command and return its exit status."""
+    try:
+        app(arguments, prog_name="oasis", obj={"local": local})
+    except SystemExit as stop:
+        return int(stop.code or 0)
+    except (InputError, SetupError, AuditError) as error:
+        from oasis_spark.cli.summary import printable
+
+        for problem in getattr(error, "problems", [str(error)]):
+            print(f"Error: {printable(problem)}", file=sys.stderr)
+        return 2 if isinstance(error, InputError) else 1
+    except Exception:
+        traceback.print_exc()
+        return 1
+    return 0
+
+
+def run_locally() -> None:
+    sys.exit(main(sys.argv[1:], local=True))
+
+
+def run_submitted(command: str) -> None:
+    sys.exit(main([command, *sys.argv[1:]], local=False))

@@ -1,0 +1,86 @@
+"""The Spark session of a command: a local one sized to the machine, or whatever spark-submit has set up."""
+
+import os
+import re
+import shutil
+import subprocess
+import sys
+import tempfile
+from contextlib import suppress
+from pathlib import Path
+
+from pyspark.sql import SparkSession
+
+from oasis_spark.errors import SetupError
+
+
+def _require_java() -> None:
+    home = os.environ.get("JAVA_HOME")
+    java = shutil.which("java", path=os.path.join(home, "bin") if home else None)
+    cure = "Install Java 17 or 21, and put it on the PATH or set JAVA_HOME."
+    answer = subprocess.run([java, "-version"], capture_output=True, text=True, check=False) if java else None
+    found = re.search(r'version "(?:1\.)?(\d+)', answer.stderr) if answer else None
+    if not found:
+        raise SetupError(
+            f"Spark needs Java, and none was found {f'in JAVA_HOME ({home})' if home else 'on the PATH'}. {cure}"
+        )
+    if not 17 <= int(found[1]) <= 23:
+        raise SetupError(f"Spark needs Java 17 or 21, and {java} is Java {found[1]}. {cure}")
+
+
+def _memory_bytes() -> int:
+    total = os.sysconf("SC_PAGE_SIZE") * os.sysconf("SC_PHYS_PAGES")
+    for limit in ("/sys/fs/cgroup/memory.max", "/sys/fs/cgroup/memory/memory.limit_in_bytes"):
+        with suppress(OSError, ValueError):
+            total = min(total, int(Path(limit).read_text()))
+    return total
+
+
+def local_settings() -> dict[str, str]:
+    cores = len(os.sched_getaffinity(0)) if hasattr(os, "sched_getaffinity") else os.cpu_count() or 1
+    logging = Path(__file__).with_name("log4j2.properties").as_uri()
+    return {
+        "spark.master": f"local[{cores}]",
+        # Half is left for the Python workers and the system's file cache.
+        "spark.driver.memory": os.environ.get("SPARK_DRIVER_MEMORY") or f"{max(_memory_bytes() // 2**21, 1024)}m",
+        "spark.driver.maxResultSize": "0",
+        "spark.driver.host": "127.0.0.1",
+        "spark.driver.bindAddress": "127.0.0.1",
+        "spark.driver.extraJavaOptions": f"-Dlog4j2.configurationFile={logging} -XX:+UseParallelGC",
+        "spark.ui.enabled": "false",
+        "spark.ui.showConsoleProgress": "false",
+        "spark.sql.shuffle.partitions": str(8 * cores),
+        "spark.sql.optimizer.canChangeCachedPlanOutputPartitioning": "true",
+        "spark.sql.execution.arrow.pyspark.enabled": "true",
+        "spark.sql.maxPlanStringLength": "1024",  # plans are printed for a UI that is off, at great length
+        "spark.python.sql.dataFrameDebugging.enabled": "false",
+    }
+
+
+def local_session(extra: dict[str, str] | None = None) -> SparkSession:
+    if os.environ.get("SPARK_REMOTE") or SparkSession.getActiveSession():
+        return SparkSession.builder.getOrCreate()
+    _require_java()
+    os.environ["PYSPARK_PYTHON"] = sys.executable
+    os.environ.setdefault("SPARK_LOCAL_IP", "127.0.0.1")
+    builder = SparkSession.builder.appName("oasis")
+    for key, value in (local_settings() | (extra or {})).items():
+        builder = builder.config(key, value)
+    # The JVM greets on the stderr that it inherits. Its real errors reach Python as exceptions.
+    saved = os.dup(2)
+    with tempfile.TemporaryFile() as greeting:
+        os.dup2(greeting.fileno(), 2)
+        try:
+            return builder.getOrCreate()
+        except Exception as error:
+            greeting.seek(0)
+            raise SetupError(
+                f"Spark did not start: {greeting.read().decode(errors='replace')[-1500:] or error}"
+            ) from None
+        finally:
+            os.dup2(saved, 2)
+            os.close(saved)
+
+
+def submitted_session() -> SparkSession:
+    return SparkSession.builder.getOrCreate()

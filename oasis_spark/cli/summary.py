@@ -1,0 +1,35 @@
+"""Summaries as text on stdout."""
+
+import re
+import sys
+
+from rich import box
+from rich.console import Console
+from rich.table import Table
+from rich.text import Text
+
+from oasis_spark.report.words import Grid, Summary
+
+
+def printable(text: str) -> str:
+    """Names from users' data must not steer the terminal."""
+    return re.sub(r"[\x00-\x08\x0b-\x1f\x7f-\x9f]", lambda found: repr(found[0])[1:-1], text)
+
+
+def show_table(grid: Grid) -> None:
+    table = Table(box=box.SIMPLE_HEAD, pad_edge=False)
+    for k, header in enumerate(grid.headers):
+        table.add_column(header, justify="left" if k < grid.labels else "right", overflow="fold")
+    for row in grid.rows:
+        table.add_row(*(Text(printable(cell)) for cell in row))
+    console = Console(width=None if sys.stdout.isatty() else 200)
+    with console.capture() as captured:
+        console.print(table)
+    print("\n".join(line.rstrip() for line in captured.get().splitlines()))
+
+
+def show(summary: Summary, *closing: str) -> None:
+    print(printable("\n".join(summary.lines)))
+    show_table(summary.table)
+    warnings = [f"Warning ({warning['code']}): {warning['message']}" for warning in summary.warnings]
+    print(printable("\n".join([*summary.details, *warnings, *closing])))

@@ -1,0 +1,199 @@
+"""The user's edge table: its window, its ids, its scores and what can be wrong with them."""
+
+import datetime as dt
+import re
+from dataclasses import dataclass
+
+from pyspark.errors import AnalysisException
+from pyspark.sql import Column, DataFrame, SparkSession
+from pyspark.sql import functions as F
+
+from oasis_spark.config import Arm, Config
+from oasis_spark.errors import InputError
+from oasis_spark.tables.cache import Cache
+from oasis_spark.tables.parse import LINE
+from oasis_spark.tables.reader import Partition, Source, read_table
+from oasis_spark.tables.sniff import Expect, fold
+from oasis_spark.tables.store import reason
+from oasis_spark.tables.table import Check, Table, Value, amount_checks, col
+from oasis_spark.tables.times import utc_day
+
+# Our columns sit beside the user's, which `score_sql` must still see under their own names.
+PRODUCER, CONSUMER, STATE, COPY = "_oasis_producer", "_oasis_consumer", "_oasis_state", "_oasis_copy"
+KEPT, SELF_LOOP, OUTSIDE, NOT_AN_EDGE = range(4)
+DEGREES = ("producer_degree", "consumer_degree")
+
+
+@dataclass(frozen=True)
+class EdgeTable:
+    table: Table
+    rows: DataFrame  # the table, with PRODUCER, CONSUMER, STATE and COPY (true for an undirected row's mirror)
+    checks: list[Check]  # all but those on scores, which need the degrees
+    strength: Column
+    scores: list[Value]
+    degrees_used: frozenset[str]
+
+
+def _window(config: Config, as_of: dt.date) -> tuple[int, int]:
+    end = (as_of - dt.date(1970, 1, 1)).days
+    return end - config.edges.window_days, end
+
+
+def _partition_wanted(config: Config, as_of: dt.date, partition: Partition) -> bool:
+    edges, (start, end) = config.edges, _window(config, as_of)
+    for key, value in partition:
+        if fold(key) == fold(edges.partition or edges.time or "") and re.fullmatch(r"\d{4}-?\d\d-?\d\d", value):
+            try:
+                day = (dt.date.fromisoformat(value) - dt.date(1970, 1, 1)).days
+            except ValueError:
+                return True
+            slack = int(fold(key) != fold(edges.time or ""))
+            return start - slack <= day < end + slack
+    return True
+
+
+def _in_window(table: Table, config: Config, as_of: dt.date) -> tuple[DataFrame, Column, list[Check]]:
+    """The table less the partitions that need no reading, whether a row is in the window, and checks on its time."""
+    edges, frame = config.edges, table.frame
+    if not edges.time:
+        return frame, F.lit(True), []
+    start, end = _window(config, as_of)
+    day = utc_day(table, edges.time, edges.date_order)
+    inside = day.column.between(start, end - 1)
+    if fold(edges.time) in table.partitions:
+        frame = frame.where(F.coalesce(inside, F.lit(True)))
+    elif edges.partition:
+        # A day's slack on each side, since folders are often named in local time.
+        near = utc_day(table, edges.partition, edges.date_order).column.between(start - 1, end)
+        frame = frame.where(F.coalesce(near, F.lit(True)))
+    return frame, inside, day.checks
+
+
+def _mentions(sql: str, name: str) -> bool:
+    return bool(re.search(rf"(?<!\w){re.escape(name.replace('`', '``'))}(?!\w)", sql, re.IGNORECASE))
+
+
+def _typed_for_sql(table: Table, sql: str) -> tuple[dict[str, Column], list[Check]]:
+    """A text file's columns as the numbers and booleans that an expression would see in Parquet."""
+    typed, checks = {}, []
+    for name in sorted(table.numbers | table.booleans):
+        if _mentions(sql, name):
+            value = table.number(name)
+            typed[name] = value.column == 1 if name in table.booleans else value.column
+            checks += value.checks
+    return typed, checks
+
+
+def _sql_score(arm: Arm, frame: DataFrame, table: Table) -> Column:
+    """Spark reads the text as one expression, so it cannot be a statement."""
+    label = f'arm "{arm.name}": score_sql ({arm.score_sql})'
+    probe = frame.withColumns({name: F.lit(1).cast("long") for name in DEGREES})
+    try:
+        score = F.expr(arm.score_sql or "")
+        # A filter refuses aggregates, windows and generators, none of which is a function of one row.
+        checked = probe.where(score.isNotNull()).select(score)
+        kind = checked.schema[0].dataType.typeName()
+    except AnalysisException as error:
+        columns = ", ".join([*table.names[:20], *DEGREES])
+        problem = reason(error).split(" Did you mean")[0].split(" SQLSTATE")[0]
+        raise InputError(f"{label} is not valid: {problem} It may use: {columns}.") from None
+    if kind not in ("byte", "short", "integer", "long", "float", "double", "decimal", "boolean"):
+        raise InputError(f"{label} gives a {kind}. It must give a number.")
+    expression = checked._jdf.queryExecution().analyzed().projectList().head()
+    if not expression.deterministic() or re.search(
+        r"current_(date|time)|now\(\)|unix_timestamp\(current", expression.sql()
+    ):
+        raise InputError(f"{label} would change from one run to the next. Take out rand(), the clock and the like.")
+    return score.cast("double")
+
+
+def score_label(arm: Arm) -> str:
+    return f'column "{arm.score}"' if arm.score else f'the score_sql of arm "{arm.name}" ({arm.score_sql})'
+
+
+def read_edges(spark: SparkSession, source: Source, config: Config, as_of: dt.date, cache: Cache) -> EdgeTable:
+    edges = config.edges
+    keep = (lambda partition: _partition_wanted(config, as_of, partition)) if edges.time else None
+    table = read_table(spark, source, Expect("edges", (edges.producer, edges.consumer), edges, pair=True), keep)
+    named = {key: getattr(edges, key) for key in ("producer", "consumer", "strength", "time", "partition")}
+    wanted = {name: f"Set edges.{key} to the right column." for key, name in named.items() if name}
+    wanted |= {arm.score: f'Set the score of arm "{arm.name}" to the right column.' for arm in config.arms if arm.score}
+    table.require(wanted)
+
+    frame, inside, time_checks = _in_window(table, config, as_of)
+    ends = [table.id(edges.producer), table.id(edges.consumer)]
+    producer, consumer = (end.column for end in ends)
+    if len({field.dataType for field in frame.select(producer, consumer).schema}) > 1:
+        producer, consumer = producer.cast("string"), consumer.cast("string")
+    state = (
+        F.when(~table.is_row | inside.isNull(), NOT_AN_EDGE)
+        .when(~inside, OUTSIDE)
+        .when(producer.isNull() | consumer.isNull(), NOT_AN_EDGE)
+        .when(F.lit(not edges.bipartite) & (producer == consumer), SELF_LOOP)
+        .otherwise(KEPT)
+    )
+
+    sql = " ".join(arm.score_sql or "" for arm in config.arms)
+    typed, row_checks = _typed_for_sql(table, sql)
+    numbers = {name: table.number(name) for name in [edges.strength, *(arm.score for arm in config.arms)] if name}
+    row_checks += [check for value in numbers.values() for check in value.checks]
+    row_checks = [Check((state == KEPT) & c.failed, c.problem, c.cure, c.value) for c in row_checks]
+    id_checks = [Check(inside & c.failed, c.problem, c.cure, c.value) for end in ends for c in end.checks]
+
+    # Every check on the raw text is settled here, since the raw columns are then replaced by their typed selves.
+    raw_checks = list({check.problem: check for check in [*time_checks, *id_checks, *row_checks]}.values())
+    ours = {PRODUCER: producer, CONSUMER: consumer, STATE: state}
+    ours |= {f"_oasis_number_{k}": value.column for k, value in enumerate(numbers.values())}
+    checks, unreadable = [], {}
+    for k, check in enumerate(raw_checks):
+        ours[f"_oasis_failed_{k}"] = check.failed
+        ours[f"_oasis_value_{k}"] = (
+            F.when(check.failed, check.value.cast("string")) if check.value is not None else F.lit(None)
+        )
+        checks.append(Check(F.col(f"_oasis_failed_{k}"), check.problem, check.cure, F.col(f"_oasis_value_{k}")))
+        unreadable[check.problem] = checks[-1]
+    keys = [table.find(edges.producer), table.find(edges.consumer)]
+    needed = [name for name in table.names if (name in keys or _mentions(sql, name)) and fold(name) not in DEGREES]
+    rows = frame.select(LINE, *(typed.get(n, col(n)).alias(n) for n in needed), *(v.alias(k) for k, v in ours.items()))
+    rows = cache.keep(rows) if table.parsed else rows
+
+    def number(name: str) -> Value:
+        own = [unreadable[check.problem] for check in numbers[name].checks]
+        return Value(F.col(f"_oasis_number_{list(numbers).index(name)}"), own)
+
+    def score(arm: Arm) -> Value:
+        if arm.score_sql:
+            return Value(_sql_score(arm, rows, table), [c for c in checks if c.problem.endswith("finite number")])
+        return number(arm.score) if arm.score else Value(F.lit(1.0))
+
+    strength = F.lit(1.0)
+    if edges.strength:
+        strength = number(edges.strength).column
+        checks += value_checks(number(edges.strength), F.col(STATE) == KEPT, f'column "{edges.strength}"', "Strengths")
+    scores = [score(arm) for arm in config.arms]
+    degrees_used = frozenset(name for name in DEGREES if _mentions(sql, name))
+    return EdgeTable(table, _both_directions(rows, edges.undirected), checks, strength, scores, degrees_used)
+
+
+def value_checks(value: Value, needed: Column, what: str, plural: str) -> list[Check]:
+    """Checks that an amount is there and sound. Its own `checks` are those that already explain a missing value."""
+    explained = F.lit(False)
+    for check in value.checks:
+        explained = explained | F.coalesce(check.failed, F.lit(False))
+    missing = Check(
+        value.column.isNull() & ~explained, f"{what} has no value", f"{plural} must be given, and 0 or more."
+    )
+    return [
+        Check(needed & c.failed, c.problem, c.cure, c.value)
+        for c in [missing, *amount_checks(value.column, what, plural)]
+    ]
+
+
+def _both_directions(rows: DataFrame, undirected: bool) -> DataFrame:
+    if not undirected:
+        return rows.withColumn(COPY, F.lit(False))
+    copies = F.when(F.col(STATE) == KEPT, F.array(F.lit(False), F.lit(True))).otherwise(F.array(F.lit(False)))
+    ends = {
+        a: F.when(F.col(COPY), F.col(b)).otherwise(F.col(a)) for a, b in ((PRODUCER, CONSUMER), (CONSUMER, PRODUCER))
+    }
+    return rows.withColumn(COPY, F.explode(copies)).withColumns(ends)

@@ -1,0 +1,116 @@
+"""From the solver's answer to what each consumer is served, and the four tables of a run."""
+
+from pyspark.sql import Column, DataFrame, Window
+from pyspark.sql import functions as F
+
+from oasis_spark.cells import POOL, REST
+from oasis_spark.config import Config, Risk
+from oasis_spark.design.groups import arm_name, group_name, is_measured, member_text
+from oasis_spark.design.probabilities import Graph
+from oasis_spark.design.targets import under_arm
+
+
+def pool_edges(edges: DataFrame) -> DataFrame:
+    """Edges into the pool, with whether the consumer is `compensating`, and its unmeasured parents' base, `others`."""
+    consumer, measured = Window.partitionBy("consumer"), is_measured(F.col("producer_cell"))
+    return edges.where(F.col("consumer_cell") == POOL).withColumns(
+        {
+            "compensating": F.max(measured).over(consumer),
+            "others": F.sum(F.when(measured, 0.0).otherwise(F.col("p_0"))).over(consumer),
+        }
+    )
+
+
+def with_boosts(pool: DataFrame, x: DataFrame | None, risk: Risk) -> DataFrame:
+    """Adds `p` and `boost`. Unmeasured parents share one `scale`, which keeps the consumer's sum at 1."""
+    base, others = F.col("p_0"), F.col("others")
+    if x is None:
+        return pool.withColumns({"scale": F.lit(1.0), "p": base, "boost": F.lit(1.0)})
+    left = others - F.sum(F.coalesce(F.col("x") - base, F.lit(0.0))).over(Window.partitionBy("consumer"))
+    # Where `others` is tiny, rounding could carry the quotient past its bounds, or leave a speck in place of 0.
+    scale = F.when(F.abs(F.col("left") - others) <= 1e-14, 1.0).when(
+        others > 0, F.when(F.col("left") > 1e-13, F.col("left") / others).otherwise(0.0)
+    )
+    bounded = F.least(F.greatest(F.coalesce(scale, F.lit(1.0)), F.lit(risk.s_min)), F.lit(risk.s_max))
+    scaled = pool.join(x, ["producer", "consumer"], "left").withColumn("left", left).withColumn("scale", bounded)
+
+    measured = is_measured(F.col("producer_cell"))
+    ratio = F.when(measured, F.coalesce(F.col("x") / base, F.lit(1.0))).otherwise(F.col("scale"))
+    # Any factors in proportion to p / base will do. Unmeasured parents get 1 unless they are shut out.
+    boost = F.when(base == 0, 1.0).when(F.col("scale") > 0, ratio / F.col("scale")).otherwise(ratio)
+    p = F.when(measured, F.coalesce("x", base)).otherwise(base * F.col("scale"))
+    return scaled.withColumns({"p": p, "boost": boost}).drop("x", "left")
+
+
+def _text(name: str) -> Column:
+    return F.col(name).cast("string").alias(name)
+
+
+def edges_table(edges: DataFrame, served: DataFrame, graph: Graph) -> DataFrame:
+    config = graph.config
+    clustered = bool(graph.roster and graph.roster.has_clusters)
+
+    def columns(frame: DataFrame, consumer_cell: Column, p: Column) -> DataFrame:
+        producer_cell = F.col("producer_cell")
+        return frame.select(
+            *(_text("producer"), _text("consumer"), "strength", "consumer_degree"),
+            *(F.col(f"p_{k}").alias(f"p_{name}") for k, name in enumerate(config.arm_names)),
+            p.alias("p"),
+            "producer_degree",
+            producer_cell.alias("producer_cell"),
+            consumer_cell.alias("consumer_cell"),
+            *["same_cluster"] * clustered,
+        )
+
+    cell = F.col("consumer_cell")
+    fixed = columns(edges.where(cell != POOL), cell, under_arm("consumer_cell", len(config.arms)))
+    steered = served.where(F.col("compensating") | (F.col("producer_cell") >= 0))
+    return fixed.union(columns(steered, F.when(F.col("compensating"), POOL).otherwise(REST), F.col("p")))
+
+
+def boosts_table(served: DataFrame) -> DataFrame:
+    return served.where(F.abs(F.col("boost") - 1) > 1e-11).select(_text("producer"), _text("consumer"), "boost")
+
+
+def members_table(graph: Graph, targets: DataFrame, moves: DataFrame) -> DataFrame:
+    config, cell = graph.config, F.col("cell")
+    totals = targets.select(
+        member_text(config, F.col("producer"), "producer").alias("member"),
+        *(f"total_{k}" for k in range(len(config.arms))),
+    )
+    steered = moves.select(
+        member_text(config, F.col("consumer"), "consumer").alias("member"), F.lit(True).alias("steered")
+    )
+    return (
+        graph.members.join(totals, "member", "left")
+        .join(steered, "member", "left")
+        .select(
+            "member",
+            group_name(F.when((cell == POOL) & F.col("steered").isNull(), REST).otherwise(cell), "compensating").alias(
+                "group"
+            ),
+            arm_name(config, cell).alias("arm"),
+            *(F.when(cell >= 0, F.col(name)).alias(name) for name in ("producer_degree", "consumer_degree")),
+            *(
+                F.when(cell >= 0, F.coalesce(f"total_{k}", F.lit(0.0))).alias(f"total_{name}")
+                for k, name in enumerate(config.arm_names)
+            ),
+            *["cluster"] * bool(graph.roster and graph.roster.has_clusters),
+        )
+    )
+
+
+def producers_table(members: DataFrame, targets: DataFrame, served: DataFrame, config: Config) -> DataFrame:
+    steering = (
+        served.where(is_measured(F.col("producer_cell")))
+        .groupBy("producer")
+        .agg(F.sum(F.col("strength") * (F.col("p") - F.col("p_0"))).alias("steering"))
+    )
+    exposures = targets.join(steering, "producer", "left").select(
+        member_text(config, F.col("producer"), "producer").alias("member"),
+        "target",
+        "unsteered",
+        F.greatest(F.col("unsteered") + F.coalesce("steering", F.lit(0.0)), F.lit(0.0)).alias("served"),
+    )
+    measured = members.where(is_measured(F.col("cell"))).select("member", arm_name(config, F.col("cell")).alias("arm"))
+    return measured.join(exposures, "member", "left").fillna(0.0, ["target", "unsteered", "served"])

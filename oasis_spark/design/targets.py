@@ -1,0 +1,50 @@
+"""What each producer in an arm should get, and what it gets before any steering."""
+
+from pyspark.sql import Column, DataFrame
+from pyspark.sql import functions as F
+
+from oasis_spark.cells import POOL
+from oasis_spark.design.groups import arm_index, is_measured
+from oasis_spark.design.probabilities import Graph
+
+
+def under_arm(cell: str, arms: int) -> Column:
+    """An edge's probability under the arm of this cell. Outside the arms, that is the base."""
+    p = F.when(F.col(cell) < 2, F.col("p_0"))
+    for k in range(1, arms):
+        p = p.when(arm_index(F.col(cell)) == k, F.col(f"p_{k}"))
+    return p
+
+
+def is_variable() -> Column:
+    """An edge whose strength or base is 0 cannot move anyone's exposure, so it stays at the base."""
+    steerable = is_measured(F.col("producer_cell")) & (F.col("consumer_cell") == POOL)
+    return steerable & (F.col("strength") * F.col("p_0") > 0)
+
+
+def exposure_targets(edges: DataFrame, graph: Graph) -> DataFrame:
+    """For each producer in an arm: target, unsteered, their gap, its variables, their mass, and total_0, total_1, …"""
+    arms, strength = len(graph.config.arms), F.col("strength")
+    wanted, unsteered = under_arm("producer_cell", arms), under_arm("consumer_cell", arms)
+    totals = [F.col(f"p_{k}") for k in range(arms)]
+    if graph.config.pilot:
+        # An arm's consumers are a random sample of everyone, so scale up what they give.
+        consumer_arm, wanted = arm_index(F.col("consumer_cell")), F.lit(0.0)
+        for k in range(arms):
+            share = (graph.by_cell.get(2 * k, 0) + graph.by_cell.get(2 * k + 1, 0)) / graph.size
+            totals[k] = F.when(consumer_arm == k, totals[k] / share).otherwise(0.0)
+            wanted = F.when(arm_index(F.col("producer_cell")) == k, totals[k]).otherwise(wanted)
+    return (
+        edges.where(F.col("producer_cell") >= 0)
+        .groupBy("producer", "producer_cell")
+        .agg(
+            F.sum(strength * wanted).alias("target"),
+            F.sum(strength * unsteered).alias("unsteered"),
+            # Summed edge by edge, so that equal arms give exactly 0.
+            F.sum(strength * (wanted - unsteered)).alias("gap"),
+            F.count_if(is_variable()).alias("variables"),
+            F.sum(F.when(is_variable(), strength * F.col("p_0")).otherwise(0.0)).alias("mass"),
+            *(F.sum(total).alias(f"total_{k}") for k, total in enumerate(totals)),
+        )
+        .withColumn("gap", F.when(F.abs("gap") > 1e-13 * F.col("target"), F.col("gap")).otherwise(0.0))
+    )

@@ -1,0 +1,97 @@
+"""GraphFrames' jars: their Maven coordinates, and getting them for a local session."""
+
+import os
+import shutil
+import subprocess
+import tempfile
+from importlib.metadata import version
+from pathlib import Path
+from xml.etree import ElementTree
+
+import pyspark
+from pyspark.sql import SparkSession
+
+from oasis_spark import progress
+from oasis_spark.errors import InputError
+
+
+def coordinates(spark_version: str = pyspark.__version__, scala: str | None = None) -> list[str]:
+    """GraphFrames itself, then the fork of GraphX that it depends on."""
+    major = spark_version.split(".")[0]
+    scala = scala or ("2.12" if major == "3" else "2.13")
+    return [
+        f"io.graphframes:{name}-spark{major}_{scala}:{version('graphframes-py')}"
+        for name in ("graphframes", "graphframes-graphx")
+    ]
+
+
+def unavailable(why: str, wanted: list[str] | None = None) -> InputError:
+    main, graphx = wanted or coordinates()
+    return InputError(
+        f"profile needs the GraphFrames jar, and {why}. Under spark-submit, pass --packages {main}. "
+        f"Or download that and {graphx}, and list both files in profile.jars."
+    )
+
+
+def require_loaded(spark: SparkSession) -> None:
+    jvm = spark._jvm
+    assert jvm is not None
+    try:
+        jvm.Thread.currentThread().getContextClassLoader().loadClass("org.graphframes.GraphFramePythonAPI")
+    except Exception:  # Py4J's wrapper of ClassNotFoundException
+        scala = ".".join(jvm.scala.util.Properties.versionNumberString().split(".")[:2])
+        raise unavailable("this Spark session does not have it", coordinates(spark.version, scala)) from None
+
+
+def _maven_settings() -> tuple[Path, str | None]:
+    """The user's local repository, and the mirror that stands in for Maven Central."""
+    repository, mirror = Path.home() / ".m2" / "repository", None
+    try:
+        settings = ElementTree.parse(Path.home() / ".m2" / "settings.xml")
+    except (OSError, ElementTree.ParseError):
+        return repository, mirror
+    if local := settings.findtext("{*}localRepository"):
+        repository = Path(local.strip().replace("${user.home}", str(Path.home())))
+    for entry in settings.iterfind("{*}mirrors/{*}mirror"):
+        covers = {name.strip() for name in entry.findtext("{*}mirrorOf", "").split(",")}
+        if covers & {"*", "central", "external:*"} and "!central" not in covers:
+            return repository, entry.findtext("{*}url", "").strip()
+    return repository, mirror
+
+
+def _fetch(coordinate: str, folder: Path) -> None:
+    """Maven itself knows the machine's mirrors, proxies and passwords."""
+    progress.step(f"fetching {coordinate}")
+    folder.mkdir(parents=True, exist_ok=True)
+    with tempfile.TemporaryDirectory(dir=folder) as scratch:
+        command = ["mvn", "-B", "-q", "dependency:copy", f"-Dartifact={coordinate}", f"-DoutputDirectory={scratch}"]
+        # Old versions of the plugin want a project even to copy one artifact.
+        project = "<project><modelVersion>4.0.0</modelVersion><groupId>a</groupId><artifactId>a</artifactId><version>1</version></project>"
+        Path(scratch, "pom.xml").write_text(project)
+        try:
+            subprocess.run(command, cwd=scratch, capture_output=True, check=True, timeout=600, stdin=subprocess.DEVNULL)
+        except subprocess.SubprocessError:
+            raise unavailable("Maven could not fetch it") from None
+        for jar in Path(scratch).glob("*.jar"):
+            jar.replace(folder / jar.name)
+
+
+def session_settings(given: list[str]) -> dict[str, str]:
+    """Spark settings that load the jars: the user's own, cached ones, or else freshly fetched ones."""
+    if missing := [jar for jar in given if not Path(jar).is_file()]:
+        raise unavailable(f"profile.jars names {missing[0]}, which does not exist")
+    cache = Path(os.environ.get("XDG_CACHE_HOME") or Path.home() / ".cache") / "oasis-spark"
+    repository, mirror = _maven_settings()
+    jars = [Path(jar) for jar in given]
+    for coordinate in coordinates() if not given else ():
+        group, artifact, release = coordinate.split(":")
+        name = f"{artifact}-{release}.jar"
+        local = repository.joinpath(*group.split("."), artifact, release, name)
+        if not local.is_file() and not (cache / name).is_file():
+            if not shutil.which("mvn"):
+                # Spark can resolve it too, and takes its main repository from this variable.
+                os.environ.update({"DEFAULT_ARTIFACT_REPOSITORY": mirror} if mirror else {})
+                return {"spark.jars.packages": coordinates()[0], "spark.jars.ivy": str(cache / "ivy")}
+            _fetch(coordinate, cache)
+        jars.append(local if local.is_file() else cache / name)
+    return {"spark.jars": ",".join(jar.resolve().as_uri() for jar in jars)}

@@ -1,0 +1,115 @@
+"""The profile of a graph: its degrees, components and clusters, and the design that fits."""
+
+from dataclasses import replace
+from itertools import count
+from typing import Any
+
+from graphframes import GraphFrame
+from pyspark.sql import Column, DataFrame, SparkSession
+from pyspark.sql import functions as F
+
+from oasis_spark import progress
+from oasis_spark.design.groups import member_text
+from oasis_spark.design.job import Request, read_graph
+from oasis_spark.design.probabilities import probabilities
+from oasis_spark.graph.advice import default_cap, recommend
+from oasis_spark.graph.clusters import Settle, find_clusters
+from oasis_spark.graph.jars import require_loaded
+from oasis_spark.tables.cache import Cache
+from oasis_spark.tables.store import literal
+
+_UNITS = 2**24  # of weight in a probability of 1
+
+
+def _settler(spark: SparkSession, scratch: str | None) -> Settle:
+    numbers = count()
+
+    def settle(frame: DataFrame) -> DataFrame:
+        if scratch is None:
+            return frame.localCheckpoint()
+        path = f"{scratch}/{next(numbers)}"
+        frame.write.parquet(path)
+        return spark.read.schema(frame.schema).parquet(literal(path))
+
+    return settle
+
+
+def _numbered(members: DataFrame, settle: Settle) -> DataFrame:
+    """GraphFrames gets a hash of each id, which does not depend on the order of rows, as its own numbering would."""
+    for salt in count():
+        numbered = settle(members.select("member", F.xxhash64("member", F.lit(salt)).alias("id")))
+        if numbered.groupBy("id").count().where(F.col("count") > 1).isEmpty():
+            return numbered
+    raise AssertionError
+
+
+def _histogram(frame: DataFrame, value: Column) -> list[dict[str, int]]:
+    """Counts in bands that double: 1, 2 to 3, 4 to 7 and so on."""
+    bands = frame.groupBy(F.length(F.bin(value)).alias("bits")).agg(F.count("*"), F.max(value)).collect()
+    return [{"from": 2 ** (bits - 1), "to": most, "count": size} for bits, size, most in sorted(bands)]
+
+
+def profile(request: Request, scratch: str | None) -> tuple[DataFrame, dict[str, Any]]:
+    """The clusters, and the content of `profile.json`. `scratch` is a folder that every executor can reach."""
+    spark, config = request.spark, request.config
+    require_loaded(spark)
+    # Only the control's scores matter here, so the treatments' need not exist yet.
+    arms = [config.arms[0], config.arms[1].model_copy(update={"score": None, "score_sql": None})]
+    base_only = config.model_copy(
+        update={"arms": arms, "compensation": config.compensation.model_copy(update={"targets": "full"})}
+    )
+    settle = _settler(spark, scratch)
+    with Cache() as cache:
+        progress.stage("Reading and checking the edges")
+        graph = read_graph(replace(request, config=base_only), cache)
+        members = _numbered(graph.members, settle)
+        edges = probabilities(graph, everything=True)
+        for side, end in (("producer", "src"), ("consumer", "dst")):
+            ids = members.toDF(side, end)
+            edges = edges.withColumn(side, member_text(config, F.col(side), side)).join(ids, side, "inner")
+        edges = settle(edges.select("src", "dst", F.col("p_0").alias("base")))
+
+    progress.stage("Finding degrees and components")
+    frame = GraphFrame(members.select("id"), edges)
+    degrees = {
+        "producer": _histogram(frame.outDegrees, F.col("outDegree")),
+        "consumer": _histogram(frame.inDegrees, F.col("inDegree")),
+    }
+    found = frame.connectedComponents(
+        use_local_checkpoints=spark.sparkContext.getCheckpointDir() is None, broadcastThreshold=-1
+    )
+    components = settle(found.select("id", "component"))
+    found.unpersist()
+
+    progress.stage("Finding clusters")
+    weight = (F.round(F.col("base") * _UNITS).cast("long") + 1).alias("weight")
+    both = edges.select("src", "dst", weight).union(edges.select("dst", "src", weight))
+    links = settle(both.groupBy("src", "dst").agg(F.sum("weight").alias("weight")))
+    cap = config.profile.max_cluster_size or default_cap(graph.size)
+    labelled = settle(members.join(find_clusters(components, links, cap, settle), "id", "inner"))
+    # A cluster takes the name of its least member.
+    named = settle(labelled.groupBy("label").agg(F.min("member").alias("cluster"), F.count("*").alias("size")))
+
+    cut = F.sum(F.when(F.col("src.label") != F.col("dst.label"), F.col("edge.base")).otherwise(0.0)) / F.sum(
+        "edge.base"
+    )
+    cut_share = GraphFrame(labelled, edges).triplets.agg(cut).collect()[0][0]
+    clusters, largest, squares = named.agg(F.count("*"), F.max("size"), F.sum(F.col("size") ** 2)).collect()[0]
+    effective = graph.size**2 / squares
+    recommendation, why = recommend(cut_share, effective, min(arm.measured for arm in config.arms))
+    return labelled.join(named, "label", "inner").select("member", "cluster"), {
+        "name": config.name,
+        "members": graph.size,
+        "edges": graph.counts["edges"],
+        "components": components.agg(F.count_distinct("component")).collect()[0][0],
+        "clusters": clusters,
+        "cut_share": cut_share,
+        "recommendation": recommendation,
+        "reason": why,
+        "max_cluster_size": cap,
+        "largest_cluster": largest,
+        "effective_clusters": effective,
+        "degrees": degrees,
+        "cluster_sizes": _histogram(named, F.col("size")),
+        "counts": graph.counts,
+    }

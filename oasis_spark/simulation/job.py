@@ -1,0 +1,97 @@
+"""Repeats spread over Spark tasks."""
+
+from collections.abc import Callable, Iterable, Sequence
+from dataclasses import replace
+from typing import Any
+
+from pyspark import RDD
+from pyspark.sql import SparkSession
+from pyspark.sql import functions as F
+
+from oasis_spark import progress
+from oasis_spark.config import Config
+from oasis_spark.design.groups import member_text, uniform
+from oasis_spark.design.job import Request, read_graph
+from oasis_spark.design.probabilities import probabilities
+from oasis_spark.errors import InputError, Notice
+from oasis_spark.simulation import studies
+from oasis_spark.simulation.graphs import PAPER_DEGREES
+from oasis_spark.simulation.repeats import Answer
+from oasis_spark.tables.cache import Cache
+
+# Unless the settings say otherwise. A repeat needs only the standard error from its bootstrap.
+QUICK = {"solver": {"method": "projection"}, "estimate": {"bootstrap": 200}}
+BUILT_IN = {"name": "study", "arms": [{"name": "control"}, {"name": "treatment"}]}  # the defaults are the paper's
+
+_REPEATS_IN_A_TASK = 10
+Work = Callable[[Any, Iterable[int], Config], list[Answer]]
+
+
+def _spread(subject: RDD, work: Work, repeats: int, config: Config) -> list[Answer]:
+    """Run the repeats on the one record of `subject`, a round of tasks at a time so that progress shows."""
+    context, answers = subject.context, []
+    slots = context.defaultParallelism
+    size = max(1, min(_REPEATS_IN_A_TASK, repeats // slots))
+    batches = [range(start, min(start + size, repeats)) for start in range(0, repeats, size)]
+    for start in range(0, len(batches), slots):
+        round_ = batches[start : start + slots]
+        pairs = subject.cartesian(context.parallelize(round_, len(round_)))
+        answers += pairs.flatMap(lambda pair: work(pair[0], pair[1], config)).collect()
+        progress.step(f"{round_[-1].stop} of {repeats} repeats")
+    return answers
+
+
+def _generated(
+    spark: SparkSession, subjects: Sequence[float], name: str, work: Work, repeats: int, config: Config
+) -> list[studies.Row]:
+    if len(config.arms) != 2:
+        raise InputError(f"arms: the built-in studies have two arms, and the settings have {len(config.arms)}.")
+    answers = []
+    for subject in subjects:
+        progress.stage(f"Simulating {name} {subject:g}")
+        answers += _spread(spark.sparkContext.parallelize([subject], 1), work, repeats, config)
+    return studies.summarise(answers, config.estimate.confidence)
+
+
+def paper_study(spark: SparkSession, repeats: int, config: Config) -> list[studies.Row]:
+    return _generated(spark, list(PAPER_DEGREES), "the paper's graph of degree", studies.paper_repeats, repeats, config)
+
+
+def design_study(spark: SparkSession, repeats: int, config: Config) -> list[studies.Row]:
+    return _generated(spark, studies.MIXINGS, "clusters with mixing", studies.design_repeats, repeats, config)
+
+
+def rehearsal(request: Request, repeats: int) -> tuple[list[studies.Row], list[Notice]]:
+    """The graph is packed in one task and read from there by the others. It never reaches the driver."""
+    config, settings, notices = request.config, request.config.simulate, []
+    # Even a rehearsal of pilot targets needs every score, to know the truth.
+    full = config.model_copy(update={"compensation": config.compensation.model_copy(update={"targets": "full"})})
+    with Cache() as cache:
+        progress.stage("Reading and checking the edges")
+        graph = read_graph(replace(request, members=None, config=full), cache)
+        rows = probabilities(graph, everything=True).select(
+            *(member_text(config, F.col(side), side).alias(side) for side in ("producer", "consumer")),
+            *("strength", F.lit(config.edges.bipartite).alias("bipartite")),
+            *(f"p_{k}" for k in range(len(config.arms))),
+        )
+        if (share := settings.max_edges / graph.counts["edges"]) < 1:
+            rows = rows.where(uniform("rehearsal", F.col("consumer")) < share)
+            message = (
+                f"The graph has more than simulate.max_edges, so the rehearsal used {share:.1%} of its consumers. Producers "
+                "have smaller audiences in it, and its errors are those of a smaller experiment. Raise the setting to use more."
+            )
+            notices.append(Notice("sampled_graph", message))
+        packed = (
+            rows.repartition(1)
+            .mapInArrow(studies.pack_network, "network binary")
+            .rdd.map(lambda row: bytes(row[0]))
+            .cache()
+        )
+        cache.keep_rdd(packed)
+        progress.stage("Rehearsing")
+        answers = _spread(packed, studies.rehearsal_repeats, repeats, config) if packed.count() else []
+    if not answers:
+        raise InputError(
+            "No repeat had two measured members in every arm. Use a larger graph or larger measured shares."
+        )
+    return studies.summarise(answers, config.estimate.confidence), notices

@@ -1,0 +1,35 @@
+"""What executors run on the bulk of a text table. A fault becomes a row, so that all can be reported together."""
+
+from collections.abc import Iterable, Iterator
+
+import pyarrow as pa
+import pyarrow.compute as pc
+
+from oasis_spark import limits
+from oasis_spark.errors import InputError
+from oasis_spark.tables.encoding import decode, gunzip
+from oasis_spark.tables.parse import Dialect, outcome, parse, split_lines
+
+_ROWS_IN_A_BATCH = 50_000
+
+
+def _parse_bytes(data: bytes, dialect: Dialect) -> pa.Table:
+    try:
+        data = gunzip(data, limits.WHOLE_FILE_BYTES + 1, whole=True)
+        if len(data) > limits.WHOLE_FILE_BYTES:
+            raise InputError(f"unzips to more than the limit of {limits.WHOLE_FILE_BYTES:,} bytes.")
+        return parse(split_lines(decode(data, dialect.encoding)), dialect)
+    except InputError as error:
+        return outcome([f"the file {error}"], 0, len(dialect.names))
+
+
+def parse_files(batches: Iterable[pa.RecordBatch], dialect: Dialect) -> Iterator[pa.RecordBatch]:
+    for batch in batches:
+        for content in batch.column(0):
+            yield from _parse_bytes(content.as_py(), dialect).to_batches(_ROWS_IN_A_BATCH)
+
+
+def parse_lines(batches: Iterable[pa.RecordBatch], dialect: Dialect) -> Iterator[pa.RecordBatch]:
+    for batch in batches:
+        lines = pa.ListArray.from_arrays([0, len(batch)], batch.column(0).cast(pa.binary()))
+        yield from _parse_bytes(pc.binary_join(lines, b"\n")[0].as_py() + b"\n", dialect).to_batches()

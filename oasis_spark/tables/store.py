@@ -1,0 +1,245 @@
+"""Files, through Hadoop's file systems. A Spark Connect client has no JVM, and uses PyArrow's instead."""
+
+import os
+import re
+from abc import ABC, abstractmethod
+from collections.abc import Iterator
+from contextlib import contextmanager
+from dataclasses import dataclass
+from glob import glob
+from typing import Any
+
+from py4j.protocol import Py4JJavaError
+from pyarrow import fs as arrow
+from pyspark.errors import IllegalArgumentException
+from pyspark.sql import SparkSession
+
+from oasis_spark.errors import InputError
+
+
+@dataclass(frozen=True)
+class Entry:
+    path: str
+    size: int
+    folder: bool
+
+    @property
+    def name(self) -> str:
+        return self.path.rstrip("/").rpartition("/")[2]
+
+    @property
+    def hidden(self) -> bool:
+        """Spark's own rule for what in a folder is not data."""
+        return self.name.startswith(".") or (self.name.startswith("_") and "=" not in self.name)
+
+
+def literal(path: str) -> str:
+    """The path as a pattern that matches only itself, since Spark's readers take every path as a glob."""
+    return re.sub(r"([\\*?\[\]{}])", r"\\\1", path)
+
+
+def has_context(spark: SparkSession) -> bool:
+    return not type(spark).__module__.startswith("pyspark.sql.connect")
+
+
+class Store(ABC):
+    @abstractmethod
+    def entry(self, path: str) -> Entry | None: ...
+
+    @abstractmethod
+    def children(self, path: str) -> list[Entry]:
+        """Sorted by name, and empty if the folder does not exist."""
+
+    @abstractmethod
+    def matching(self, pattern: str) -> list[Entry]: ...
+
+    @abstractmethod
+    def read(self, path: str, limit: int = 2**30) -> bytes: ...
+
+    @abstractmethod
+    def write(self, path: str, data: bytes) -> None: ...
+
+    @abstractmethod
+    def rename(self, source: str, target: str) -> None:
+        """The target must not exist."""
+
+    @abstractmethod
+    def delete(self, path: str) -> None: ...
+
+    def exists(self, path: str) -> bool:
+        return self.entry(path) is not None
+
+    def publish(self, path: str, data: bytes) -> None:
+        """Write a file that no reader can see half-written."""
+        folder, _, name = path.rpartition("/")
+        self.write(f"{folder}/.{name}.partial", data)
+        self.delete(path)
+        self.rename(f"{folder}/.{name}.partial", path)
+
+    def publish_all(self, folder: str, files: dict[str, bytes]) -> None:
+        """The last file marks the set as whole, so it is missing while the others are of mixed ages."""
+        self.delete(f"{folder}/{list(files)[-1]}")
+        for name, data in files.items():
+            self.publish(f"{folder}/{name}", data)
+
+    def folder_for_output(self, path: str) -> str:
+        """The folder's path without a trailing slash, once it is known that it can be written to."""
+        if not path.strip():
+            raise InputError("--out is empty. Name a folder.")
+        folder = path.rstrip("/") or "/"
+        found = self.entry(folder)
+        if found and not found.folder:
+            raise InputError(f"{path}: is a file. --out must be a folder.")
+        probe = f"{folder}/.writable-{os.getpid()}"
+        try:
+            self.write(probe, b"")
+        except (Py4JJavaError, OSError) as error:
+            raise InputError(f"{path}: cannot be written to ({reason(error)}). Choose another --out.") from None
+        self.delete(probe)
+        return folder
+
+
+def reason(error: Exception) -> str:
+    """The first line of an error, without Java's stack."""
+    text = str(error.java_exception.getMessage()) if isinstance(error, Py4JJavaError) else str(error)
+    return (text.strip().splitlines() or [type(error).__name__])[0][:400]
+
+
+class HadoopStore(Store):
+    def __init__(self, spark: SparkSession) -> None:
+        self._path = spark._jvm.org.apache.hadoop.fs.Path  # type: ignore[union-attr]
+        self._conf = spark._jsparkSession.sessionState().newHadoopConf()
+
+    def _open(self, path: str) -> tuple[Any, Any]:
+        with self._reaching(path):
+            location = self._path(path)
+            system = location.getFileSystem(self._conf)
+            # The local system keeps checksums beside files, and then refuses any file that an editor has touched.
+            local = system.getUri().getScheme() == "file"
+            return (system.getRawFileSystem() if local else system), system.makeQualified(location)
+
+    @staticmethod
+    @contextmanager
+    def _reaching(path: str) -> Iterator[None]:
+        try:
+            yield
+        except (Py4JJavaError, IllegalArgumentException) as error:
+            raise InputError(
+                f"{path}: cannot be opened ({reason(error)}). Check the path and your access to it."
+            ) from None
+
+    @staticmethod
+    def _entries(statuses: Any) -> list[Entry]:
+        found = [Entry(status.getPath().toString(), status.getLen(), status.isDirectory()) for status in statuses or []]
+        return sorted(found, key=lambda entry: entry.path)
+
+    def entry(self, path: str) -> Entry | None:
+        system, location = self._open(path)
+        with self._reaching(path):
+            return self._entries([system.getFileStatus(location)])[0] if system.exists(location) else None
+
+    def children(self, path: str) -> list[Entry]:
+        system, location = self._open(path)
+        with self._reaching(path):
+            return self._entries(system.listStatus(location)) if system.exists(location) else []
+
+    def matching(self, pattern: str) -> list[Entry]:
+        system, location = self._open(pattern)
+        with self._reaching(pattern):
+            return self._entries(system.globStatus(location))
+
+    def read(self, path: str, limit: int = 2**30) -> bytes:
+        system, location = self._open(path)
+        with self._reaching(path):
+            stream = system.open(location)
+            try:
+                return bytes(stream.readNBytes(limit))
+            finally:
+                stream.close()
+
+    def write(self, path: str, data: bytes) -> None:
+        self._create(path, data, overwrite=True)
+
+    def _create(self, path: str, data: bytes, overwrite: bool) -> None:
+        system, location = self._open(path)
+        stream = system.create(location, overwrite)
+        try:
+            stream.write(bytearray(data))
+        finally:
+            stream.close()
+
+    def create_exclusively(self, path: str, data: bytes) -> bool:
+        """Of any number of jobs that try at once, exactly one gets True."""
+        system, location = self._open(path)
+        try:
+            if location.toUri().getScheme() == "file":
+                # Hadoop's local system looks and then creates, which is two steps.
+                system.mkdirs(location.getParent())
+                with open(location.toUri().getPath(), "xb") as file:
+                    file.write(data)
+            else:
+                self._create(path, data, overwrite=False)
+        except (FileExistsError, Py4JJavaError):
+            if not self.exists(path):
+                raise
+            return False
+        return True
+
+    def rename(self, source: str, target: str) -> None:
+        system, location = self._open(target)
+        system.mkdirs(location.getParent())
+        if not system.rename(self._open(source)[1], location):
+            raise OSError(f"could not move {source} to {target}")
+
+    def delete(self, path: str) -> None:
+        system, location = self._open(path)
+        system.delete(location, True)
+
+
+class ArrowStore(Store):
+    @staticmethod
+    def _open(path: str) -> tuple[Any, str]:
+        if "://" in path and not path.startswith("file:"):
+            return arrow.FileSystem.from_uri(re.sub(r"^s3[an]:", "s3:", path))
+        return arrow.LocalFileSystem(), os.path.abspath(re.sub(r"^file:(//)?", "", path))
+
+    def entry(self, path: str) -> Entry | None:
+        system, location = self._open(path)
+        info = system.get_file_info(location)
+        if info.type == arrow.FileType.NotFound:
+            return None
+        return Entry(path if "://" in path else location, info.size or 0, not info.is_file)
+
+    def children(self, path: str) -> list[Entry]:
+        system, location = self._open(path)
+        root = path.rstrip("/") if "://" in path else location
+        infos = system.get_file_info(arrow.FileSelector(location, allow_not_found=True))
+        found = [Entry(f"{root}/{info.base_name}", info.size or 0, not info.is_file) for info in infos]
+        return sorted(found, key=lambda entry: entry.path)
+
+    def matching(self, pattern: str) -> list[Entry]:
+        return [entry for path in sorted(glob(pattern)) if (entry := self.entry(path))]
+
+    def read(self, path: str, limit: int = 2**30) -> bytes:
+        system, location = self._open(path)
+        with system.open_input_file(location) as file:
+            return bytes(file.read(min(limit, file.size())))
+
+    def write(self, path: str, data: bytes) -> None:
+        system, location = self._open(path)
+        system.create_dir(location.rpartition("/")[0])
+        with system.open_output_stream(location, compression=None) as file:
+            file.write(data)
+
+    def rename(self, source: str, target: str) -> None:
+        system, location = self._open(source)
+        system.move(location, self._open(target)[1])
+
+    def delete(self, path: str) -> None:
+        system, location = self._open(path)
+        if found := self.entry(path):
+            (system.delete_dir if found.folder else system.delete_file)(location)
+
+
+def store_for(spark: SparkSession) -> Store:
+    return HadoopStore(spark) if has_context(spark) else ArrowStore()

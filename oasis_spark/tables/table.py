@@ -1,0 +1,186 @@
+"""A user's table: its columns found by name, turned into ids and numbers, and checked."""
+
+from collections.abc import Sequence
+from dataclasses import dataclass, field
+
+from pyspark.sql import Column, DataFrame
+from pyspark.sql import functions as F
+from pyspark.sql import types as T
+
+from oasis_spark import limits
+from oasis_spark.errors import InputError, counted, suggestion
+from oasis_spark.tables.parse import LINE
+from oasis_spark.tables.sniff import FALSE, NUMBER, TRUE, fold
+
+
+def col(name: str) -> Column:
+    """The column of exactly this name, whatever dots or backticks it holds."""
+    return F.col("`" + name.replace("`", "``") + "`")
+
+
+def any_of(conditions: Sequence[Column]) -> Column:
+    """A balanced OR, since Spark's analyser recurses as deep as the tree."""
+    if len(conditions) <= 1:
+        return F.coalesce(*conditions, F.lit(False))
+    return any_of(conditions[::2]) | any_of(conditions[1::2])
+
+
+def not_finite(number: Column) -> Column:
+    return F.isnan(number) | (F.abs(number) == float("inf"))
+
+
+@dataclass(frozen=True)
+class Check:
+    """A fault that rows may have. Reads as: <table>: <problem> in 3 rows (first: <where>, <value>). <cure>"""
+
+    failed: Column
+    problem: str
+    cure: str
+    value: Column | None = None
+
+
+@dataclass(frozen=True)
+class Value:
+    """A column converted for use, and the checks that the conversion lost nothing."""
+
+    column: Column
+    checks: list[Check] = field(default_factory=list)
+
+
+@dataclass(frozen=True)
+class Table:
+    frame: DataFrame  # always has the column `LINE`
+    label: str
+    section: str
+    numbers: frozenset[str] = frozenset()  # text columns that hold numbers
+    booleans: frozenset[str] = frozenset()
+    repeated: frozenset[str] = frozenset()  # folded names that more than one column has
+    partitions: frozenset[str] = frozenset()  # folded names of the columns that are folders
+    parsed: bool = False  # from text, so worth caching before it is scanned twice
+
+    @classmethod
+    def of(cls, frame: DataFrame, label: str, section: str) -> "Table":
+        if len(frame.columns) > limits.COLUMNS + 1:
+            raise InputError(
+                f"{label}: has more columns than the limit of {limits.COLUMNS:,}. Export only those needed."
+            )
+        folded = [fold(name) for name in frame.columns]
+        repeated = frozenset(name for name in folded if folded.count(name) > 1)
+        names = [
+            f"{name.strip()} ({k + 1})" if fold(name) in repeated else name.strip()
+            for k, name in enumerate(frame.columns)
+        ]
+        frame = frame.toDF(*names)
+        if LINE not in names:
+            frame = frame.withColumn(LINE, F.lit(None).cast("string"))
+        return cls(frame, label, section, repeated=repeated)
+
+    @property
+    def names(self) -> list[str]:
+        return [name for name in self.frame.columns if name != LINE]
+
+    @property
+    def is_row(self) -> Column:
+        """False for what stands for a skipped or broken line."""
+        return F.col(LINE).isNull()
+
+    @property
+    def is_skipped(self) -> Column:
+        return F.col(LINE).eqNullSafe("")
+
+    def find(self, name: str) -> str | None:
+        if fold(name) in self.repeated:
+            raise InputError(f'{self.label}: more than one column is named "{name}". Rename or remove the others.')
+        return next((own for own in self.names if fold(own) == fold(name)), None)
+
+    def missing(self, wanted: dict[str, str]) -> list[str]:
+        """A problem for each absent column. `wanted` maps a name to its cure."""
+        listed = ", ".join(self.names[:20]) + (", …" if len(self.names) > 20 else "")
+        return [
+            f'{self.label}: has no column "{name}" (it has: {listed}).{suggestion(name, self.names)} {cure}'
+            for name, cure in wanted.items()
+            if self.find(name) is None
+        ]
+
+    def require(self, wanted: dict[str, str]) -> None:
+        if problems := self.missing(wanted):
+            raise InputError(*problems)
+
+    def typed(self, name: str) -> tuple[Column, T.DataType]:
+        own = self.find(name) or name
+        return col(own), self.frame.schema[own].dataType
+
+    def is_numeric(self, name: str) -> bool:
+        return name in self.numbers | self.booleans or isinstance(self.typed(name)[1], T.NumericType | T.BooleanType)
+
+    def wrong_type(self, name: str, wanted: str) -> InputError:
+        kind = self.typed(name)[1].simpleString()
+        return InputError(f'{self.label}: column "{name}" has the type {kind}. It must hold {wanted}.')
+
+    def id(self, name: str, required: bool = True) -> Value:
+        """A long where the source has whole numbers, which are quicker to shuffle, and otherwise text."""
+        raw, kind = self.typed(name)
+        checks = []
+        if isinstance(kind, T.IntegralType):
+            column, absent = raw.cast("long"), raw.isNull()
+        elif isinstance(kind, T.FloatType | T.DoubleType):
+            exact = (F.abs(raw) < 2.0 ** (24 if isinstance(kind, T.FloatType) else 53)) & (raw == F.rint(raw))
+            column, absent = F.when(exact, raw.cast("long")), raw.isNull() | F.isnan(raw)
+            problem = f'column "{name}" is a fraction, or too large for a float to keep its digits,'
+            checks.append(Check(~absent & ~exact, problem, "Export ids as text or integers.", raw))
+        elif isinstance(kind, T.DecimalType):
+            column, absent = F.regexp_replace(raw.cast("string"), r"\.0+$|(?<=^0)E-\d+$", ""), raw.isNull()
+        elif isinstance(kind, T.StringType | T.BinaryType | T.NullType | T.VarcharType | T.CharType):
+            absent = raw.isNull() | (F.trim(raw.cast("string")) == "")
+            column = F.when(~absent, raw.cast("string"))
+        else:
+            raise self.wrong_type(name, "ids, as text or integers")
+        if required:
+            checks.append(Check(absent, f'column "{name}" is empty', "Every row needs an id."))
+        return Value(column, checks)
+
+    def number(self, name: str) -> Value:
+        """A double, null for an empty cell. True counts as 1."""
+        raw, kind = self.typed(name)
+        if isinstance(kind, T.NumericType | T.BooleanType | T.NullType):
+            return Value(raw.cast("double"))
+        if not isinstance(kind, T.StringType):
+            raise self.wrong_type(name, "numbers")
+        text = F.lower(F.trim(raw))
+        column = (
+            F.when(text.rlike(NUMBER), text.cast("double")).when(text.isin(*TRUE), 1.0).when(text.isin(*FALSE), 0.0)
+        )
+        cure = f'Correct it, or for numbers like 1,234 set {self.section}.decimal to "." or ",".'
+        return Value(
+            column, [Check((text != "") & column.isNull(), f'column "{name}" is not a finite number', cure, raw)]
+        )
+
+    def checks(self, checks: Sequence[Check]) -> list[Check]:
+        """These checks on the rows of data, and one for lines that could not be read."""
+        broken = Check(F.col(LINE) != "", "a line cannot be read", "Correct or remove those lines.", F.col(LINE))
+        return [broken, *(Check(self.is_row & c.failed, c.problem, c.cure, c.value) for c in checks)]
+
+    def diagnose(self, frame: DataFrame, checks: Sequence[Check], keys: Sequence[str]) -> list[str]:
+        """Each failed check with its count and an example. Call it once a cheaper pass has seen that one fails."""
+        labelled = [F.concat(F.lit(f"{key} "), self.typed(key)[0].cast("string")) for key in keys]
+        columns = []
+        for check in checks:
+            value = [] if check.value is None else [F.substring(check.value.cast("string"), 1, 200)]
+            example = F.concat_ws(": ", F.nullif(F.concat_ws(", ", *labelled), F.lit("")), *value)
+            # The least example, so that the message does not depend on the order of rows.
+            columns += [F.count_if(check.failed), F.min(F.when(check.failed, example))]
+        found = frame.agg(*(column.alias(f"c{k}") for k, column in enumerate(columns))).collect()[0]
+        return [
+            f"{self.label}: {check.problem} in {counted(count, 'row')} (first: {example or 'no ids'}). {check.cure}"
+            for check, count, example in zip(checks, found[::2], found[1::2], strict=True)
+            if count
+        ]
+
+
+def amount_checks(number: Column, what: str, plural: str) -> list[Check]:
+    """For scores, strengths and feedback, which are finite and not negative."""
+    cure = f"{plural} must be finite, and 0 or more."
+    return [
+        Check(not_finite(number), f"{what} is NaN or infinite", cure, number),
+        Check(~not_finite(number) & (number < 0), f"{what} is negative", cure, number),
+    ]
