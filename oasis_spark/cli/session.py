@@ -13,6 +13,12 @@ from pyspark.sql import SparkSession
 
 from oasis_spark.errors import SetupError
 
+# Built for throughput, and to spend less of a short job compiling Spark's planner with the slow optimiser.
+_JVM_OPTIONS = (
+    "-XX:+IgnoreUnrecognizedVMOptions -XX:+UseParallelGC -XX:+UseTransparentHugePages "
+    "-XX:Tier4InvocationThreshold=60000 -XX:Tier4MinInvocationThreshold=10000 -XX:Tier4CompileThreshold=100000"
+)
+
 
 def _require_java() -> None:
     home = os.environ.get("JAVA_HOME")
@@ -46,7 +52,11 @@ def local_settings() -> dict[str, str]:
         "spark.driver.maxResultSize": "0",
         "spark.driver.host": "127.0.0.1",
         "spark.driver.bindAddress": "127.0.0.1",
-        "spark.driver.extraJavaOptions": f"-Dlog4j2.configurationFile={logging} -XX:+UseParallelGC",
+        "spark.driver.extraJavaOptions": f"-Dlog4j2.configurationFile={logging} {_JVM_OPTIONS}",
+        "spark.sql.artifact.isolation.enabled": "false",  # it sends every class look-up to the driver
+        "spark.sql.codegen.cache.maxEntries": "1000",
+        "spark.sql.inMemoryColumnarStorage.compressed": "false",
+        "spark.sql.execution.arrow.maxRecordsPerBatch": "50000",
         "spark.ui.enabled": "false",
         "spark.ui.showConsoleProgress": "false",
         "spark.sql.shuffle.partitions": str(8 * cores),

@@ -3,6 +3,7 @@
 import datetime as dt
 import time
 from collections.abc import Callable
+from concurrent.futures import ThreadPoolExecutor
 from dataclasses import asdict, dataclass
 from typing import Any
 
@@ -87,9 +88,9 @@ def _pose(request: Request, runs: list[Run], cache: Cache) -> _Problem:
 
     progress.stage("Working out probabilities and targets")
     edges = cache.keep(probabilities(graph))
-    targets = cache.keep(exposure_targets(edges, graph))
+    targets = cache.settle(exposure_targets(edges, graph))
     size = measure(targets, config)
-    pool = cache.keep(serve.pool_edges(edges))
+    pool = cache.settle(serve.pool_edges(edges))
     compensating = pool.where("compensating").agg(F.count_distinct("consumer")).collect()[0][0]
     if not compensating and config.compensation.enabled:
         raise InputError(
@@ -124,8 +125,8 @@ def _design(
     solution = solve(problem.pool, problem.targets, problem.size, config, cache, scratch)
 
     progress.stage("Working out the boosts")
-    served = cache.keep(serve.with_boosts(problem.pool, solution.x, config.risk))
-    moves = cache.keep(summary.consumer_moves(served, config.risk))
+    served = cache.settle(serve.with_boosts(problem.pool, solution.x, config.risk))
+    moves = cache.settle(summary.consumer_moves(served, config.risk))
     manifest = {**problem.manifest, "moves": summary.summarise_moves(moves)}
     summary.enforce_moves(manifest["moves"], config)
 
@@ -136,7 +137,9 @@ def _design(
         "boosts": serve.boosts_table(served),
         "producers": serve.producers_table(graph.members, problem.targets, served, config),
     }
-    tables = {name: save(name, frame) for name, frame in frames.items()}
+    # Side by side, since the three small tables leave most cores idle.
+    with ThreadPoolExecutor(len(frames)) as threads:
+        tables = dict(zip(frames, threads.map(save, frames, frames.values()), strict=True))
 
     progress.stage("Auditing")
     audit(tables, solution.outcome, graph.size, config)

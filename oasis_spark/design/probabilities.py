@@ -29,10 +29,12 @@ from oasis_spark.design.edges import (
     value_checks,
 )
 from oasis_spark.design.groups import Roster, arm_index, hashed_cell, member_text, with_cells
+from oasis_spark.design.neighbours import count_neighbours, pack_pairs
 from oasis_spark.errors import InputError
 from oasis_spark.tables.cache import Cache, fits_broadcast, look_up
 from oasis_spark.tables.table import Value, any_of, not_finite
 
+_BUCKET_BYTES = 64_000_000  # of the stored table
 _CELL = {"producer": "_oasis_producer_cell", "consumer": "_oasis_consumer_cell"}
 _ID = {"producer": PRODUCER, "consumer": CONSUMER}
 
@@ -54,11 +56,27 @@ class Graph:
         return sum(self.by_cell.values())
 
 
+def _buckets(pairs: DataFrame) -> int:
+    """How many pieces to count the pairs in, so that each fits a Python worker. No result depends on it."""
+    leaves = pairs._jdf.queryExecution().optimizedPlan().collectLeaves()
+    size = sum(int(str(leaves.apply(k).stats().sizeInBytes())) for k in range(leaves.size()))
+    if size >= 2**62:  # Spark's figure for unknown
+        return min(int(pairs.sparkSession.conf.get("spark.sql.shuffle.partitions") or 200), 2**16)
+    return min(1 + size // _BUCKET_BYTES, 2**16)
+
+
 def degrees(rows: DataFrame, config: Config) -> DataFrame:
-    pairs = rows.where(F.col(STATE) == KEPT).select(PRODUCER, CONSUMER).distinct()
-    ends = pairs.select(F.stack(F.lit(2), F.col(PRODUCER), F.lit(1), F.col(CONSUMER), F.lit(0)).alias("id", "out"))
-    counted = ends.groupBy("id").agg(F.sum("out").alias("out"), F.count("*").alias("all"))
-    out, into = F.col("out"), F.col("all") - F.col("out")
+    pairs = rows.where(F.col(STATE) == KEPT).select(PRODUCER, CONSUMER)
+    buckets, kind = _buckets(pairs), pairs.schema[PRODUCER].dataType.simpleString()
+    counted = (
+        pairs.select(F.pmod(F.xxhash64(CONSUMER), F.lit(buckets)).cast("int").alias("bucket"), "*")
+        .mapInArrow(pack_pairs, f"bucket int, producers array<{kind}>, consumers array<{kind}>")
+        .repartition(buckets, "bucket")
+        .mapInArrow(count_neighbours, f"id {kind}, out long, into long")
+        .groupBy("id")
+        .agg(F.sum("out").alias("out"), F.sum("into").alias("into"))
+    )
+    out, into = F.col("out"), F.col("into")
 
     def members(side: str, producer_degree: Column, consumer_degree: Column) -> Column:
         member = member_text(config, F.col("id"), side).alias("member")
@@ -116,7 +134,7 @@ def _totals(
         state == SELF_LOOP,
         state == KEPT,
     ]
-    totals = cache.keep(
+    totals = (
         rows.groupBy(CONSUMER).agg(
             *(F.sum(f"_oasis_score_{k}").alias(f"_oasis_total_{k}") for k in arms),
             *(F.sum(F.when(tally, 1).otherwise(0)).alias(f"tally_{k}") for k, tally in enumerate(tallies)),
@@ -124,6 +142,7 @@ def _totals(
     )
     sums = [F.col(f"_oasis_total_{k}") for k in arms]
     try:
+        totals = cache.settle(totals)
         faults, *counts, overflows = totals.agg(
             *(F.coalesce(F.sum(f"tally_{k}"), F.lit(0)) for k in range(len(tallies))),
             *(F.count_if(total == 0) for total in sums),
@@ -153,7 +172,7 @@ def _totals(
 
 def survey(source: EdgeTable, roster: Roster | None, config: Config, as_of: dt.date, cache: Cache) -> Graph:
     """Count degrees, assign members and check every row."""
-    members = cache.keep(
+    members = cache.settle(
         with_cells(degrees(source.rows, config), roster, config).fillna(0, ["producer_degree", "consumer_degree"])
     )
     cells = members.groupBy("cell").agg(F.count("*"), F.sum("producer_degree")).collect()
@@ -231,7 +250,8 @@ def probabilities(graph: Graph, everything: bool = False) -> DataFrame:
         .toDF(*keys, "strength", *(f"p_{k}" for k in arms))
     )
     if graph.counts["rows_merged"]:
-        edges = edges.groupBy(*keys).agg(
+        # Shuffled first: repeats are few or far apart, so merging before the shuffle would only cost time.
+        edges = edges.repartition("consumer").groupBy(*keys).agg(
             F.avg("strength").alias("strength"), *(F.sum(f"p_{k}").alias(f"p_{k}") for k in arms)
         )
     serves = F.greatest(arm_index(F.col("consumer_cell")), F.lit(0))

@@ -22,6 +22,17 @@ class Cache:
         self._kept.append(frame)
         return frame.persist(StorageLevel.MEMORY_AND_DISK)
 
+    def settle(self, frame: DataFrame) -> DataFrame:
+        """Keep a frame, and hide its plan from later queries, which would otherwise repeat it at every use.
+
+        Unlike a local checkpoint this keeps the RDD's lineage, so a lost executor's share is computed again.
+        """
+        kept, spark = self.keep(frame), frame.sparkSession
+        if not has_context(spark):
+            return kept
+        rows = kept.alias("kept")._jdf.queryExecution().toRdd()
+        return DataFrame(spark._jsparkSession.internalCreateDataFrame(rows, kept._jdf.schema(), False), spark)
+
     def keep_rdd(self, persisted: RDD) -> None:
         self._kept.append(persisted)
 

@@ -1,0 +1,73 @@
+"""Inputs for the benchmarks, and the running of one whole process against the clock."""
+
+import os
+import subprocess
+import sys
+import time
+from pathlib import Path
+
+import numpy as np
+import pyarrow as pa
+import pyarrow.parquet as pq
+
+ROOT = Path(__file__).resolve().parents[1]
+SETTINGS = """\
+name = "benchmark"
+
+[[arms]]
+name = "control"
+score = "control_score"
+measured = 0.03
+shadow = 0.04
+
+[[arms]]
+name = "treatment"
+score = "treatment_score"
+measured = 0.03
+shadow = 0.04
+
+[compensation]
+share = 0.06
+"""
+_FILES = 16
+
+
+def write_settings(work: Path) -> Path:
+    work.mkdir(parents=True, exist_ok=True)
+    (work / "benchmark.toml").write_text(SETTINGS)
+    return work / "benchmark.toml"
+
+
+def write_edges(work: Path, edges: int, members: int, hub: tuple[str, int] | None = None) -> Path:
+    """Heavy-tailed edges in no order, with a few repeats. `hub` moves 1% of them onto that side's member."""
+    folder = work / f"edges-{edges}-{members}{f'-{hub[0]}' if hub else ''}"
+    if (folder / "_SUCCESS").exists():
+        return folder
+    folder.mkdir(parents=True, exist_ok=True)
+    rng = np.random.default_rng(0)
+    # A member's rank in a Pareto law of index 1.5 is uniform cubed. The offset caps the largest audience.
+    ids, size = rng.permutation(members), edges // _FILES
+    for number in range(_FILES):
+        rank = (rng.uniform(0.03, 1, size) ** 3 * members).astype(np.int64)
+        score = rng.lognormal(size=size)
+        columns = {
+            "producer": ids[rank],
+            "consumer": ids[::-1][(rng.random(size) ** 1.5 * members).astype(np.int64)],
+            "control_score": score,
+            "treatment_score": score * np.cbrt(rank + 1.0),
+        }
+        if hub:
+            other = "consumer" if hub[0] == "producer" else "producer"
+            columns[hub[0]][::100] = hub[1]
+            columns[other][::100] = (np.arange(0, size, 100) // 100 * _FILES + number) % members
+        pq.write_table(pa.table(columns), folder / f"part-{number:02}.parquet")
+    (folder / "_SUCCESS").touch()
+    return folder
+
+
+def timed(*command: str | Path, memory: str | None = None) -> float:
+    """Seconds for a whole Python process, Spark's start included."""
+    environment = os.environ | ({"SPARK_DRIVER_MEMORY": memory} if memory else {})
+    began = time.perf_counter()
+    subprocess.run([sys.executable, *map(str, command)], check=True, env=environment, stdout=sys.stderr)
+    return time.perf_counter() - began
