@@ -105,6 +105,10 @@ class Risk(Section):
     s_min: Share = 0.2
     s_max: float = Field(5.0, ge=1)
 
+    @property
+    def bounds(self) -> tuple[float, float, float, float]:
+        return self.r_min, self.r_max, self.s_min, self.s_max
+
 
 class Solver(Section):
     method: Literal["osqp", "projection"] = "osqp"

@@ -36,10 +36,15 @@ def count_neighbours(batches: Iterable[pa.RecordBatch]) -> Iterator[pa.RecordBat
     rows = list(batches)
     if not rows:
         return
-    ends = [pa.chunked_array([batch[name].flatten() for batch in rows]).dictionary_encode() for name in ("producers", "consumers")]
+    ends = [
+        pa.chunked_array([batch[name].flatten() for batch in rows]).dictionary_encode()
+        for name in ("producers", "consumers")
+    ]
     producer, consumer = (np.concatenate([chunk.indices.to_numpy() for chunk in end.chunks]) for end in ends)
     keys = np.sort(producer.astype(np.int64) << 32 | consumer)
     keys = keys[np.r_[True, keys[1:] != keys[:-1]]]
     for end, numbers, is_producer in ((ends[0], keys >> 32, 1), (ends[1], keys & 0xFFFFFFFF, 0)):
         counts = np.bincount(numbers)
-        yield pa.record_batch([end.chunks[-1].dictionary, counts * is_producer, counts * (1 - is_producer)], ["id", "out", "into"])
+        yield pa.record_batch(
+            [end.chunks[-1].dictionary, counts * is_producer, counts * (1 - is_producer)], ["id", "out", "into"]
+        )

@@ -134,11 +134,9 @@ def _totals(
         state == SELF_LOOP,
         state == KEPT,
     ]
-    totals = (
-        rows.groupBy(CONSUMER).agg(
-            *(F.sum(f"_oasis_score_{k}").alias(f"_oasis_total_{k}") for k in arms),
-            *(F.sum(F.when(tally, 1).otherwise(0)).alias(f"tally_{k}") for k, tally in enumerate(tallies)),
-        )
+    totals = rows.groupBy(CONSUMER).agg(
+        *(F.sum(f"_oasis_score_{k}").alias(f"_oasis_total_{k}") for k in arms),
+        *(F.sum(F.when(tally, 1).otherwise(0)).alias(f"tally_{k}") for k, tally in enumerate(tallies)),
     )
     sums = [F.col(f"_oasis_total_{k}") for k in arms]
     try:
@@ -251,8 +249,10 @@ def probabilities(graph: Graph, everything: bool = False) -> DataFrame:
     )
     if graph.counts["rows_merged"]:
         # Shuffled first: repeats are few or far apart, so merging before the shuffle would only cost time.
-        edges = edges.repartition("consumer").groupBy(*keys).agg(
-            F.avg("strength").alias("strength"), *(F.sum(f"p_{k}").alias(f"p_{k}") for k in arms)
+        edges = (
+            edges.repartition("consumer")
+            .groupBy(*keys)
+            .agg(F.avg("strength").alias("strength"), *(F.sum(f"p_{k}").alias(f"p_{k}") for k in arms))
         )
     serves = F.greatest(arm_index(F.col("consumer_cell")), F.lit(0))
     even = [F.when(F.lit(not config.pilot) | (serves == k), 1 / F.col("consumer_degree")) for k in arms]

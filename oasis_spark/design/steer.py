@@ -102,8 +102,7 @@ def _packed(pool: DataFrame, targets: DataFrame, size: Size, config: Config) -> 
         .repartition(size.partitions, "partition")
         .sortWithinPartitions("partition", key, consumer, "slice", "position")
     )
-    risk, offsets = config.risk, size.offsets
-    bounds = (risk.r_min, risk.r_max, risk.s_min, risk.s_max)
+    offsets, bounds = size.offsets, config.risk.bounds
     return variables.mapInArrow(
         lambda rows: tasks.pack(rows, offsets, bounds), "partition int, state binary, ids binary"
     )

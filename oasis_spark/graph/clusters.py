@@ -64,9 +64,7 @@ def _relabel(members: DataFrame, merges: DataFrame) -> DataFrame:
     )
 
 
-def find_clusters(
-    components: DataFrame, links: DataFrame, cap: int, settle: Settle, task_links: int = TASK_LINKS
-) -> DataFrame:
+def find_clusters(components: DataFrame, links: DataFrame, cap: int, settle: Settle) -> DataFrame:
     """`components` has id and component. Returns id and label. A component that fits the cap is one cluster."""
     sized = components.join(components.groupBy("component").agg(F.count("*").alias("members")), "component", "inner")
     whole = sized.where(F.col("members") <= cap).select("id", F.col("component").alias("label"))
@@ -80,14 +78,14 @@ def find_clusters(
 
     nodes, between = members, links
     for level in range(_MOST_LEVELS):
-        if between.count() <= task_links:
+        if between.count() <= TASK_LINKS:
             break
         for number in range(_COARSENING_ROUNDS):
             progress.step(f"coarsening: level {level + 1}, round {number + 1}")
             nodes = settle(_round(nodes, between, level * _COARSENING_ROUNDS + number, total, cap))
         members = settle(_relabel(members, nodes.select(F.col("id").alias("label"), F.col("label").alias("merged"))))
         nodes, between = map(settle, _contract(nodes, between))
-    if between.count() <= task_links:
+    if between.count() <= TASK_LINKS:
         progress.step("merging with Leiden")
         rows = between.join(nodes.select(F.col("id").alias("src"), "size", "volume"), "src", "inner").repartition(1)
         members = settle(

@@ -72,12 +72,23 @@ class Trial:
         )
 
 
-def design_in_memory(network: Network, cell: Ints, config: Config) -> Trial:
-    base = network.p[0]
+@dataclass(frozen=True)
+class Problem:
+    unsteered: Floats
+    variables: Ints  # the edges that the solver moves
+    rescaled: Ints  # the pool's other edges
+    others: Floats  # for each member, the base probability of those other edges
+    part: Part | None
+    gap: Floats  # of the part's producers
+    fixed: float
+
+
+def pose(network: Network, cell: Ints, config: Config) -> Problem:
+    base, n = network.p[0], network.members
     consumer_cell = cell[network.consumer]
-    served = base.copy()
+    unsteered = base.copy()
     for arm in range(1, len(network.p)):
-        np.copyto(served, network.p[arm], where=consumer_cell // 2 == arm)
+        np.copyto(unsteered, network.p[arm], where=consumer_cell // 2 == arm)
     measured = ((cell >= 0) & (cell % 2 == 0))[network.producer]
 
     edges = np.flatnonzero(measured)
@@ -85,27 +96,32 @@ def design_in_memory(network: Network, cell: Ints, config: Config) -> Trial:
     arm = cell[producer] // 2
     wanted = network.p[arm, edges]
     if config.pilot:
-        shares = np.bincount(cell[cell >= 0] // 2, minlength=len(network.p)) / network.members
+        shares = np.bincount(cell[cell >= 0] // 2, minlength=len(network.p)) / n
         wanted = np.where(consumer_cell[edges] // 2 == arm, wanted / shares[arm], 0.0)
-    gap = np.bincount(producer, strength * (wanted - served[edges]), network.members)
+    gap = np.bincount(producer, strength * (wanted - unsteered[edges]), n).astype(float)
 
     variables = edges[(consumer_cell[edges] == POOL) & (strength * base[edges] > 0)]
-    if not len(variables):
-        return Trial(network, cell, served)
     producer, consumer = network.producer[variables], network.consumer[variables]
     strength, start = network.strength[variables], base[variables]
     rescaled = np.flatnonzero((consumer_cell == POOL) & ~measured)
-    others = np.bincount(network.consumer[rescaled], base[rescaled], network.members).astype(float)
-    mass = np.bincount(producer, strength * start, network.members).astype(float)
-    risk, solver = config.risk, config.solver
-    bounds = (risk.r_min, risk.r_max, risk.s_min, risk.s_max)
-    part = Part.pack(consumer, producer, strength, start, others[consumer], mass[producer], bounds)
-    plan = Plan(solver.method, solver.blocks, solver.gap, solver.max_iterations)
-    x, _ = solve_whole(part, gap[part.producers].astype(float), float(np.sum(gap[mass == 0] ** 2)), plan)
+    others = np.bincount(network.consumer[rescaled], base[rescaled], n).astype(float)
+    mass = np.bincount(producer, strength * start, n).astype(float)
+    part = None
+    if len(variables):
+        part = Part.pack(consumer, producer, strength, start, others[consumer], mass[producer], config.risk.bounds)
+    return Problem(unsteered, variables, rescaled, others, part, gap[mass > 0], float(np.sum(gap[mass == 0] ** 2)))
 
-    served[variables] = x
-    scale = 1 - np.bincount(consumer, x - start, network.members) / np.where(others > 0, others, 1)
-    served[rescaled] *= scale.clip(risk.s_min, risk.s_max)[network.consumer[rescaled]]
+
+def design_in_memory(network: Network, cell: Ints, config: Config) -> Trial:
+    problem, risk, solver = pose(network, cell, config), config.risk, config.solver
+    served = problem.unsteered
+    if problem.part:
+        plan = Plan(solver.method, solver.blocks, solver.gap, solver.max_iterations)
+        x, _ = solve_whole(problem.part, problem.gap, problem.fixed, plan)
+        served[problem.variables] = x
+        taken = np.bincount(network.consumer[problem.variables], x - problem.part.base, network.members)
+        scale = 1 - taken / np.where(problem.others > 0, problem.others, 1)
+        served[problem.rescaled] *= scale.clip(risk.s_min, risk.s_max)[network.consumer[problem.rescaled]]
     return Trial(network, cell, served)
 
 

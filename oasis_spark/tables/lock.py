@@ -44,7 +44,7 @@ class Lock:
         return max((int(entry.name) for entry in self.store.children(self.folder) if entry.name.isdigit()), default=0)
 
     def _read(self, name: str) -> bytes | None:
-        with suppress(InputError):  # absent, or just being rewritten
+        with suppress(InputError, OSError):  # absent, or just being rewritten
             return self.store.read(f"{self.folder}/{name}")
         return None
 

@@ -1,0 +1,54 @@
+import os
+
+import pytest
+from hypothesis import HealthCheck, settings
+
+from oasis_spark.cli.main import main
+from oasis_spark.cli.session import local_session
+from oasis_spark.errors import InputError
+from oasis_spark.graph import jars
+
+settings.register_profile(
+    "seeded", derandomize=True, deadline=None, database=None, suppress_health_check=list(HealthCheck)
+)
+settings.load_profile("seeded")
+os.environ["SPARK_LOCAL_IP"] = "127.0.0.1"
+
+
+@pytest.fixture(scope="session")
+def graphframes_jars():
+    """The settings that load the jars, or else the reason why they cannot be had."""
+    try:
+        found = jars.session_settings([])
+    except InputError as error:
+        return str(error)
+    return found if "spark.jars" in found else "fetching the GraphFrames jar for the tests needs Maven"
+
+
+@pytest.fixture(scope="session")
+def spark(graphframes_jars, tmp_path_factory):
+    session = local_session(
+        {
+            "spark.master": "local[2]",
+            "spark.driver.memory": "3g",
+            "spark.driver.maxResultSize": "1g",
+            "spark.sql.shuffle.partitions": "2",
+            "spark.sql.adaptive.enabled": "false",  # quicker on tiny tables. Tests that start a process have it on
+            "spark.sql.ansi.enabled": os.environ.get("OASIS_TEST_ANSI", "true"),
+            "spark.sql.warehouse.dir": str(tmp_path_factory.mktemp("warehouse")),
+            **(graphframes_jars if isinstance(graphframes_jars, dict) else {}),
+        }
+    )
+    yield session
+    session.stop()
+
+
+@pytest.fixture
+def oasis(spark, capsys):
+    """Run a command on the shared session. Returns its status, stdout and stderr."""
+
+    def run(*arguments):
+        status = main([str(argument) for argument in arguments], local=True)
+        return status, *capsys.readouterr()
+
+    return run

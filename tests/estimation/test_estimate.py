@@ -1,0 +1,121 @@
+import csv
+import json
+
+import numpy as np
+import pandas as pd
+import pytest
+
+from oasis_spark import api
+from oasis_spark.simulation import demo
+from oasis_spark.simulation.trial import Trial, analyse, design_in_memory, observe
+from oasis_spark.simulation.worlds import rehearsal_worlds
+from tests.support import FIXTURES, cells_of, collect, config, edge_frame, real_graph, uneven_network
+
+FORMAT_1 = FIXTURES / "format-1"
+RUN = FORMAT_1 / "experiment" / "2026-03-02"
+
+
+def by_estimator(result):
+    return result.effects.toPandas().set_index(["metric", "arm", "estimator"])
+
+
+def codes(diagnostics):
+    return [warning["code"] for warning in diagnostics["warnings"]]
+
+
+@pytest.mark.smoke
+def test_the_job_agrees_with_the_simulations_readout_for_three_arms(spark):
+    world = rehearsal_worlds(uneven_network(4000, 2), ["hidden_quality"])[0]
+    network, settings = world.network, config("edges.strength=alpha", "solver.method=projection", arms=3)
+    design = api.design(spark, spark.createDataFrame(edge_frame(network)), settings)
+    responses, feedback = demo.play(world, design.members, design.edges, settings.arm_names)
+    result = api.estimate(spark, design, spark.createDataFrame(responses), feedback=spark.createDataFrame(feedback))
+
+    cell, rng = cells_of(collect(design)["members"], settings, network.members), np.random.default_rng(0)
+    trial: Trial = design_in_memory(network, cell, settings)
+    members = observe(trial, world, rng.normal(size=network.members), rng, with_doses=True)
+    members.values[:, 0] = responses.set_index("member").engagement[np.flatnonzero(cell >= 0)]
+    ours = by_estimator(result).loc["engagement"]
+    for row in analyse(members, network, settings):
+        assert ours.effect[row.arm, row.estimator] == pytest.approx(row.effect, abs=1e-6)
+        assert ours.std_error[row.arm, row.estimator] == pytest.approx(row.std_error, rel=0.25)  # other buckets
+    assert result.diagnostics["headline"] == "dose" and "<table>" in result._repr_html_()
+
+
+def test_responses_as_people_export_them(oasis, tmp_path):
+    members = pd.read_parquet(RUN / "members").dropna(subset="arm").sort_values("member")
+    y = pd.Series(np.arange(len(members), dtype=float), members.member)
+    rows = pd.DataFrame({"y": y / 2, "=1+1": y % 2 == 0, "<b>x</b>": 0, "gappy": y.mask(y == 5), "country": "NZ"})[3:]
+    pd.concat([rows, rows]).to_csv(tmp_path / "r.csv", sep=";", decimal=",")
+    (tmp_path / "e.toml").write_text('[estimate]\nratios = { rate = ["y", "gappy"] }\n')
+    status, out, err = oasis(
+        "estimate",
+        "--design",
+        RUN,
+        "--responses",
+        tmp_path / "r.csv",
+        "--config",
+        tmp_path / "e.toml",
+        "--out",
+        tmp_path,
+    )
+    assert status == 0, err
+    assert "3 members with no row" in out and "country" in out and "strength × p" in out
+    with open(tmp_path / "effects.csv") as file:
+        effects = {row["metric"]: row for row in csv.DictReader(file) if row["estimator"] == "unadjusted"}
+    assert list(effects) == ["y", "'=1+1", "<b>x</b>", "gappy", "rate"]
+    control = y[((members.group == "measured") & (members.arm == "a0")).to_numpy()]
+    assert float(effects["y"]["control_mean"]) == pytest.approx(control.where(control >= 3, 0).mean())
+    assert float(effects["'=1+1"]["control_mean"]) == pytest.approx(2 * ((control % 2 == 0) & (control >= 3)).mean())
+    assert [effects["<b>x</b>"][key] for key in ("effect", "p_value", "lift")] == ["0.0", "", ""]
+    warnings = json.loads((tmp_path / "diagnostics.json").read_text())["warnings"]
+    assert any('2 empty cells in "gappy"' in warning["message"] for warning in warnings)
+    assert "<b>x</b>" not in (tmp_path / "report.html").read_text()
+
+
+def test_a_group_left_out_of_the_export_is_never_taken_for_zeros(spark):
+    members = spark.read.parquet(str(RUN / "members")).selectExpr("*", "hash(member) y").select("member", "group", "y")
+    result = api.estimate(spark, RUN, members.where("group = 'measured'"))
+    assert {row.estimator for row in result.effects.collect()} == {"importance", "unadjusted"}
+    assert "shadow_responses_missing" in codes(result.diagnostics)
+    for responses, message in [
+        (members.where("group = 'shadow'"), "no row for the measured group"),
+        (members.selectExpr("concat('x', member) member", "y"), "shares no id"),
+        (members.selectExpr("member", "double('nan') y"), "NaN or infinite"),
+        (members.drop("y"), "no numeric column"),
+        (members.selectExpr("member", *(f"1 m{k}" for k in range(201))), "the limit is 200"),
+    ]:
+        with pytest.raises(api.InputError, match=message):
+            api.estimate(spark, RUN, responses)
+    with pytest.raises(api.InputError, match='"feedback" is negative'):
+        api.estimate(spark, RUN, members, feedback=spark.sql("select 1 producer, 2 consumer, -1 feedback"))
+    with pytest.raises(api.InputError, match="name was"):
+        api.estimate(spark, RUN, members, overrides=["name=other"])
+
+
+@pytest.mark.parametrize(("name", "file"), [("movietweetings", "ratings.dat"), ("congress", "congress.edgelist")])
+def test_a_planted_effect_is_recovered_on_a_real_graph(spark, oasis, tmp_path, name, file):
+    folder = real_graph(name)
+    status, _, err = oasis(
+        "design",
+        "--config",
+        folder / "experiment.toml",
+        "--edges",
+        folder / file,
+        "--as-of",
+        "2026-03-02",
+        "--out",
+        tmp_path,
+    )
+    assert status == 0, err
+    members, edges = (pd.read_parquet(tmp_path / "2026-03-02" / table) for table in ("members", "edges"))
+    members = members[members.arm.notna() & (members.producer_degree > 0)].set_index("member").sort_index()
+    members.index = members.index.str.removeprefix("p:")
+    served = edges.groupby("producer").p.sum()[members.index]
+    y = 3 * np.log1p(served) + (members.arm == "treatment") + np.random.default_rng(0).normal(0, 0.3, len(members))
+    truth = 1 + 3 * (np.log1p(members.total_treatment) - np.log1p(members.total_control)).mean()
+    key = "producer" if name == "movietweetings" else "member"
+    result = api.estimate(spark, tmp_path, spark.createDataFrame(pd.DataFrame({key: y.index, "y": y.to_numpy()})))
+    row = by_estimator(result).loc["y", "treatment", "dose"]
+    assert abs(row.effect - truth) < 3 * row.std_error < truth / 2
+    assert row.control_mean == pytest.approx(3 * np.log1p(members.total_control).mean(), abs=3 * row.control_std_error)

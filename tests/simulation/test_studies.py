@@ -1,0 +1,105 @@
+from dataclasses import replace
+
+import numpy as np
+import pandas as pd
+import pytest
+
+from oasis_spark.inference import importance, readout
+from oasis_spark.simulation import studies
+from oasis_spark.simulation.graphs import heavy_tailed
+from oasis_spark.simulation.repeats import repeat
+from oasis_spark.simulation.worlds import paper_worlds, rehearsal_worlds
+from tests.support import config, edge_frame
+
+QUICK = config("solver.method=projection", "estimate.bootstrap=50")
+
+
+def study(worlds, repeats=40):
+    return {
+        row.estimator: row
+        for row in studies.summarise([a for n in range(repeats) for a in repeat(worlds, QUICK, n)], 0.95)
+    }
+
+
+def holds(row):
+    """With 40 repeats, true 95% intervals fall below 85% once in 300 studies."""
+    return row.coverage >= 0.85 and abs(row.bias) < 0.75 * row.std_error
+
+
+@pytest.fixture(scope="module")
+def paper():
+    return [replace(paper_worlds(21, 10_000)[2], noise=0.5)]
+
+
+def test_the_papers_worlds_match_its_table():
+    truths = np.array([world.truth for world in paper_worlds(21)])
+    np.testing.assert_allclose(truths[:, 0], [9.81, 9.10, 6.76], atol=0.05)
+    np.testing.assert_allclose(truths[:, 1] - truths[:, 0], [0.042, 0.165, 0.262], atol=0.01)
+
+
+def test_both_corrections_hold_in_the_papers_world(paper):
+    rows = study(paper)
+    assert holds(rows["dose"]) and holds(rows["importance"]) and holds(rows["oracle"])
+    assert not holds(rows["unadjusted"]) and not holds(rows["classic"])
+
+
+def test_the_study_fails_with_the_adjustments_switched_off(paper, monkeypatch):
+    real_dose, real_weigh = readout.dose, importance._weigh
+
+    def flat_curve(cross, layout, include_shadow):
+        cross = cross.copy()
+        cross[..., layout.miss, :] = cross[..., layout.miss] = 0
+        return real_dose(cross, layout, include_shadow)
+
+    monkeypatch.setattr(readout, "dose", flat_curve)
+    monkeypatch.setattr(importance, "_weigh", lambda *given: (np.ones_like(given[1]), *real_weigh(*given)[1:]))
+    rows = study(paper, 10)
+    assert not holds(rows["dose"]) and not holds(rows["importance"])
+
+
+def test_dose_holds_and_beats_the_oracle_under_hidden_quality():
+    rows = study(rehearsal_worlds(heavy_tailed(10_000, 15, 0), ["hidden_quality"]))
+    assert holds(rows["dose"]) and rows["dose"].std_error < 0.7 * rows["oracle"].std_error
+
+
+def test_the_truth_of_a_count_world_is_its_long_run_mean():
+    world, rng = rehearsal_worlds(heavy_tailed(2000, 15, 0), ["counts"])[0], np.random.default_rng(0)
+    draws = [world.respond(world.seen[1], world.deliver(world.target[1], rng)).mean() for _ in range(400)]
+    assert world.truth[1] == pytest.approx(np.mean(draws), abs=4 * np.std(draws) / 20)
+
+
+def test_the_comparison_of_designs_has_all_four():
+    rows = {row.estimator: row for row in studies.summarise(studies.design_repeats(0.2, range(2), QUICK), 0.95)}
+    assert (
+        rows["classic"].disturbance
+        == rows["cluster"].disturbance
+        == 0
+        < rows["hybrid"].disturbance
+        < rows["oasis"].disturbance
+    )
+
+
+def test_simulate_from_the_command_line(oasis, tmp_path):
+    assert (
+        oasis("simulate", "--paper", "--repeats", 2, "--set", "simulate.paper_members=2000", "--out", tmp_path)[0] == 0
+    )
+    summary = pd.read_csv(tmp_path / "summary.csv")
+    assert set(summary.setting) == {f"degree={d},delta={x}" for d in (21, 55, 120) for x in (0.25, 0.5, 1)}
+    assert {"dose", "importance", "cluster", "oracle"} < set(summary.estimator) and set(summary.repeats) == {2}
+    assert oasis("simulate", "--out", tmp_path)[0] == 2
+
+
+def test_a_rehearsal_on_spark_is_the_rehearsal_in_memory(spark):
+    from oasis_spark import api
+
+    network = heavy_tailed(1500, 15, 0)
+    edges = edge_frame(network).sample(frac=1, random_state=0)
+    assert len(np.union1d(network.producer, network.consumer)) == network.members
+    edges[["producer", "consumer"]] += 10_000  # so that the ids sort as text as they do as numbers
+    result = api.simulate(
+        spark, spark.createDataFrame(edges), QUICK, repeats=3, overrides=['simulate.worlds=["counts"]']
+    )
+    expected = study(rehearsal_worlds(network, ["counts"]), 3)
+    assert {row.estimator: row.rmse for row in result.summary.collect()} == pytest.approx(
+        {k: v.rmse for k, v in expected.items()}, rel=1e-4
+    )

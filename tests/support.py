@@ -1,0 +1,158 @@
+"""Graphs, and checks of a design that share no code with the product."""
+
+import os
+from contextlib import contextmanager
+from dataclasses import replace
+from pathlib import Path
+
+import clarabel
+import numpy as np
+import pandas as pd
+import pytest
+from scipy import sparse
+
+from oasis_spark import api
+from oasis_spark.simulation.graphs import heavy_tailed
+
+ROOT = Path(__file__).parents[1]
+FIXTURES = ROOT / "tests" / "fixtures"
+SIX = FIXTURES / "six-members"
+TABLES = ("members", "edges", "boosts", "producers")
+
+
+def need(available, reason):
+    """Users may skip a test for want of a tool or data. CI may not."""
+    if not available:
+        (pytest.fail if os.environ.get("CI") == "true" else pytest.skip)(reason)
+
+
+def real_graph(name):
+    folder = Path(os.environ.get("OASIS_DATA", ROOT.parent / "shared" / "data")) / name
+    need(folder.is_dir(), f"the {name} graph is not part of the project: set OASIS_DATA to a folder that holds it")
+    return folder
+
+
+@contextmanager
+def spark_conf(spark, **settings):
+    keys = {f"spark.sql.{key.replace('_', '.')}": str(value) for key, value in settings.items()}
+    before = {key: spark.conf.get(key) for key in keys}
+    for key, value in keys.items():
+        spark.conf.set(key, value)
+    try:
+        yield
+    finally:
+        for key, value in before.items():
+            spark.conf.set(key, value)
+
+
+def config(*overrides, arms=2, share=0.1):
+    listed = [{"name": f"a{k}", "score": f"s{k}", "measured": share, "shadow": share} for k in range(arms)]
+    return api.load_config({"name": "test", "arms": listed}, overrides)
+
+
+def uneven_network(members, seed, arms=3):
+    """Heavy-tailed, with strong treatments and uneven α, so that the bounds bind."""
+    network, rng = heavy_tailed(members, 15, seed), np.random.default_rng(seed)
+    third = network.p[0] * network.producer_degree[network.producer] ** 0.7
+    return replace(network.scored(*[*network.p, third][:arms]), strength=rng.lognormal(size=len(third)))
+
+
+def edge_frame(network):
+    scores = {f"s{k}": p for k, p in enumerate(network.p)}
+    return pd.DataFrame(
+        {"producer": network.producer, "consumer": network.consumer, "alpha": network.strength, **scores}
+    )
+
+
+def collect(design):
+    frames = {name: getattr(design, name).toPandas() for name in TABLES}
+    return {
+        name: frame.set_index(["member"] if "member" in frame else ["producer", "consumer"]).sort_index()
+        for name, frame in frames.items()
+    }
+
+
+def assert_same_design(one, other):
+    for name in TABLES:
+        pd.testing.assert_frame_equal(one[name], other[name], atol=1e-6, rtol=1e-6)
+
+
+def cells_of(members, settings, size):
+    cell = np.full(size, -2, np.int8)
+    arm = members["arm"].map({name: k for k, name in enumerate(settings.arm_names)})
+    inside = 2 * arm + (members["group"] == "shadow")
+    cell[members.index.astype(int)] = inside.fillna((members["group"] == "compensating") - 2.0)
+    return cell
+
+
+def assert_promises(rows, tables, manifest, settings):
+    """Work the whole design out again from the raw rows, with pandas."""
+    names, risk = settings.arm_names, settings.risk
+    rows = rows[rows.producer != rows.consumer].astype({"producer": str, "consumer": str})
+    sums = {f"s{k}": "sum" for k in range(len(names))}
+    edges = rows.groupby(["producer", "consumer"]).agg({"alpha": "mean", **sums})
+    by_consumer = edges.groupby("consumer")
+    for k, name in enumerate(names):
+        total = by_consumer[f"s{k}"].transform("sum")
+        edges[name] = (edges[f"s{k}"] / total).where(total > 0, 1 / by_consumer.alpha.transform("size"))
+    members, base = tables["members"], edges[names[0]]
+    producer, consumer = (members.loc[edges.index.get_level_values(k)].set_axis(edges.index) for k in (0, 1))
+    assert set(members.index) == set(rows.producer) | set(rows.consumer)
+    listed = (consumer.group != "rest") | producer.arm.notna()
+    assert set(tables["edges"].index) == set(edges.index[listed])
+    np.testing.assert_allclose(tables["edges"][[f"p_{name}" for name in names]], edges[listed][names], atol=1e-12)
+
+    p = tables["edges"].p.reindex(edges.index).fillna(base)
+    assert (p >= 0).all()
+    np.testing.assert_allclose(p.groupby("consumer").sum(), 1, atol=1e-9, rtol=0)
+    steered, measured = consumer.group == "compensating", producer.group == "measured"
+    assert measured[steered].groupby("consumer").any().all()
+    for name in names:
+        mine = (consumer.arm.fillna(names[0]) == name) & ~steered
+        np.testing.assert_allclose(p[mine], edges[name][mine], atol=1e-12)
+    assert (p >= base * np.where(measured, risk.r_min, risk.s_min) - 1e-9)[steered].all()
+    assert (p <= base * np.where(measured, risk.r_max, risk.s_max) + 1e-9)[steered].all()
+    boosts = tables["boosts"].boost
+    assert np.isfinite(boosts).all() and (boosts != 1).all() and steered[boosts.index].all()
+    boosted = base * boosts.reindex(edges.index).fillna(1)
+    np.testing.assert_allclose((boosted / boosted.groupby("consumer").transform("sum"))[steered], p[steered], atol=1e-9)
+
+    wanted = sum(edges[name] * (producer.arm == name) for name in names)
+    exposure = pd.DataFrame({"target": wanted, "unsteered": p.where(~steered, base), "served": p}).mul(
+        edges.alpha, axis=0
+    )
+    exposure = exposure.groupby("producer").sum().reindex(members.index[members.group == "measured"]).fillna(0)
+    np.testing.assert_allclose(tables["producers"][exposure.columns], exposure, atol=1e-9)
+    solver = manifest["solver"]
+    assert solver["objective"] == pytest.approx(((exposure.target - exposure.served) ** 2).sum(), abs=1e-9)
+    assert solver["lower_bound"] <= solver["objective"] <= solver["objective_start"]
+
+
+def clarabel_optimum(network, cell, risk):
+    """The paper's program as it is written there, with every edge from a measured producer to the pool a variable."""
+    n, base, alpha = network.members, network.p[0], network.strength
+    producer_cell, consumer_cell, each = cell[network.producer], cell[network.consumer], np.arange(len(base))
+    measured = (producer_cell >= 0) & (producer_cell % 2 == 0)
+    free = measured & (consumer_cell == -1)
+    wanted, given = network.p[(producer_cell // 2).clip(0), each], network.p[(consumer_cell // 2).clip(0), each]
+    h = np.bincount(network.producer, measured * alpha * (wanted - given * ~free), n)
+    k = np.arange(free.sum())
+    a = sparse.csc_matrix((alpha[free], (network.producer[free], k)), (n, len(k)))
+    c = sparse.csc_matrix((np.ones(len(k)), (network.consumer[free], k)), (n, len(k)))
+    c = c[np.unique(network.consumer[free])]
+    others, one = 1 - c @ base[free], sparse.eye(len(k))
+    limits = [
+        h,
+        np.minimum(1, 1 - risk.s_min * others),
+        -np.maximum(0, 1 - risk.s_max * others),
+        risk.r_max * base[free],
+        -risk.r_min * base[free],
+    ]
+    matrix = sparse.bmat([[a, sparse.eye(n)], [c, None], [-c, None], [one, None], [-one, None]], "csc")
+    options = clarabel.DefaultSettings()
+    options.verbose = False
+    cones = [clarabel.ZeroConeT(n), clarabel.NonnegativeConeT(matrix.shape[0] - n)]
+    costs = sparse.diags(np.r_[np.zeros(len(k)), np.full(n, 2.0)], format="csc")
+    answer = clarabel.DefaultSolver(costs, np.zeros(len(k) + n), matrix, np.concatenate(limits), cones, options).solve()
+    assert str(answer.status) == "Solved"
+    return answer.obj_val
