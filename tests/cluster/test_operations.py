@@ -1,0 +1,77 @@
+import json
+import os
+import shlex
+import signal
+import subprocess
+import sys
+
+import pytest
+
+from oasis_spark.api import load_config
+from tests.support import FIXTURES, ROOT, SIX, need
+
+CONNECT = """
+import socket, sys
+from pyspark.sql import SparkSession
+from oasis_spark import api
+
+with socket.socket() as probe:
+    probe.bind(("127.0.0.1", 0))
+    port = probe.getsockname()[1]
+settings = {"connect.grpc.binding.address": "127.0.0.1", "connect.grpc.binding.port": port, "ui.enabled": "false", "sql.shuffle.partitions": 1}
+builder = SparkSession.builder.remote("local[2]")
+for key, value in settings.items():
+    builder = builder.config(f"spark.{key}", value)
+spark, folder = builder.getOrCreate(), sys.argv[1]
+feedback = spark.read.parquet(f"{folder}/experiment/2026-03-02/edges").selectExpr("producer", "consumer", "p feedback")
+api.estimate(spark, f"{folder}/experiment", f"{folder}/responses.csv", feedback=feedback, out="results")
+try:
+    api.design(spark, f"{folder}/edges.csv", sys.argv[2])
+except api.InputError as error:
+    print(error)
+"""
+
+AIRFLOW = """
+import datetime as dt, json, runpy, sys, types
+dag = runpy.run_path(sys.argv[1])["dag"]
+dag.validate()
+task = dag.get_task("design")
+run = types.SimpleNamespace(run_after=dt.datetime(2026, 3, 5, 4, tzinfo=dt.UTC))
+task.render_template_fields({"dag_run": run})
+print(json.dumps([dag.schedule, task.bash_command]))
+"""
+
+
+def test_a_job_killed_while_writing_publishes_nothing_and_can_be_run_again(oasis, tmp_path):
+    arguments = ["design", "--config", SIX / "experiment.toml", "--edges", SIX / "edges.csv", "--members", SIX / "members.csv"]
+    arguments += ["--as-of", "2026-03-02", "--out", tmp_path]
+    with subprocess.Popen([sys.executable, "-m", "oasis_spark", *arguments], text=True, stderr=subprocess.PIPE, start_new_session=True) as job:
+        assert any("Reading and checking" in line for line in job.stderr)
+        status, _, err = oasis(*arguments)
+        assert status == 2 and "another job is writing" in err
+        assert any("Auditing" in line for line in job.stderr)
+        os.killpg(job.pid, signal.SIGKILL)
+    assert list(tmp_path.glob("_staging/*/*/boosts")) and not (tmp_path / "2026-03-02").exists()
+    assert oasis(*arguments)[0] == 0
+    assert (tmp_path / "2026-03-02" / "manifest.json").exists() and not list(tmp_path.glob("_staging/*"))
+
+
+def test_over_spark_connect_estimate_works_and_design_says_why_not(tmp_path):
+    pytest.importorskip("grpc")
+    command = [sys.executable, "-c", CONNECT, FIXTURES / "format-1", SIX / "experiment.toml"]
+    done = subprocess.run(command, cwd=tmp_path, env=os.environ | {"PYSPARK_PYTHON": sys.executable}, capture_output=True, text=True, timeout=600)
+    assert done.returncode == 0, done.stderr[-4000:]
+    assert "needs a SparkContext" in done.stdout and "y,a1,dose," in (tmp_path / "results" / "effects.csv").read_text()
+
+
+def test_the_dag_loads_in_airflow_and_matches_the_cron_line(tmp_path):
+    python = os.environ.get("AIRFLOW_PYTHON")
+    need(python, "set AIRFLOW_PYTHON to a Python that has Airflow 3")
+    done = subprocess.run([python, "-c", AIRFLOW, ROOT / "conf" / "airflow_dag.py"], env=os.environ | {"AIRFLOW_HOME": str(tmp_path)}, capture_output=True, text=True)
+    assert done.returncode == 0, done.stderr[-4000:]
+    schedule, command = json.loads(done.stdout.splitlines()[-1])
+    *shared, overwrite, flag, date = shlex.split(command.replace("/opt/oasis-spark/", ""))
+    assert (overwrite, flag, date) == ("--overwrite", "--as-of", "2026-03-05")
+    cron = (ROOT / "conf" / "crontab").read_text().splitlines()[-1]
+    assert cron.startswith(schedule) and " ".join(shared) in cron
+    assert (ROOT / shared[3]).is_file() and load_config(ROOT / shared[5]).edges.time

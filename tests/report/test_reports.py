@@ -1,0 +1,71 @@
+import json
+import shutil
+from dataclasses import replace
+
+import pytest
+
+from oasis_spark import api
+from oasis_spark.inference.effects import Effect
+from oasis_spark.report import pages, words
+from oasis_spark.simulation import studies
+from tests.support import FIXTURES, config, need
+
+FORMAT_1 = FIXTURES / "format-1"
+HOSTILE = "<img src=x onerror=alert(1)> $a$ {{7*7}} " + "a_very_long_name_" * 4
+
+
+def renamed(value):
+    return json.loads(json.dumps(value).replace('"a1"', json.dumps(HOSTILE)))
+
+
+@pytest.fixture(scope="module")
+def readout(spark):
+    result = api.estimate(spark, FORMAT_1 / "experiment" / "2026-03-02", FORMAT_1 / "responses.csv")
+    return [Effect(*row) for row in result.effects.collect()], renamed(result.diagnostics)
+
+
+def many(effects, metrics, arms):
+    return [replace(row, metric=f"{m} {HOSTILE}", arm=f"{a} {HOSTILE}") for m in range(metrics) for a in range(arms) for row in effects]
+
+
+@pytest.fixture(scope="module")
+def reports(readout):
+    rows = studies.summarise(studies.design_repeats(0.2, range(2), config("solver.method=projection")), 0.95)
+    rows = [replace(row, setting=HOSTILE) for row in rows]
+    bands = [{"from": 1, "to": 1, "count": 9}, {"from": 4, "to": 6, "count": 2}]
+    figures = dict.fromkeys(("members", "edges", "components", "clusters", "largest_cluster", "max_cluster_size"), 11)
+    profile = {"name": HOSTILE, "recommendation": "oasis", "reason": "Why.", "degrees": {"producer": bands, "consumer": bands}, "cluster_sizes": bands, "counts": {"rows_read": 11}}
+    return {
+        "design": pages.design_report(renamed(json.loads((FORMAT_1 / "experiment" / "2026-03-05" / "manifest.json").read_text()))),
+        "estimate": pages.estimate_report(many(readout[0], 40, 2), readout[1]),
+        "simulate": pages.simulate_report(rows, words.simulation_summary(rows, [], 0.95), 0.95),
+        "profile": pages.profile_report(profile | figures),
+    }
+
+
+def test_names_stay_text_and_nothing_points_at_the_network(reports):
+    for page in reports.values():
+        assert "<img" not in page and "&lt;img src=x" in page and "{{7*7}}" in page and "http" not in page.replace("http-equiv", "")
+    assert "Drift since 2026-03-02" in reports["design"]
+
+
+def test_the_largest_readout_stays_under_three_megabytes(readout):
+    assert len(pages.estimate_report(many(readout[0], 200, 15), readout[1]).encode()) < 3_000_000
+
+
+def test_every_report_fits_a_phone_and_a_laptop_in_a_real_browser(reports):
+    from playwright.sync_api import sync_playwright
+
+    browser = shutil.which("chromium") or shutil.which("chromium-browser") or shutil.which("google-chrome")
+    need(browser, "the browser test needs Chromium on the PATH")
+    with sync_playwright() as playwright:
+        page, events = playwright.chromium.launch(executable_path=browser).new_page(offline=True), []
+        for event in ("request", "dialog", "pageerror"):
+            page.on(event, lambda happened: events.append(happened))
+        for name, html in reports.items():
+            for width in (375, 1280):
+                page.set_viewport_size({"width": width, "height": 800})
+                page.set_content(html)
+                assert page.evaluate("document.documentElement.scrollWidth") <= width, name
+                assert page.locator(".answer").bounding_box()["y"] < 400 and page.locator("figure svg").first.is_visible()
+        assert not events
