@@ -33,7 +33,7 @@ from oasis_spark.tables.experiment import (
     pending_swaps,
     to_json,
 )
-from oasis_spark.tables.reader import Source
+from oasis_spark.tables.reader import Source, refusing_damaged_files
 from oasis_spark.tables.results import to_csv, to_frame
 from oasis_spark.tables.settings import build_config, frozen_changes, load_config, merge, read_settings
 from oasis_spark.tables.store import Store, has_context, literal, store_for
@@ -124,8 +124,8 @@ def _request(
 ) -> design_job.Request:
     if not has_context(spark):
         raise InputError(
-            "This needs a SparkContext, for its RDDs and Hadoop's file systems, and Spark Connect has none. "
-            "Run it with spark-submit or on a classic session. Only assign, estimate and status work over Spark Connect."
+            "This needs a SparkContext, for its RDDs and Hadoop's file systems, and Spark Connect has none. Run it with"
+            " spark-submit or on a classic session. Only assign, estimate and status work over Spark Connect."
         )
     if _is_graph(edges):
         # In a bipartite graph an id does not say which side its vertex is on.
@@ -161,6 +161,7 @@ def _replace_table(store: Store, frame: DataFrame, path: str) -> DataFrame:
     return frame.sparkSession.read.parquet(literal(path))
 
 
+@refusing_damaged_files()
 def assign(spark: SparkSession, members: Table, config: Settings, *, out: Path | None = None) -> DataFrame:
     """Each member's group and arm, before any edge is known. The whole compensation pool is the group `pool`."""
     config = _config(config)
@@ -175,6 +176,7 @@ def assign(spark: SparkSession, members: Table, config: Settings, *, out: Path |
         return _replace_table(store, assigned, path)
 
 
+@refusing_damaged_files()
 def design(
     spark: SparkSession,
     edges: Table,
@@ -194,6 +196,7 @@ def design(
     return Design(**{name: run.table(spark, name) for name in TABLES}, manifest=run.manifest, path=run.path)
 
 
+@refusing_damaged_files()
 def dry_run(
     spark: SparkSession,
     edges: Table,
@@ -224,7 +227,8 @@ def _experiment(
     if isinstance(settings, Config):
         settings = settings.model_dump(exclude_none=True, exclude_unset=True)
     elif isinstance(settings, str | os.PathLike):
-        settings, label = read_settings(os.fspath(settings), spark), os.fspath(settings)
+        label = os.fspath(settings)
+        settings = read_settings(label, spark)
     config = build_config(merge(recorded, settings or {}), overrides, label)
     if changes := frozen_changes(build_config(recorded, (), "manifest.json"), config):
         raise InputError(
@@ -239,6 +243,7 @@ def _experiment(
     )
 
 
+@refusing_damaged_files()
 def estimate(
     spark: SparkSession,
     design: Path | Design,
@@ -262,6 +267,7 @@ def estimate(
     return Estimate(to_frame(spark, rows, Effect), diagnostics, words.estimate_summary(rows, diagnostics))
 
 
+@refusing_damaged_files()
 def simulate(
     spark: SparkSession,
     edges: Table | None = None,
@@ -307,6 +313,7 @@ def simulate(
     return Simulation(to_frame(spark, rows, Row), warnings, summary)
 
 
+@refusing_damaged_files()
 def profile(
     spark: SparkSession, edges: Table, config: Settings, *, as_of: dt.date | str | None = None, out: Path | None = None
 ) -> Profile:

@@ -20,7 +20,7 @@ class Section(BaseModel):
 class TextFormat(Section):
     """Overrides for what the reader would otherwise work out from a sample of a text file."""
 
-    columns: list[Name] | None = Field(None, max_length=limits.COLUMNS)
+    columns: list[Name] | None = Field(default=None, max_length=limits.COLUMNS)
     header: bool | None = None
     separator: Name | None = None
     encoding: Name | None = None
@@ -45,7 +45,7 @@ class Edges(TextFormat):
     time: Name | None = None
     partition: Name | None = None
     date_order: Literal["dmy", "mdy"] | None = None
-    window_days: int = Field(7, ge=1, le=36_500)
+    window_days: int = Field(default=7, ge=1, le=36_500)
     undirected: bool = False
     bipartite: bool = False
 
@@ -66,7 +66,7 @@ class Arm(Section):
     name: Name
     score: Name | None = None
     score_sql: Name | None = None
-    measured: float = Field(0.1, gt=0, le=1)
+    measured: float = Field(default=0.1, gt=0, le=1)
     shadow: Share = 0.1
 
     @model_validator(mode="after")
@@ -101,9 +101,9 @@ class Compensation(Section):
 
 class Risk(Section):
     r_min: Share = 0.0
-    r_max: float = Field(10.0, ge=1)
+    r_max: float = Field(default=10.0, ge=1)
     s_min: Share = 0.2
-    s_max: float = Field(5.0, ge=1)
+    s_max: float = Field(default=5.0, ge=1)
 
     @property
     def bounds(self) -> tuple[float, float, float, float]:
@@ -112,10 +112,10 @@ class Risk(Section):
 
 class Solver(Section):
     method: Literal["osqp", "projection"] = "osqp"
-    blocks: int | None = Field(None, ge=1)
-    partitions: int | None = Field(None, ge=1, le=100_000)
-    max_iterations: int = Field(1000, ge=1)
-    tolerance: float | None = Field(None, ge=0, lt=1)
+    blocks: int | None = Field(default=None, ge=1)
+    partitions: int | None = Field(default=None, ge=1, le=100_000)
+    max_iterations: int = Field(default=1000, ge=1)
+    tolerance: float | None = Field(default=None, ge=0, lt=1)
 
     @property
     def gap(self) -> float:
@@ -137,13 +137,13 @@ class Output(Section):
 
 class Estimate(Section):
     estimator: Literal["dose", "importance", "unadjusted", "classic"] = "dose"
-    confidence: float = Field(0.95, gt=0, lt=1)
-    bootstrap: int = Field(1000, ge=2, le=limits.BOOTSTRAP_DRAWS)
-    seed: int = Field(0, ge=0)
-    metrics: list[Name] | None = Field(None, max_length=limits.METRICS)
-    ratios: dict[Name, tuple[Name, Name]] = Field({}, max_length=limits.METRICS)
-    covariates: list[Name] = Field([], max_length=limits.COVARIATES)
-    winsorize: float | None = Field(None, gt=0.5, lt=1)
+    confidence: float = Field(default=0.95, gt=0, lt=1)
+    bootstrap: int = Field(default=1000, ge=2, le=limits.BOOTSTRAP_DRAWS)
+    seed: int = Field(default=0, ge=0)
+    metrics: list[Name] | None = Field(default=None, max_length=limits.METRICS)
+    ratios: dict[Name, tuple[Name, Name]] = Field(default={}, max_length=limits.METRICS)
+    covariates: list[Name] = Field(default=[], max_length=limits.COVARIATES)
+    winsorize: float | None = Field(default=None, gt=0.5, lt=1)
     correction: Literal["holm", "bh", "none"] = "holm"
     include_shadow: bool = False
     last_day: dt.date | None = None
@@ -151,15 +151,15 @@ class Estimate(Section):
 
 
 class Simulate(Section):
-    worlds: list[WorldName] = Field(list(WorldName.__args__), min_length=1)  # type: ignore[attr-defined]
-    noise: float = Field(1.0, gt=0)
-    seed: int = Field(0, ge=0)
-    max_edges: int = Field(5_000_000, ge=1, le=20_000_000)
-    paper_members: int = Field(50_000, ge=1_000, le=200_000, multiple_of=10)
+    worlds: list[WorldName] = Field(default=list(WorldName.__args__), min_length=1)  # type: ignore[attr-defined]
+    noise: float = Field(default=1.0, gt=0)
+    seed: int = Field(default=0, ge=0)
+    max_edges: int = Field(default=5_000_000, ge=1, le=20_000_000)
+    paper_members: int = Field(default=50_000, ge=1_000, le=200_000, multiple_of=10)
 
 
 class Profile(Section):
-    max_cluster_size: int | None = Field(None, ge=1)
+    max_cluster_size: int | None = Field(default=None, ge=1)
     jars: list[Name] = []
 
 

@@ -1,4 +1,4 @@
-"""The plain Spark jobs that the benchmarks compare with, each run as a process of its own, with our session settings."""
+"""The plain Spark jobs that the benchmarks compare with. Each is a process with our session settings."""
 
 import sys
 

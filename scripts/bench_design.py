@@ -24,7 +24,11 @@ def design(edges: Path, method: str = "projection") -> float:
 
 table = write_edges(work, given.edges, given.members)
 if given.which == "baseline":
-    times = {"shuffle and sort": timed(ROOT / "scripts" / "bench_baselines.py", "shuffle", table, work / "copy", memory=given.memory)}
+    times = {
+        "shuffle and sort": timed(
+            ROOT / "scripts" / "bench_baselines.py", "shuffle", table, work / "copy", memory=given.memory
+        )
+    }
     times |= {method: design(table, method) for method in ("projection", "osqp")}
 elif given.which == "growth":
     times = {"a tenth": design(write_edges(work, given.edges // 10, given.members // 10)), "all": design(table)}

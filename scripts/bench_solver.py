@@ -40,7 +40,9 @@ def whole(part: Part, gap: Floats) -> tuple[Any, Any, Floats, Floats]:
 def with_osqp(part: Part, gap: Floats) -> float:
     costs, matrix, low, high = whole(part, gap)
     solver = osqp.OSQP()
-    solver.setup(costs, np.zeros(costs.shape[0]), matrix, low, high, verbose=False, eps_abs=1e-4, eps_rel=1e-4, max_iter=20_000)
+    solver.setup(
+        costs, np.zeros(costs.shape[0]), matrix, low, high, verbose=False, eps_abs=1e-4, eps_rel=1e-4, max_iter=20_000
+    )
     return solver.solve(raise_error=False).info.obj_val
 
 
@@ -50,7 +52,11 @@ def with_clarabel(part: Part, gap: Floats) -> float:
     options.verbose, options.tol_gap_rel = False, 1e-4
     stacked = sparse.vstack([matrix, -matrix.tocsr()[m:]], "csc")
     cones = [clarabel.ZeroConeT(m), clarabel.NonnegativeConeT(stacked.shape[0] - m)]
-    return clarabel.DefaultSolver(costs, np.zeros(costs.shape[0]), stacked, np.r_[high, -low[m:]], cones, options).solve().obj_val
+    return (
+        clarabel.DefaultSolver(costs, np.zeros(costs.shape[0]), stacked, np.r_[high, -low[m:]], cones, options)
+        .solve()
+        .obj_val
+    )
 
 
 def ours(part: Part, gap: Floats, plan: Plan) -> float:
@@ -62,7 +68,9 @@ def heavy_tailed_problem() -> None:
     arms = [{"name": "a", "score": "s0"}, {"name": "b", "score": "s1"}]
     config = api.load_config({"name": "benchmark", "arms": arms, "solver": {"method": "projection"}})
     spark = local_session()
-    edges = pd.DataFrame({"producer": network.producer, "consumer": network.consumer, "s0": network.p[0], "s1": network.p[1]})
+    edges = pd.DataFrame(
+        {"producer": network.producer, "consumer": network.consumer, "s0": network.p[0], "s1": network.p[1]}
+    )
     design = api.design(spark, spark.createDataFrame(edges), config)
     members, cell = design.members.toPandas(), np.full(network.members, -2)
     spark.stop()
@@ -71,7 +79,10 @@ def heavy_tailed_problem() -> None:
     problem = pose(network, cell, config)
 
     ours(problem.part, problem.gap, PROJECTION)  # loads the compiled kernel
-    results = {"OSQP, whole": clock(with_osqp, problem.part, problem.gap), "Clarabel, whole": clock(with_clarabel, problem.part, problem.gap)}
+    results = {
+        "OSQP, whole": clock(with_osqp, problem.part, problem.gap),
+        "Clarabel, whole": clock(with_clarabel, problem.part, problem.gap),
+    }
     quicker, solver = min(seconds for seconds, _ in results.values()), design.manifest["solver"]
     results["projection kernel"] = clock(ours, problem.part, problem.gap, PROJECTION)
     results["osqp blocks"] = clock(ours, problem.part, problem.gap, Plan("osqp", None, 1e-4, 1000))
@@ -89,7 +100,11 @@ def papers_benchmark() -> None:
         # With `others` equal to a consumer's sum, these s bounds hold that sum within 0.2 and 5 times its base.
         part = Part.pack(consumer, producer, np.ones(n), base, total[consumer], mass[producer], (0.1, 10, -3, 1.8))
         gap = rng.uniform(0, n / 100, 100) - mass
-        results = [clock(with_osqp, part, gap), clock(ours, part, gap, Plan("osqp", 10, 0, 2)), clock(ours, part, gap, PROJECTION)]
+        results = [
+            clock(with_osqp, part, gap),
+            clock(ours, part, gap, Plan("osqp", 10, 0, 2)),
+            clock(ours, part, gap, PROJECTION),
+        ]
         cells = " | ".join(f"{seconds:.3f} s, {objective:,.1f}" for seconds, objective in results)
         print(f"| {n:,} | {gap @ gap:,.0f} | {cells} |")
 

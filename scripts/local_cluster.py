@@ -31,8 +31,14 @@ def _free_port() -> str:
 @contextmanager
 def local_cluster(work: Path, memory: str = "2g") -> Iterator[Cluster]:
     # Workers get none of this environment's Python settings, as on a real node.
-    environment = {key: value for key, value in os.environ.items() if not key.startswith(("PYTHON", "PYSPARK", "VIRTUAL"))}
-    environment |= {"SPARK_HOME": str(SPARK_HOME), "SPARK_LOCAL_IP": "127.0.0.1", "SPARK_MASTER_OPTS": "-Dspark.master.rest.enabled=false"}
+    environment = {
+        key: value for key, value in os.environ.items() if not key.startswith(("PYTHON", "PYSPARK", "VIRTUAL"))
+    }
+    environment |= {
+        "SPARK_HOME": str(SPARK_HOME),
+        "SPARK_LOCAL_IP": "127.0.0.1",
+        "SPARK_MASTER_OPTS": "-Dspark.master.rest.enabled=false",
+    }
     port, processes = _free_port(), []
     url = f"spark://127.0.0.1:{port}"
 

@@ -54,7 +54,9 @@ def answers(world: World, number: int) -> dict[str, tuple[float, float]]:
             shadows = effect(dose(sums.cross, frame.layout, True)[0])
             candidates = {"dose": ours, "averaged over shadows too": shadows, "shrunk to plain regression": shrunk}
         unit = frame.values.unit[0]
-        found |= {name: (value * unit, float(np.linalg.norm(spread)) * unit) for name, (value, spread) in candidates.items()}
+        found |= {
+            name: (value * unit, float(np.linalg.norm(spread)) * unit) for name, (value, spread) in candidates.items()
+        }
     seen = trial.arm.clip(0)
     ideal = world.responses(seen, world.target[seen, np.arange(len(seen))], luck)
     error = np.sqrt(sum(ideal[cell == k].var() / np.sum(cell == k) for k in (0, 2)))
@@ -65,7 +67,9 @@ def with_hidden_quality(world: World) -> World:
     """A mild case: quality moves feedback by about 10%, and the response by a tenth of its noise."""
     quality = np.random.default_rng(1).normal(0, 0.1, world.network.members)
     level = world.level * np.exp(quality[world.network.producer])
-    return replace(world, name=f"{world.name}, hidden quality", level=level, respond=lambda w, z: world.respond(w, z) + quality)
+    return replace(
+        world, name=f"{world.name}, hidden quality", level=level, respond=lambda w, z: world.respond(w, z) + quality
+    )
 
 
 if __name__ == "__main__":
@@ -83,4 +87,8 @@ if __name__ == "__main__":
         oracle = np.sqrt(np.mean(np.array(results["oracle"])[:, 0] ** 2))
         for name, pairs in results.items():
             miss, error = np.transpose(pairs)
-            print(f"| {each.name} | {name} | {miss.mean():+.3f} | {np.sqrt(np.mean(miss**2)) / oracle:.2f} | {np.mean(abs(miss) < 1.96 * error):.1%} |", flush=True)
+            print(
+                f"| {each.name} | {name} | {miss.mean():+.3f} | {np.sqrt(np.mean(miss**2)) / oracle:.2f} |"
+                f" {np.mean(abs(miss) < 1.96 * error):.1%} |",
+                flush=True,
+            )

@@ -30,7 +30,9 @@ def expected_miss_design(problem: Problem, penalty: Floats, wanted: Floats) -> F
     stacked = sparse.vstack([matrix, -matrix.tocsr()[m:]], "csc")
     cones = [clarabel.ZeroConeT(m), clarabel.NonnegativeConeT(stacked.shape[0] - m)]
     costs = (costs + sparse.diags(np.r_[2 * penalty, np.zeros(m)])).tocsc()
-    answer = clarabel.DefaultSolver(costs, np.r_[-2 * penalty * wanted, np.zeros(m)], stacked, np.r_[high, -low[m:]], cones, options)
+    answer = clarabel.DefaultSolver(
+        costs, np.r_[-2 * penalty * wanted, np.zeros(m)], stacked, np.r_[high, -low[m:]], cones, options
+    )
     return np.maximum(answer.solve().x[: len(penalty)], 0)
 
 
@@ -44,9 +46,13 @@ def compare(days: int, repeats: int) -> None:
         cell, luck = draw_cells(network, CONFIG, rng), rng.normal(size=network.members)
         problem, plain = pose(network, cell, CONFIG), design_in_memory(network, cell, CONFIG).served
         edges, careful = problem.variables, problem.unsteered.copy()
-        careful[edges] = expected_miss_design(problem, variance[edges], network.p[cell[network.producer[edges]] // 2, edges])
+        careful[edges] = expected_miss_design(
+            problem, variance[edges], network.p[cell[network.producer[edges]] // 2, edges]
+        )
         left = 1 - np.bincount(network.consumer[edges], careful[edges], network.members)
-        careful[problem.rescaled] *= (left / np.maximum(problem.others, 1e-300))[network.consumer[problem.rescaled]].clip(0)
+        careful[problem.rescaled] *= (left / np.maximum(problem.others, 1e-300))[
+            network.consumer[problem.rescaled]
+        ].clip(0)
         noise = rng.gamma(1 / variance, variance)
         real = replace(world, level=world.level * noise)
         for name, served in (("plain", plain), ("expected miss", careful)):

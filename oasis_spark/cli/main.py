@@ -239,10 +239,11 @@ def profile(
     show(words.profile_summary(result.summary), f"Written to {out}: clusters/, profile.json and report.html")
 
 
-@app.command(epilog=_example("status --design experiment"))
+@app.command(epilog=_example("status experiment"))
 def status(
     context: typer.Context,
-    design: Annotated[str, typer.Option("--design", "--out", metavar="DIR", help="The experiment's folder.")],
+    folder: Annotated[str | None, typer.Argument(metavar="DIR", help="The experiment's folder.")] = None,
+    design: Annotated[str | None, typer.Option("--design", "--out", metavar="DIR", help="The same.")] = None,
     as_of: Annotated[
         str | None, typer.Option(metavar="YYYY-MM-DD", help="The day to judge by. Default: today in UTC.")
     ] = None,
@@ -255,7 +256,7 @@ def status(
     from oasis_spark.report.words import Grid
 
     with showing_progress():
-        runs = api.status(_spark(context), design, as_of=as_of)
+        runs = api.status(_spark(context), folder or design or ".", as_of=as_of)
         rows = runs.collect()
     if as_json:
         print(json.dumps([row.asDict() for row in rows], indent=2))

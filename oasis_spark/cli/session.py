@@ -15,7 +15,7 @@ from oasis_spark.errors import SetupError
 
 # Built for throughput, and to spend less of a short job compiling Spark's planner with the slow optimiser.
 _JVM_OPTIONS = (
-    "-XX:+IgnoreUnrecognizedVMOptions -XX:+UseParallelGC -XX:+UseTransparentHugePages "
+    "-XX:+IgnoreUnrecognizedVMOptions -XX:+UseParallelGC -XX:+UseTransparentHugePages -XX:InitialRAMPercentage=12 "
     "-XX:Tier4InvocationThreshold=60000 -XX:Tier4MinInvocationThreshold=10000 -XX:Tier4CompileThreshold=100000"
 )
 
@@ -44,11 +44,12 @@ def _memory_bytes() -> int:
 
 def local_settings() -> dict[str, str]:
     cores = len(os.sched_getaffinity(0)) if hasattr(os, "sched_getaffinity") else os.cpu_count() or 1
+    # Half is left for the Python workers and the system's file cache.
+    memory = os.environ.get("SPARK_DRIVER_MEMORY") or f"{max(_memory_bytes() // 2**21, 1024)}m"
     logging = Path(__file__).with_name("log4j2.properties").as_uri()
     return {
         "spark.master": f"local[{cores}]",
-        # Half is left for the Python workers and the system's file cache.
-        "spark.driver.memory": os.environ.get("SPARK_DRIVER_MEMORY") or f"{max(_memory_bytes() // 2**21, 1024)}m",
+        "spark.driver.memory": memory,
         "spark.driver.maxResultSize": "0",
         "spark.driver.host": "127.0.0.1",
         "spark.driver.bindAddress": "127.0.0.1",
@@ -57,6 +58,8 @@ def local_settings() -> dict[str, str]:
         "spark.sql.codegen.cache.maxEntries": "1000",
         "spark.sql.inMemoryColumnarStorage.compressed": "false",
         "spark.sql.execution.arrow.maxRecordsPerBatch": "50000",
+        "spark.network.timeout": "24h",  # a laptop that sleeps has not lost its executor
+        "spark.sql.legacy.parquet.nanosAsLong": "true",  # pandas writes times that Spark otherwise refuses
         "spark.ui.enabled": "false",
         "spark.ui.showConsoleProgress": "false",
         "spark.sql.shuffle.partitions": str(8 * cores),

@@ -8,11 +8,13 @@ from pyspark.sql import functions as F
 from oasis_spark.cells import POOL, REST
 from oasis_spark.config import Config
 from oasis_spark.errors import InputError, counted
-from oasis_spark.tables.cache import Cache
+from oasis_spark.tables.cache import Cache, look_up
 from oasis_spark.tables.reader import Source, read_table
 from oasis_spark.tables.sniff import Expect
 from oasis_spark.tables.store import literal
 from oasis_spark.tables.table import Check, Table, any_of
+
+_LISTED = ("_oasis_member", "_oasis_cell", "_oasis_cluster")
 
 
 def uniform(name: str, text: Column) -> Column:
@@ -72,6 +74,7 @@ class Roster:
     """The user's `--members`."""
 
     frame: DataFrame  # member, given_cell, cluster: one row for each member
+    size: int
     has_groups: bool
     has_clusters: bool
     counts: dict[str, int]
@@ -139,19 +142,24 @@ def read_roster(spark: SparkSession, source: Source, config: Config, cache: Cach
         raise InputError(*problems or [f"{table.label}: has no members."])
     counts = {"member_rows_read": rows, "member_rows_merged": rows - members, "member_lines_skipped": skipped}
     return Roster(
-        merged.where(F.col("member").isNotNull()).select("member", "least.*"), has_groups, has_clusters, counts
+        merged.where(F.col("member").isNotNull()).select("member", "least.*"), members, has_groups, has_clusters, counts
     )
 
 
-def with_cells(members: DataFrame, roster: Roster | None, config: Config) -> DataFrame:
-    """Adds `cell` and `cluster`, and the roster's members. A member in no cluster is a cluster of its own."""
-    no_cluster = F.lit(None).cast("string")
-    if roster is None:
-        return members.withColumns({"cell": hashed_cell(config, F.col("member")), "cluster": no_cluster})
-    unit = F.coalesce("cluster", "member")
-    cell = F.coalesce("given_cell", F.lit(REST)) if roster.has_groups else hashed_cell(config, unit)
-    joined = members.join(roster.frame, "member", "full")
-    return joined.withColumns({"cell": cell, "cluster": unit if roster.has_clusters else no_cluster}).drop("given_cell")
+def with_cell(frame: DataFrame, member: Column, roster: Roster | None, config: Config, prefix: str = "") -> DataFrame:
+    """Adds the member's `cell` and `cluster`, after the prefix. A member in no cluster is a cluster of its own."""
+    cell, cluster = hashed_cell(config, member), F.lit(None).cast("string")
+    if roster and (roster.has_groups or roster.has_clusters):
+        listed = roster.frame.toDF(*_LISTED)
+        frame = frame.join(look_up(listed, roster.size), member == F.col(_LISTED[0]), "left")
+        unit = F.coalesce(_LISTED[2], member)
+        cell = F.coalesce(_LISTED[1], F.lit(REST)) if roster.has_groups else hashed_cell(config, unit)
+        cluster = unit if roster.has_clusters else cluster
+    return frame.withColumns({f"{prefix}cell": cell, f"{prefix}cluster": cluster}).drop(*_LISTED)
+
+
+def roster_cells(roster: Roster, config: Config) -> DataFrame:
+    return with_cell(roster.frame.select("member"), F.col("member"), roster, config)
 
 
 def group_sizes(by_cell: dict[int, int], config: Config) -> dict[str, dict[str, int]]:
@@ -170,7 +178,7 @@ def group_sizes(by_cell: dict[int, int], config: Config) -> dict[str, dict[str, 
 def assign(spark: SparkSession, members: Source, config: Config, cache: Cache) -> DataFrame:
     roster = read_roster(spark, members, config, cache)
     cell = F.col("cell")
-    return with_cells(roster.frame.select("member"), roster, config).select(
+    return roster_cells(roster, config).select(
         "member",
         group_name(cell, "pool").alias("group"),
         arm_name(config, cell).alias("arm"),

@@ -33,7 +33,8 @@ def require_same_arms(runs: list[Run], graph: Graph) -> None:
         return
     if len({kind["clusters"] for kind in kinds}) > 1:
         raise InputError(
-            f"{runs[0].path}: only one of that run and this has clusters in --members. Pass the same table to every run."
+            f"{runs[0].path}: only one of that run and this has clusters in --members. Pass the same table to every"
+            " run."
         )
     spark, outside = graph.members.sparkSession, F.lit(-1)
     before = spark.read.parquet(*(run.pattern("members") for run in runs)).select(
@@ -75,8 +76,8 @@ def drift(previous: Run, graph: Graph, producers: DataFrame, served: DataFrame) 
     notices = []
     if slope and slope > 0.3 and covariance / math.sqrt(push * move) * math.sqrt(boosted) > 4:
         message = (
-            f"The base scores track the boosts of {previous.as_of} (slope {slope:.2f}), so they were probably logged after "
-            "boosting, and each run will feed on the last. Log the models' own scores, from before any boost."
+            f"The base scores track the boosts of {previous.as_of} (slope {slope:.2f}), so they were probably logged"
+            " after boosting, and each run will feed on the last. Log the models' own scores, from before any boost."
         )
         notices.append(Notice("scores_track_boosts", message))
     counts = previous.manifest["counts"]

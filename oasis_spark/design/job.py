@@ -17,14 +17,14 @@ from oasis_spark.design import history, serve, summary
 from oasis_spark.design.audit import audit
 from oasis_spark.design.edges import read_edges
 from oasis_spark.design.groups import group_sizes, read_roster
-from oasis_spark.design.probabilities import Graph, probabilities, survey
+from oasis_spark.design.probabilities import Graph, survey
 from oasis_spark.design.steer import Size, measure, solve
 from oasis_spark.design.targets import exposure_targets
 from oasis_spark.errors import InputError
 from oasis_spark.solver.loop import Outcome
 from oasis_spark.tables.cache import Cache
 from oasis_spark.tables.experiment import FORMAT_VERSION, TABLES, Run, list_runs, to_json
-from oasis_spark.tables.publish import claim, refuse_existing
+from oasis_spark.tables.publish import claim, finish_swaps, refuse_existing
 from oasis_spark.tables.reader import Source, table_name
 from oasis_spark.tables.store import HadoopStore, literal
 
@@ -44,7 +44,6 @@ class Request:
 @dataclass(frozen=True)
 class _Problem:
     graph: Graph
-    edges: DataFrame
     targets: DataFrame
     pool: DataFrame
     size: Size
@@ -52,9 +51,10 @@ class _Problem:
     manifest: Manifest  # all that is known before solving
 
 
-def read_graph(request: Request, cache: Cache) -> Graph:
+def read_graph(request: Request, cache: Cache, everything: bool = False) -> Graph:
     """Read and check both tables, and report the problems of both together."""
-    spark, config, problems, roster = request.spark, request.config, [], None
+    spark, config, roster = request.spark, request.config, None
+    problems: list[str] = []
     try:
         roster = read_roster(spark, request.members, config, cache) if request.members is not None else None
     except InputError as error:
@@ -63,7 +63,12 @@ def read_graph(request: Request, cache: Cache) -> Graph:
         problems += error.problems
     try:
         graph = survey(
-            read_edges(spark, request.edges, config, request.as_of, cache), roster, config, request.as_of, cache
+            read_edges(spark, request.edges, config, request.as_of, cache),
+            roster,
+            config,
+            request.as_of,
+            cache,
+            everything,
         )
     except InputError as error:
         problems += error.problems
@@ -86,16 +91,16 @@ def _pose(request: Request, runs: list[Run], cache: Cache) -> _Problem:
     if previous:
         summary.enforce_edge_count(graph.counts["edges"], previous.manifest["counts"]["edges"], config)
 
-    progress.stage("Working out probabilities and targets")
-    edges = cache.keep(probabilities(graph))
-    targets = cache.settle(exposure_targets(edges, graph))
+    progress.stage("Working out the targets")
+    targets = cache.settle(exposure_targets(graph))
     size = measure(targets, config)
-    pool = cache.settle(serve.pool_edges(edges))
+    pool = cache.settle(serve.pool_edges(graph.edges))
     compensating = pool.where("compensating").agg(F.count_distinct("consumer")).collect()[0][0]
     if not compensating and config.compensation.enabled:
         raise InputError(
-            f"Nobody is compensating: none of the {graph.by_cell.get(POOL, 0):,} members in the pool has a measured parent, so no "
-            "exposure can be steered. Enlarge the pool, or set compensation.rate = 0 to run without steering."
+            f"Nobody is compensating: none of the {graph.by_cell.get(POOL, 0):,} members in the pool has a measured"
+            " parent, so no exposure can be steered. Enlarge the pool, or set compensation.rate = 0 to run without"
+            " steering."
         )
     rest = graph.by_cell.get(REST, 0) + graph.by_cell.get(POOL, 0) - compensating
     manifest = {
@@ -113,7 +118,7 @@ def _pose(request: Request, runs: list[Run], cache: Cache) -> _Problem:
             "partitions": size.partitions,
         },
     }
-    return _Problem(graph, edges, targets, pool, size, previous, manifest)
+    return _Problem(graph, targets, pool, size, previous, manifest)
 
 
 def _design(
@@ -133,7 +138,7 @@ def _design(
     progress.stage("Writing the tables")
     frames = {
         "members": serve.members_table(graph, problem.targets, moves),
-        "edges": serve.edges_table(problem.edges, served, graph),
+        "edges": serve.edges_table(served, graph),
         "boosts": serve.boosts_table(served),
         "producers": serve.producers_table(graph.members, problem.targets, served, config),
     }
@@ -163,12 +168,16 @@ def _solver_fields(outcome: Outcome, seconds: float) -> Manifest:
     }
 
 
+def _earlier_runs(store: HadoopStore, folder: str, as_of: dt.date, overwrite: bool) -> list[Run]:
+    runs = list_runs(store, folder)
+    if not overwrite:
+        refuse_existing(store, folder, as_of.isoformat())
+    return runs
+
+
 def dry_run(request: Request, out: str | None, overwrite: bool) -> Manifest:
-    store, runs = HadoopStore(request.spark), []
-    if out:
-        runs = list_runs(store, out.rstrip("/"))
-        if not overwrite:
-            refuse_existing(store, out.rstrip("/"), request.as_of.isoformat())
+    store = HadoopStore(request.spark)
+    runs = [] if out is None else _earlier_runs(store, store.output_path(out), request.as_of, overwrite)
     with Cache() as cache:
         return _pose(request, runs, cache).manifest
 
@@ -187,23 +196,27 @@ def design_unpublished(request: Request) -> tuple[Tables, Manifest]:
 
 def design_and_publish(request: Request, out: str, overwrite: bool, report: Callable[[Manifest], str]) -> Run:
     spark, store, began = request.spark, HadoopStore(request.spark), time.perf_counter()
-    folder, date = store.folder_for_output(out), request.as_of.isoformat()
-    with claim(store, folder, date, overwrite) as slot, Cache() as cache:
+    folder = store.output_path(out)
+    finish_swaps(store, folder)
+    with Cache() as cache:
+        # Bad input is refused before anything is written, even a lock.
+        problem = _pose(request, _earlier_runs(store, folder, request.as_of, overwrite), cache)
+        with claim(store, store.folder_for_output(folder), request.as_of.isoformat(), overwrite) as slot:
 
-        def save(name: str, frame: DataFrame) -> DataFrame:
-            frame.write.parquet(f"{slot.staged}/{name}")
-            return spark.read.schema(frame.schema).parquet(literal(f"{slot.staged}/{name}"))
+            def save(name: str, frame: DataFrame) -> DataFrame:
+                frame.write.parquet(f"{slot.staged}/{name}")
+                return spark.read.schema(frame.schema).parquet(literal(f"{slot.staged}/{name}"))
 
-        scratch = f"{slot.staged}/checkpoints"
-        _, manifest = _design(_pose(request, list_runs(store, folder), cache), cache, scratch, save)
-        progress.stage("Publishing")
-        store.delete(scratch)
-        # A job for another date may have started the experiment while this one ran.
-        for run in list_runs(store, folder)[:1]:
-            history.require_same_experiment(run, request.config)
-        manifest = {**manifest, "run_id": slot.run_id, "seconds": time.perf_counter() - began}
-        store.write(f"{slot.staged}/report.html", report(manifest).encode())
-        slot.commit(to_json(manifest))
+            scratch = f"{slot.staged}/checkpoints"
+            _, manifest = _design(problem, cache, scratch, save)
+            progress.stage("Publishing")
+            store.delete(scratch)
+            # Another job may have started the experiment while this one ran.
+            for first in list_runs(store, folder)[:1]:
+                history.require_same_experiment(first, request.config)
+            manifest = {**manifest, "run_id": slot.run_id, "seconds": time.perf_counter() - began}
+            store.write(f"{slot.staged}/report.html", report(manifest).encode())
+            slot.commit(to_json(manifest))
     run = Run(slot.run, manifest)
     if request.config.output.catalog and run.as_of == list_runs(store, folder)[-1].as_of:
         _register(spark, run, request.config.output.catalog)

@@ -1,11 +1,12 @@
 """From rows of scores to one row for each edge, with its probability under every arm.
 
-The full table is shuffled once, as bare pairs of ids, to count distinct neighbours. After that it is only scanned:
-once to add up each consumer's scores, and once to pick out the edges that matter.
+The table is scanned and shuffled once, and only the edges that matter come out of the shuffle. A `score_sql` that
+uses degrees needs one more pass before that, over the bare pairs of ids.
 """
 
 import datetime as dt
 import re
+from collections import Counter
 from dataclasses import dataclass
 from typing import Any
 
@@ -13,9 +14,12 @@ from py4j.protocol import Py4JJavaError
 from pyspark.errors import PySparkException
 from pyspark.sql import Column, DataFrame
 from pyspark.sql import functions as F
+from pyspark.sql.pandas.types import to_arrow_schema
+from pyspark.sql.types import StructType
 
 from oasis_spark.cells import REST
 from oasis_spark.config import Config
+from oasis_spark.design import buckets
 from oasis_spark.design.edges import (
     CONSUMER,
     COPY,
@@ -28,25 +32,27 @@ from oasis_spark.design.edges import (
     score_label,
     value_checks,
 )
-from oasis_spark.design.groups import Roster, arm_index, hashed_cell, member_text, with_cells
-from oasis_spark.design.neighbours import count_neighbours, pack_pairs
+from oasis_spark.design.groups import Roster, arm_index, member_text, with_cell
 from oasis_spark.errors import InputError
-from oasis_spark.tables.cache import Cache, fits_broadcast, look_up
-from oasis_spark.tables.table import Value, any_of, not_finite
+from oasis_spark.tables.cache import Cache, look_up
+from oasis_spark.tables.table import Check, Value, any_of
 
-_BUCKET_BYTES = 64_000_000  # of the stored table
-_CELL = {"producer": "_oasis_producer_cell", "consumer": "_oasis_consumer_cell"}
+BUCKET_ROWS = 3_000_000  # what one Python worker unpacks at a time. No result depends on it
 _ID = {"producer": PRODUCER, "consumer": CONSUMER}
+_FAULT, _SKIPPED, _MIRROR = 8, 9, 10  # kinds of row, beside the states
 
 
 @dataclass(frozen=True)
 class Graph:
-    """A checked edge table, with everything known about its members."""
+    """A checked edge table.
 
-    source: EdgeTable
+    `edges` has those whose consumer is outside `rest` or whose producer is in an arm, or else all of them: producer,
+    consumer, each one's cell, same_cluster, consumer_degree, strength, and p_0, p_1, … for the arms.
+    """
+
     config: Config
+    edges: DataFrame
     members: DataFrame  # member, id, producer_degree, consumer_degree, cell, cluster
-    totals: DataFrame  # CONSUMER, and the sum of its scores under each arm
     by_cell: dict[int, int]
     counts: dict[str, Any]
     roster: Roster | None
@@ -56,204 +62,168 @@ class Graph:
         return sum(self.by_cell.values())
 
 
-def _buckets(pairs: DataFrame) -> int:
-    """How many pieces to count the pairs in, so that each fits a Python worker. No result depends on it."""
-    leaves = pairs._jdf.queryExecution().optimizedPlan().collectLeaves()
-    size = sum(int(str(leaves.apply(k).stats().sizeInBytes())) for k in range(leaves.size()))
-    if size >= 2**62:  # Spark's figure for unknown
-        return min(int(pairs.sparkSession.conf.get("spark.sql.shuffle.partitions") or 200), 2**16)
-    return min(1 + size // _BUCKET_BYTES, 2**16)
-
-
-def degrees(rows: DataFrame, config: Config) -> DataFrame:
-    pairs = rows.where(F.col(STATE) == KEPT).select(PRODUCER, CONSUMER)
-    buckets, kind = _buckets(pairs), pairs.schema[PRODUCER].dataType.simpleString()
-    counted = (
-        pairs.select(F.pmod(F.xxhash64(CONSUMER), F.lit(buckets)).cast("int").alias("bucket"), "*")
-        .mapInArrow(pack_pairs, f"bucket int, producers array<{kind}>, consumers array<{kind}>")
-        .repartition(buckets, "bucket")
-        .mapInArrow(count_neighbours, f"id {kind}, out long, into long")
-        .groupBy("id")
-        .agg(F.sum("out").alias("out"), F.sum("into").alias("into"))
+def _shuffled(rows: DataFrame, pieces: int, arms: int) -> DataFrame:
+    """`rows` has kind, producer, consumer and whatever else `buckets` takes. Returns its rows of several parts."""
+    kept = F.col("kind").isin(KEPT, _MIRROR)
+    bucket = F.when(kept, F.pmod(F.xxhash64("consumer"), F.lit(pieces)).cast("int")).otherwise(-1)
+    kind = rows.schema["producer"].dataType.simpleString()
+    columns = {"part": "byte", "producer": kind, "consumer": kind, "producer_cell": "byte", "consumer_cell": "byte"}
+    columns |= {
+        "same_cluster": "boolean",
+        "count": "long",
+        "strength": "double",
+        **{f"p_{k}": "double" for k in range(arms)},
+    }
+    schema = StructType.fromJson(
+        {
+            "fields": [
+                {"name": name, "type": type_.replace("bigint", "long"), "nullable": True, "metadata": {}}
+                for name, type_ in columns.items()
+            ]
+        }
     )
-    out, into = F.col("out"), F.col("into")
+    arrow = to_arrow_schema(schema)
+    return (
+        rows.withColumn("bucket", bucket)
+        .mapInArrow(buckets.pack, "bucket int, rows binary")
+        .repartition(pieces, "bucket")
+        .mapInArrow(lambda batches: buckets.unpack(batches, arrow), schema)
+    )
 
-    def members(side: str, producer_degree: Column, consumer_degree: Column) -> Column:
-        member = member_text(config, F.col("id"), side).alias("member")
-        return F.struct(member, producer_degree.alias("producer_degree"), consumer_degree.alias("consumer_degree"))
 
+def _degrees(shuffled: DataFrame) -> DataFrame:
+    """id, producer_degree and consumer_degree, where in a bipartite graph an id stands for two members."""
+    part = F.col("part")
+    sums = {"producer_degree": buckets.OUT_DEGREE, "consumer_degree": buckets.IN_DEGREE}
+    return (
+        shuffled.where(part.isin(*sums.values()))
+        .groupBy(F.col("producer").alias("id"))
+        .agg(*(F.sum(F.when(part == value, F.col("count")).otherwise(0)).alias(name) for name, value in sums.items()))
+    )
+
+
+def _members(degrees: DataFrame, roster: Roster | None, config: Config) -> DataFrame:
+    members = degrees.withColumn("member", F.col("id").cast("string"))
     if config.edges.bipartite:
-        zero = F.lit(0).cast("long")
-        both = F.array(members("producer", out, zero), members("consumer", zero, into))
-        return counted.select("id", F.inline(both)).where(F.col("producer_degree") + F.col("consumer_degree") > 0)
-    return counted.select("id", members("producer", out, into).alias("m")).select("id", "m.*")
-
-
-def _side(members: DataFrame, side: str) -> DataFrame:
-    return members.where(F.col(f"{side}_degree") > 0).select(
-        F.col("id").alias(_ID[side]),
-        f"{side}_degree",
-        F.col("cell").alias(_CELL[side]),
-        F.col("cluster").alias(f"_oasis_{side}_cluster"),
-    )
-
-
-def _scored(config: Config, arm: int) -> Column:
-    """The rows on which an arm's score counts. After a pilot, those are the rows of consumers that it serves."""
-    kept = F.col(STATE) == KEPT
-    return kept & (F.greatest(arm_index(F.col(_CELL["consumer"])), F.lit(0)) == arm) if config.pilot else kept
-
-
-def _with_scores(rows: DataFrame, source: EdgeTable, config: Config) -> DataFrame:
-    scores = {f"_oasis_score_{k}": F.when(_scored(config, k), score.column) for k, score in enumerate(source.scores)}
-    return rows.withColumns(scores)
-
-
-def _totals(
-    source: EdgeTable, members: DataFrame, size: int, config: Config, cache: Cache
-) -> tuple[DataFrame, list[int]]:
-    """Each consumer's sums of scores. The same scan checks and counts every row."""
-    rows, table, arms = source.rows, source.table, range(len(config.arms))
-    for side in ("producer", "consumer"):
-        if f"{side}_degree" in source.degrees_used or (config.pilot and side == "consumer"):
-            rows = rows.join(look_up(_side(members, side), size), _ID[side], "left")
-    rows = _with_scores(rows, source, config)
-    checks = list(source.checks)
-    for k, (arm, score) in enumerate(zip(config.arms, source.scores, strict=True)):
-        checks += value_checks(
-            Value(F.col(f"_oasis_score_{k}"), score.checks), _scored(config, k), score_label(arm), "Scores"
+        producers, consumers = (
+            degrees.where(F.col(f"{side}_degree") > 0).withColumns(
+                {"member": member_text(config, F.col("id"), side), f"{other}_degree": F.lit(0)}
+            )
+            for side, other in (("producer", "consumer"), ("consumer", "producer"))
         )
-    checks = table.checks(checks)
+        members = producers.unionByName(consumers)
+    if roster:
+        members = members.join(roster.frame.select("member"), "member", "full").fillna(
+            0, ["producer_degree", "consumer_degree"]
+        )
+    return with_cell(members, F.col("member"), roster, config)
 
-    original, state = ~F.col(COPY), F.col(STATE)
-    tallies = [
-        any_of([check.failed for check in checks]),
-        table.is_row & original,
-        table.is_skipped,
-        state == OUTSIDE,
-        state == SELF_LOOP,
-        state == KEPT,
-    ]
-    totals = rows.groupBy(CONSUMER).agg(
-        *(F.sum(f"_oasis_score_{k}").alias(f"_oasis_total_{k}") for k in arms),
-        *(F.sum(F.when(tally, 1).otherwise(0)).alias(f"tally_{k}") for k, tally in enumerate(tallies)),
+
+def _with_degrees(source: EdgeTable, pieces: int, cache: Cache) -> DataFrame:
+    rows = source.rows
+    if source.degrees_used:
+        pairs = (
+            rows.where(F.col(STATE) == KEPT)
+            .select(F.lit(KEPT), PRODUCER, CONSUMER)
+            .toDF("kind", "producer", "consumer")
+        )
+        degrees = cache.settle(_degrees(_shuffled(pairs, pieces, 0)))
+        size = degrees.count()
+        for name in sorted(source.degrees_used):
+            end = _ID[name.removesuffix("_degree")]
+            rows = rows.join(look_up(degrees.select(F.col("id").alias(end), name), size), end, "left")
+    return rows
+
+
+def _scored(rows: DataFrame, source: EdgeTable, roster: Roster | None, config: Config) -> tuple[DataFrame, list[Check]]:
+    """Adds both ends' cells and clusters and each arm's score, and returns every check that a row must pass."""
+    for side, end in _ID.items():
+        rows = with_cell(rows, member_text(config, F.col(end), side), roster, config, prefix=f"_oasis_{side}_")
+    serves, checks, scores = F.greatest(arm_index(F.col("_oasis_consumer_cell")), F.lit(0)), list(source.checks), {}
+    for k, (arm, score) in enumerate(zip(config.arms, source.scores, strict=True)):
+        # After a pilot, an arm's score counts only on the rows of consumers that it serves.
+        needed = (F.col(STATE) == KEPT) & (serves == k if config.pilot else F.lit(True))
+        scores[f"_oasis_score_{k}"] = F.when(needed, score.column)
+        checks += value_checks(Value(F.col(f"_oasis_score_{k}"), score.checks), needed, score_label(arm), "Scores")
+    return rows.withColumns(scores), source.table.checks(checks)
+
+
+def _to_shuffle(rows: DataFrame, checks: list[Check], source: EdgeTable, config: Config, everything: bool) -> DataFrame:
+    def both(name: str) -> list[Column]:
+        return [F.col(f"_oasis_{side}_{name}") for side in _ID]
+
+    cells, clusters = both("cell"), both("cluster")
+    kind = F.when(any_of([check.failed for check in checks]), _FAULT).when(source.table.is_skipped, _SKIPPED)
+    return rows.select(
+        kind.when(F.col(COPY), _MIRROR).otherwise(F.col(STATE)).cast("byte").alias("kind"),
+        *(F.col(end).alias(side) for side, end in _ID.items()),
+        *(cell.cast("byte").alias(f"{side}_cell") for side, cell in zip(_ID, cells, strict=True)),
+        F.coalesce((clusters[0] == clusters[1]) & (cells[0] == cells[1]), F.lit(False)).alias("same_cluster"),
+        (F.lit(everything) | (cells[0] >= 0) | (cells[1] != REST)).alias("matters"),
+        *[source.strength.alias("strength")] * bool(config.edges.strength),
+        *(F.col(f"_oasis_score_{k}").alias(f"score_{k}") for k in range(len(config.arms))),
     )
-    sums = [F.col(f"_oasis_total_{k}") for k in arms]
+
+
+def _tallies(shuffled: DataFrame, label: str, config: Config) -> Counter[int]:
     try:
-        totals = cache.settle(totals)
-        faults, *counts, overflows = totals.agg(
-            *(F.coalesce(F.sum(f"tally_{k}"), F.lit(0)) for k in range(len(tallies))),
-            *(F.count_if(total == 0) for total in sums),
-            F.count_if(any_of([not_finite(total) for total in sums])),
-        ).collect()[0]
+        found = shuffled.where(F.col("part") == buckets.TALLY).groupBy("producer_cell").agg(F.sum("count")).collect()
     except (PySparkException, Py4JJavaError) as error:
         # Under ANSI mode, an expression that would otherwise give no value raises an error.
-        found = re.search(
-            r"\[(DIVIDE_BY_ZERO|REMAINDER_BY_ZERO|\w*OVERFLOW\w*|CAST_INVALID_INPUT|INVALID_ARRAY\w*)\][^.\n]*",
-            str(error),
-        )
+        cause = re.search(r"\[(\w+_BY_ZERO|\w*OVERFLOW\w*|CAST_INVALID_INPUT|INVALID_ARRAY\w*)\][^.\n]*", str(error))
         labels = " or ".join(score_label(arm) for arm in config.arms if arm.score_sql)
-        if found and labels:
+        if cause and labels:
             raise InputError(
-                f"{table.label}: {labels} fails on some row: {found[0]}. Make it give a number on every row."
+                f"{label}: {labels} fails on some row: {cause[0]}. Make it give a number on every row."
             ) from None
         raise
-    if faults:
+    return Counter({number: count for number, count in found})
+
+
+def survey(
+    source: EdgeTable, roster: Roster | None, config: Config, as_of: dt.date, cache: Cache, everything: bool
+) -> Graph:
+    """Check every row, assign members, count degrees, and turn scores into probabilities."""
+    label, arms = source.table.label, len(config.arms)
+    pieces = min(1 + source.rows.count() // BUCKET_ROWS, 2**16)
+    rows, checks = _scored(_with_degrees(source, pieces, cache), source, roster, config)
+    shuffled = cache.keep(_shuffled(_to_shuffle(rows, checks, source, config, everything), pieces, arms))
+    tally = _tallies(shuffled, label, config)
+    if tally[_FAULT]:
         keys = [config.edges.producer, config.edges.consumer]
-        raise InputError(
-            *dict.fromkeys(table.diagnose(rows.where(original), checks, keys) or table.diagnose(rows, checks, keys))
+        found = source.table.diagnose(rows.where(~F.col(COPY)), checks, keys) or source.table.diagnose(
+            rows, checks, keys
         )
-    if overflows:
-        raise InputError(f"{table.label}: a consumer's scores add up to more than a number can hold. Scale them down.")
-    return totals.select(CONSUMER, *sums), counts
-
-
-def survey(source: EdgeTable, roster: Roster | None, config: Config, as_of: dt.date, cache: Cache) -> Graph:
-    """Count degrees, assign members and check every row."""
-    members = cache.settle(
-        with_cells(degrees(source.rows, config), roster, config).fillna(0, ["producer_degree", "consumer_degree"])
-    )
-    cells = members.groupBy("cell").agg(F.count("*"), F.sum("producer_degree")).collect()
-    by_cell, edges = {cell: size for cell, size, _ in cells}, sum(count for _, _, count in cells)
-    totals, (read, skipped, outside, loops, kept, *even) = _totals(
-        source, members, sum(by_cell.values()), config, cache
-    )
-    if not edges:
+        raise InputError(*dict.fromkeys(found))
+    if tally[buckets.OVERFLOW]:
+        raise InputError(f"{label}: a consumer's scores add up to more than a number can hold. Scale them down.")
+    read = tally[KEPT] + tally[OUTSIDE] + tally[SELF_LOOP]
+    if not tally[KEPT]:
         start = as_of - dt.timedelta(days=config.edges.window_days)
         window = f" in the window from {start} up to {as_of}" if config.edges.time else ""
         cure = "Check --as-of, edges.time and edges.window_days." if window else "Check the file."
         raise InputError(
-            f"{source.table.label}: has no edges{window} ({read:,} rows read, {outside:,} outside the window, "
-            f"{loops:,} self-loops). {cure}"
+            f"{label}: has no edges{window} ({read:,} rows read, {tally[OUTSIDE]:,} outside the window, "
+            f"{tally[SELF_LOOP]:,} self-loops). {cure}"
         )
+
+    members = cache.settle(_members(_degrees(shuffled), roster, config))
+    cells = members.groupBy("cell").agg(F.count("*"), F.sum("producer_degree")).collect()
+    by_cell, edges = {cell: size for cell, size, _ in cells}, sum(count for _, _, count in cells)
     counts = {
         "rows_read": read,
-        "lines_skipped": skipped,
-        "rows_outside_window": outside,
-        "self_loops": loops,
-        "rows_merged": kept - edges,
+        "lines_skipped": tally[_SKIPPED],
+        "rows_outside_window": tally[OUTSIDE],
+        "self_loops": tally[SELF_LOOP],
+        "rows_merged": tally[KEPT] + tally[_MIRROR] - edges,
         "edges": edges,
         "members": sum(by_cell.values()),
         "arm_edges": {
             name: sum(n for cell, _, n in cells if cell // 2 == k) for k, name in enumerate(config.arm_names)
         },
-        "even_consumers": dict(zip(config.arm_names, even, strict=True)),
+        "even_consumers": {name: tally[buckets.EVEN + k] for k, name in enumerate(config.arm_names)},
         **(roster.counts if roster else {}),
     }
-    return Graph(source, config, members, totals, by_cell, counts, roster)
-
-
-def probabilities(graph: Graph, everything: bool = False) -> DataFrame:
-    """Edges whose consumer is outside `rest` or whose producer is in an arm, or else `everything`.
-
-    Columns: producer, consumer, each one's cell and degree, same_cluster, strength, and p_0, p_1, … for the arms.
-    """
-    config, arms = graph.config, range(len(graph.config.arms))
-    rows = graph.source.rows.where(F.col(STATE) == KEPT)
-
-    def matters(producer_cell: Column, consumer_cell: Column) -> Column:
-        return F.lit(everything) | (consumer_cell != REST) | (producer_cell >= 0)
-
-    if graph.roster is None and not fits_broadcast(rows.sparkSession, graph.size):
-        # The joins below will shuffle, so the hash first drops what they would.
-        rows = rows.where(matters(*(hashed_cell(config, member_text(config, F.col(_ID[side]), side)) for side in _ID)))
-    consumers = _side(graph.members, "consumer").join(graph.totals, CONSUMER, "inner")
-    rows = (
-        rows.join(look_up(_side(graph.members, "producer"), graph.size), PRODUCER, "inner")
-        .join(look_up(consumers, graph.size), CONSUMER, "inner")
-        .where(matters(*map(F.col, _CELL.values())))
-    )
-    cells = [F.col(name) for name in _CELL.values()]
-    together = (F.col("_oasis_producer_cluster") == F.col("_oasis_consumer_cluster")) & (cells[0] == cells[1])
-    keys = [
-        "producer",
-        "consumer",
-        "producer_cell",
-        "consumer_cell",
-        "producer_degree",
-        "consumer_degree",
-        "same_cluster",
-    ]
-    edges = (
-        _with_scores(rows, graph.source, config)
-        .select(
-            *(PRODUCER, CONSUMER, *cells, "producer_degree", "consumer_degree"),
-            F.coalesce(together, F.lit(False)),
-            graph.source.strength,
-            *(
-                F.when(F.col(f"_oasis_total_{k}") > 0, F.col(f"_oasis_score_{k}") / F.col(f"_oasis_total_{k}"))
-                for k in arms
-            ),
-        )
-        .toDF(*keys, "strength", *(f"p_{k}" for k in arms))
-    )
-    if graph.counts["rows_merged"]:
-        # Shuffled first: repeats are few or far apart, so merging before the shuffle would only cost time.
-        edges = (
-            edges.repartition("consumer")
-            .groupBy(*keys)
-            .agg(F.avg("strength").alias("strength"), *(F.sum(f"p_{k}").alias(f"p_{k}") for k in arms))
-        )
-    serves = F.greatest(arm_index(F.col("consumer_cell")), F.lit(0))
-    even = [F.when(F.lit(not config.pilot) | (serves == k), 1 / F.col("consumer_degree")) for k in arms]
-    return edges.withColumns({f"p_{k}": F.coalesce(f"p_{k}", even[k]) for k in arms})
+    kept = shuffled.where(F.col("part") == buckets.EDGE).drop("part").withColumnRenamed("count", "consumer_degree")
+    cell_columns = {f"{side}_cell": F.col(f"{side}_cell").cast("int") for side in _ID}
+    return Graph(config, kept.withColumns(cell_columns), members, by_cell, counts, roster)

@@ -8,6 +8,7 @@ from oasis_spark.config import Config, Risk
 from oasis_spark.design.groups import arm_name, group_name, is_measured, member_text
 from oasis_spark.design.probabilities import Graph
 from oasis_spark.design.targets import under_arm
+from oasis_spark.tables.cache import look_up
 
 
 def pool_edges(edges: DataFrame) -> DataFrame:
@@ -46,26 +47,24 @@ def _text(name: str) -> Column:
     return F.col(name).cast("string").alias(name)
 
 
-def edges_table(edges: DataFrame, served: DataFrame, graph: Graph) -> DataFrame:
-    config = graph.config
-    clustered = bool(graph.roster and graph.roster.has_clusters)
-
-    def columns(frame: DataFrame, consumer_cell: Column, p: Column) -> DataFrame:
-        producer_cell = F.col("producer_cell")
-        return frame.select(
-            *(_text("producer"), _text("consumer"), "strength", "consumer_degree"),
-            *(F.col(f"p_{k}").alias(f"p_{name}") for k, name in enumerate(config.arm_names)),
-            p.alias("p"),
-            "producer_degree",
-            producer_cell.alias("producer_cell"),
-            consumer_cell.alias("consumer_cell"),
-            *["same_cluster"] * clustered,
-        )
-
-    cell = F.col("consumer_cell")
-    fixed = columns(edges.where(cell != POOL), cell, under_arm("consumer_cell", len(config.arms)))
+def edges_table(served: DataFrame, graph: Graph) -> DataFrame:
+    config, cell = graph.config, F.col("consumer_cell")
+    fixed = graph.edges.where(cell != POOL).withColumn("p", under_arm("consumer_cell", len(config.arms)))
     steered = served.where(F.col("compensating") | (F.col("producer_cell") >= 0))
-    return fixed.union(columns(steered, F.when(F.col("compensating"), POOL).otherwise(REST), F.col("p")))
+    steered = steered.withColumn("consumer_cell", F.when(F.col("compensating"), POOL).otherwise(REST))
+    # `estimate` needs the degree of producers in arms, and is spared a join by finding it here.
+    in_arms = graph.members.where((F.col("cell") >= 0) & (F.col("producer_degree") > 0))
+    degrees = look_up(
+        in_arms.select(F.col("id").alias("producer"), "producer_degree"),
+        sum(n for c, n in graph.by_cell.items() if c >= 0),
+    )
+    edges = fixed.union(steered.select(fixed.columns))
+    return edges.join(degrees, "producer", "left").select(
+        *(_text("producer"), _text("consumer"), "strength", "consumer_degree"),
+        *(F.col(f"p_{k}").alias(f"p_{name}") for k, name in enumerate(config.arm_names)),
+        *("p", "producer_degree", "producer_cell", "consumer_cell"),
+        *["same_cluster"] * bool(graph.roster and graph.roster.has_clusters),
+    )
 
 
 def boosts_table(served: DataFrame) -> DataFrame:

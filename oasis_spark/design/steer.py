@@ -79,7 +79,8 @@ def measure(targets: DataFrame, config: Config) -> Size:
     if variables / partitions > MOST_PARTITION_VARIABLES:
         needed = -(-int(variables) // MOST_PARTITION_VARIABLES)
         raise InputError(
-            f"solver.partitions is {partitions}, too few for {variables:,.0f} variables. Raise it to {needed}, or unset it."
+            f"solver.partitions is {partitions}, too few for {variables:,.0f} variables. Raise it to {needed}, or"
+            " unset it."
         )
     if partitions > 1:
         require_driver_memory(targets.sparkSession, 8 * int(producers), f"The exposures of {producers:,.0f} producers")
@@ -183,7 +184,7 @@ def solve(
         progress.step(f"iteration {iteration}: gap {gap:.1e} (stops at {plan.tolerance:.0e})")
 
     if size.partitions == 1:
-        held = states.mapPartitions(lambda part: tasks.solve_alone(part, fixed, plan)).persist(
+        held: RDD = states.mapPartitions(lambda part: tasks.solve_alone(part, fixed, plan)).persist(
             StorageLevel.MEMORY_AND_DISK
         )
         outcome = held.values().collect()[0]

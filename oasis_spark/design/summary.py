@@ -70,10 +70,16 @@ def design_warnings(manifest: dict[str, Any]) -> list[Notice]:
     solver, closed, notices = manifest["solver"], manifest["exposure"]["closed"], []
     if solver["status"] != "converged":
         gap = (solver["objective"] - solver["lower_bound"]) / solver["objective_start"]
-        message = f"The solver stopped at its iteration limit, with a gap of {gap:.1e}. The design keeps every bound, but may not be the best. Raise solver.max_iterations."
+        message = (
+            f"The solver stopped at its iteration limit, with a gap of {gap:.1e}. The design keeps every bound, but may"
+            " not be the best. Raise solver.max_iterations."
+        )
         notices.append(Notice("iteration_limit", message))
     if closed is not None and closed < 0.25 and solver["variables"]:
-        message = f"Steering closed only {closed:.0%} of the exposure gap, so the estimates will lean on their correction. Enlarge the compensation pool or widen the risk bounds."
+        message = (
+            f"Steering closed only {closed:.0%} of the exposure gap, so the estimates will lean on their correction."
+            " Enlarge the compensation pool or widen the risk bounds."
+        )
         notices.append(Notice("gap_open", message))
     return notices
 

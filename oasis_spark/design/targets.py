@@ -22,7 +22,7 @@ def is_variable() -> Column:
     return steerable & (F.col("strength") * F.col("p_0") > 0)
 
 
-def exposure_targets(edges: DataFrame, graph: Graph) -> DataFrame:
+def exposure_targets(graph: Graph) -> DataFrame:
     """For each producer in an arm: target, unsteered, their gap, its variables, their mass, and total_0, total_1, …"""
     arms, strength = len(graph.config.arms), F.col("strength")
     wanted, unsteered = under_arm("producer_cell", arms), under_arm("consumer_cell", arms)
@@ -35,7 +35,7 @@ def exposure_targets(edges: DataFrame, graph: Graph) -> DataFrame:
             totals[k] = F.when(consumer_arm == k, totals[k] / share).otherwise(0.0)
             wanted = F.when(arm_index(F.col("producer_cell")) == k, totals[k]).otherwise(wanted)
     return (
-        edges.where(F.col("producer_cell") >= 0)
+        graph.edges.where(F.col("producer_cell") >= 0)
         .groupBy("producer", "producer_cell")
         .agg(
             F.sum(strength * wanted).alias("target"),

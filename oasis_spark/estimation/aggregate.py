@@ -92,8 +92,8 @@ def take_census(members: DataFrame, responses: Responses, experiment: Experiment
     applies = (filled > 0) | ~filled.any(axis=0)
     clusters = None
     if experiment.clustered:
-        found = dict(members.groupBy("cell").agg(F.count_distinct("unit")).collect())  # type: ignore[arg-type]
-        clusters = np.array([found.get(cell, 0) for cell in range(shape[1])], dtype=float)
+        found = {row[0]: row[1] for row in members.groupBy("cell").agg(F.count_distinct("unit")).collect()}
+        clusters = np.array([found.get(cell, 0) for cell in range(shape[1])], dtype=np.float64)
     return Census(
         members=table("members"),
         with_rows=table("with_rows"),

@@ -8,7 +8,7 @@ from pyspark.sql import Column, DataFrame, SparkSession
 from pyspark.sql import functions as F
 
 from oasis_spark.config import Config
-from oasis_spark.design.groups import arm_index, cell_of, hashed_cell, read_roster, with_cells
+from oasis_spark.design.groups import arm_index, cell_of, hashed_cell, read_roster, roster_cells
 from oasis_spark.errors import InputError, Notice
 from oasis_spark.tables.cache import Cache
 from oasis_spark.tables.experiment import Run, list_runs, open_run, pending_swaps
@@ -101,17 +101,14 @@ def population(spark: SparkSession, experiment: Experiment, cache: Cache) -> tup
         source = assigned
     if source is None:
         message = (
-            "The members analysed are those of the first run, whose window the pilot had already touched. Set "
-            "estimate.population to the members from before the pilot, or run oasis assign into the experiment's folder."
+            "The members analysed are those of the first run, whose window the pilot had already touched. Set"
+            " estimate.population to the members from before the pilot, or run oasis assign into the experiment's"
+            " folder."
         )
         return first, traits, [Notice("population_after_pilot", message)] * experiment.pilot
 
     roster, kind = read_roster(spark, source, config, cache), experiment.first["assignment"]
     if (kind["table"] and not roster.has_groups) or (kind["clusters"] and not roster.has_clusters):
         raise InputError(f"{source}: lacks the groups or clusters that the design's --members had. Use that table.")
-    listed = (
-        with_cells(roster.frame.select("member"), roster, config)
-        .where(F.col("cell") >= 0)
-        .select("member", "cell", unit)
-    )
+    listed = roster_cells(roster, config).where(F.col("cell") >= 0).select("member", "cell", unit)
     return listed.join(first.drop("cell", "unit"), "member", "left").fillna(0.0), traits, []

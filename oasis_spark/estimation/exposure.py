@@ -12,7 +12,7 @@ from oasis_spark.design.groups import arm_index, member_text
 from oasis_spark.errors import InputError
 from oasis_spark.estimation import tasks
 from oasis_spark.estimation.experiment import Experiment
-from oasis_spark.inference.feedback import DOSES, SAMPLE_EDGES, Curve, ranking_shares
+from oasis_spark.inference.feedback import DOSES, Curve, ranking_shares, sample_size
 from oasis_spark.tables.cache import Cache, look_up
 from oasis_spark.tables.reader import Source, read_table
 from oasis_spark.tables.sniff import Expect
@@ -38,11 +38,13 @@ def collect(frame: DataFrame) -> pa.Table:
 
 
 def _sampled(experiment: Experiment) -> Column:
-    """About SAMPLE_EDGES of each arm's outgoing edges, by a hash of the edge."""
+    """A sample of each arm's outgoing edges, by a hash of the edge."""
     rate = F.when(F.col("producer_arm") < 0, 0.0)
     for arm, name in enumerate(experiment.config.arm_names):
         edges = np.mean([period.manifest["counts"]["arm_edges"][name] for period in experiment.periods])
-        rate = rate.when(F.col("producer_arm") == arm, SAMPLE_EDGES / max(float(edges), 1.0))
+        # An edge brings a row for each run, so many runs leave room for fewer edges.
+        wanted = sample_size(experiment.arm_sizes[arm], len(experiment.arm_sizes) * len(experiment.periods))
+        rate = rate.when(F.col("producer_arm") == arm, wanted / max(float(edges), 1.0))
     return F.shiftrightunsigned(F.xxhash64("producer", "consumer"), 11) / float(2**53) < rate
 
 

@@ -26,15 +26,16 @@ _NO_FEEDBACK = Notice(
 )
 _PILOT = Notice(
     "pilot_targets",
-    "The design used pilot targets, so dose cannot be computed and the headline is importance. That is biased where "
-    "exposure is heavy-tailed or better producers get more of it. Rehearse with oasis simulate, or log every arm's scores.",
+    "The design used pilot targets, so dose cannot be computed and the headline is importance. That is biased where"
+    " exposure is heavy-tailed or better producers get more of it. Rehearse with oasis simulate, or log every arm's"
+    " scores.",
 )
 
 
 def _check_coverage(
     census: Census, responses: Responses, experiment: Experiment, has_feedback: bool
 ) -> tuple[bool, bool, list[Notice]]:
-    """A group with no row at all was left out of the export. Returns whether the shadows have responses and feedback."""
+    """A group with no row at all was left out of the export. Returns whether the shadows have each table."""
     arms, label = experiment.config.arm_names, responses.table.label
     if not census.with_rows.any():
         raise InputError(
@@ -45,8 +46,9 @@ def _check_coverage(
     if sizes[:, ::2].min() < 2 or (census.clusters is not None and census.clusters[::2].min() < 2):
         units = sizes.min(axis=0) if census.clusters is None else np.minimum(sizes.min(axis=0), census.clusters)
         raise InputError(
-            f'arm "{arms[units[::2].argmin()]}" has fewer than two measured {"members" if census.clusters is None else "clusters"}, '
-            "so no error can be estimated. Design the experiment with a larger measured share."
+            f'arm "{arms[units[::2].argmin()]}" has fewer than two measured'
+            f" {'members' if census.clusters is None else 'clusters'}, so no error can be estimated. Design the"
+            " experiment with a larger measured share."
         )
     absent = {"responses": ((sizes > 0) & (census.with_rows[sides] == 0)).any(axis=0)}
     absent["feedback"] = has_feedback & (census.with_edges[0] > 0) & (census.with_feedback[0] == 0)
@@ -54,15 +56,21 @@ def _check_coverage(
     for table, cells in absent.items():
         if cells[::2].any():
             raise InputError(
-                f"The {table} have no row for {cell_label(arms, 2 * int(cells[::2].argmax()))}. A whole group cannot be "
-                "taken for zeros. Export the table for all measured and shadow members."
+                f"The {table} have no row for {cell_label(arms, 2 * int(cells[::2].argmax()))}. A whole group cannot be"
+                " taken for zeros. Export the table for all measured and shadow members."
             )
         if cells.any():
             dropped = "dose, classic and network are" if table == "responses" else "dose is"
-            message = f"The {table} have no row for {cell_label(arms, int(cells.argmax()))}, so {dropped} left out. Export the shadow members too."
+            message = (
+                f"The {table} have no row for {cell_label(arms, int(cells.argmax()))}, so {dropped} left out. Export"
+                " the shadow members too."
+            )
             notices.append(Notice(f"shadow_{table}_missing", message))
     if sizes.sum(axis=0)[1::2].min() < 2:
-        message = "An arm has fewer than two shadow members, so classic and network are left out. Give every arm a shadow share."
+        message = (
+            "An arm has fewer than two shadow members, so classic and network are left out. Give every arm a shadow"
+            " share."
+        )
         notices.append(Notice("no_shadow", message))
     return not absent["responses"].any(), not absent["feedback"].any(), notices
 
@@ -71,7 +79,8 @@ def _read(
     spark: SparkSession, responses: Source, feedback: Source | None, experiment: Experiment, cache: Cache
 ) -> tuple[Responses, Feedback | None]:
     """Both tables, with the problems of both reported together."""
-    table, delivered, problems = None, None, []
+    table, delivered = None, None
+    problems: list[str] = []
     try:
         table = read_responses(spark, responses, experiment.config)
     except InputError as error:
@@ -124,7 +133,10 @@ def estimate(
     }
     notices += missing + [_NO_FEEDBACK] * (delivered is None) + [_PILOT] * experiment.pilot
     if not fitted:
-        message = "No feedback fell on the sampled edges of an arm, so dose takes it to be strength × p. Check the table's ids."
+        message = (
+            "No feedback fell on the sampled edges of an arm, so dose takes it to be strength × p. Check the table's"
+            " ids."
+        )
         notices.append(Notice("no_feedback_curve", message))
     if experiment.clustered:
         notices += diagnostics.few_clusters(units, arms)

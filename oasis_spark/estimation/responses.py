@@ -79,7 +79,8 @@ def read_responses(spark: SparkSession, source: Source, config: Config) -> Respo
         )
     if len(values) > limits.METRICS:
         raise InputError(
-            f"{table.label}: has {len(values)} metrics, and the limit is {limits.METRICS}. List fewer in estimate.metrics."
+            f"{table.label}: has {len(values)} metrics, and the limit is {limits.METRICS}. List fewer in"
+            " estimate.metrics."
         )
     metrics = [Metric(name, values.index(name)) for name in plain]
     metrics += [

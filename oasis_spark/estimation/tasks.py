@@ -3,6 +3,7 @@
 import pickle
 from collections.abc import Iterable, Iterator
 from dataclasses import fields
+from typing import Any, TypeAlias
 
 import numpy as np
 import pyarrow as pa
@@ -13,14 +14,14 @@ from oasis_spark.inference.members import Frame, Members
 from oasis_spark.inference.spline import Floats
 from oasis_spark.inference.sums import Sums
 
-Rows = pa.Table | pa.RecordBatch
+Rows: TypeAlias = pa.Table | pa.RecordBatch
 _MEMBERS_AT_ONCE = 200_000
 
 
 def _matrix(rows: Rows, prefix: str) -> Floats:
     """Shape (columns, rows), from the columns prefix_0, prefix_1, …"""
     names = [name for name in rows.schema.names if name.rpartition("_")[0] == prefix]
-    return np.array([np.asarray(rows[name]) for name in names], dtype=float).reshape(len(names), len(rows))
+    return np.array([np.asarray(rows[name]) for name in names], dtype=np.float64).reshape(len(names), len(rows))
 
 
 def edge_rows(rows: Rows) -> EdgeRows:
@@ -29,7 +30,9 @@ def edge_rows(rows: Rows) -> EdgeRows:
 
 def members(rows: Rows) -> Members:
     wide = ("traits", "covariates", "values", "doses")
-    return Members(*(_matrix(rows, f.name).T if f.name in wide else np.asarray(rows[f.name]) for f in fields(Members)))
+    names = [field.name for field in fields(Members)]
+    arrays: list[Any] = [_matrix(rows, name).T if name in wide else np.asarray(rows[name]) for name in names]
+    return Members(*arrays)
 
 
 def add_doses(

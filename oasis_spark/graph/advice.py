@@ -18,9 +18,12 @@ def recommend(cut_share: float, effective_clusters: float, measured_share: float
     if cut_share > HYBRID_CUT:
         return "oasis", f"{cut}, so assigning whole clusters would contain little of it."
     if measured < MEASURED_CLUSTERS:
-        return "oasis", (
-            f"Only {cut}, but an arm would measure the equal of {measured:.0f} clusters, and intervals need {MEASURED_CLUSTERS}. "
-            "Larger measured shares or a lower profile.max_cluster_size may change that."
+        return (
+            "oasis",
+            (
+                f"Only {cut}, but an arm would measure the equal of {measured:.0f} clusters, and intervals need"
+                f" {MEASURED_CLUSTERS}. Larger measured shares or a lower profile.max_cluster_size may change that."
+            ),
         )
     if cut_share <= CLUSTER_CUT:
         return "cluster", f"Only {cut}, so whole clusters can be assigned and no ranking needs a nudge."

@@ -66,7 +66,10 @@ def _fetch(coordinate: str, folder: Path) -> None:
     with tempfile.TemporaryDirectory(dir=folder) as scratch:
         command = ["mvn", "-B", "-q", "dependency:copy", f"-Dartifact={coordinate}", f"-DoutputDirectory={scratch}"]
         # Old versions of the plugin want a project even to copy one artifact.
-        project = "<project><modelVersion>4.0.0</modelVersion><groupId>a</groupId><artifactId>a</artifactId><version>1</version></project>"
+        project = (
+            "<project><modelVersion>4.0.0</modelVersion>"
+            "<groupId>a</groupId><artifactId>a</artifactId><version>1</version></project>"
+        )
         Path(scratch, "pom.xml").write_text(project)
         try:
             subprocess.run(command, cwd=scratch, capture_output=True, check=True, timeout=600, stdin=subprocess.DEVNULL)

@@ -11,7 +11,6 @@ from pyspark.sql import functions as F
 from oasis_spark import progress
 from oasis_spark.design.groups import member_text
 from oasis_spark.design.job import Request, read_graph
-from oasis_spark.design.probabilities import probabilities
 from oasis_spark.graph.advice import default_cap, recommend
 from oasis_spark.graph.clusters import Settle, find_clusters
 from oasis_spark.graph.jars import require_loaded
@@ -61,9 +60,9 @@ def profile(request: Request, scratch: str | None) -> tuple[DataFrame, dict[str,
     settle = _settler(spark, scratch)
     with Cache() as cache:
         progress.stage("Reading and checking the edges")
-        graph = read_graph(replace(request, config=base_only), cache)
+        graph = read_graph(replace(request, config=base_only), cache, everything=True)
         members = _numbered(graph.members, settle)
-        edges = probabilities(graph, everything=True)
+        edges = graph.edges
         for side, end in (("producer", "src"), ("consumer", "dst")):
             ids = members.toDF(side, end)
             edges = edges.withColumn(side, member_text(config, F.col(side), side)).join(ids, side, "inner")

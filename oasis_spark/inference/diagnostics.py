@@ -29,9 +29,9 @@ def sample_ratio(units: Floats, shares: Floats, unit: str) -> Findings:
     expected = units[used].sum() * shares[used] / shares[used].sum()
     p_value = float(stats.chisquare(units[used], expected).pvalue)
     message = (
-        f"The groups have {', '.join(f'{n:,.0f}' for n in units[used])} {unit}s, where their shares in the settings give "
-        f"{', '.join(f'{n:,.0f}' for n in expected)} (p = {p_value:.1g}). Find out how members were lost or assigned "
-        "before trusting any estimate."
+        f"The groups have {', '.join(f'{n:,.0f}' for n in units[used])} {unit}s, where their shares in the settings"
+        f" give {', '.join(f'{n:,.0f}' for n in expected)} (p = {p_value:.1g}). Find out how members were lost or"
+        " assigned before trusting any estimate."
     )
     found = {"unit": unit, "observed": units[used].tolist(), "expected": expected.tolist(), "p_value": p_value}
     return found, [Notice("sample_ratio_mismatch", message)] * (p_value < ALARM)
@@ -44,8 +44,9 @@ def response_ratio(members: Floats, with_rows: Floats) -> list[Notice]:
         return []
     shares = table[0] / table.sum(axis=0)
     message = (
-        f"Between {shares.min():.1%} and {shares.max():.1%} of a group's members have a row of responses, a sample-ratio "
-        "mismatch. In a table of active members that can be a real effect. Otherwise rows were lost: export it again."
+        f"Between {shares.min():.1%} and {shares.max():.1%} of a group's members have a row of responses, a"
+        " sample-ratio mismatch. In a table of active members that can be a real effect. Otherwise rows were lost:"
+        " export it again."
     )
     return [Notice("response_ratio_mismatch", message)]
 
@@ -66,8 +67,8 @@ def balance(sums: Sums, names: list[str], arms: list[str]) -> Findings:
         found.append({"trait": name, "z": float(z[cell, k]), "p_value": float(p_values[cell, k])})
         if p_values[cell, k] < ALARM:
             message = (
-                f'"{name}" is out of balance in {cell_label(arms, cell)} (z = {z[cell, k]:.1f}). Check that the assignment '
-                "was random, and that this was recorded before the experiment began."
+                f'"{name}" is out of balance in {cell_label(arms, cell)} (z = {z[cell, k]:.1f}). Check that the'
+                " assignment was random, and that this was recorded before the experiment began."
             )
             notices.append(Notice("imbalance", message))
     return found, notices
@@ -96,11 +97,39 @@ def weights(sums: Sums, frame: Frame, sample: Members, arms: list[str], headline
         }
         label = f'In arm "{name}",'
         for applies, code, message in [
-            (effective < 0.25 * members, "low_effective_sample_size", f"the importance weights leave an effective sample size of {effective:,.0f} out of {members:,.0f}, so importance is noisy. {cure}"),
-            (heavy, "pareto_k", f"a few importance weights dominate (Pareto k = {shape or 0:.2f}), so its interval may be too narrow. {cure}"),
-            (fit.outside > 0.1, "target_outside_range", f"{fit.outside:.0%} of the target exposure lies outside the range observed, where importance cannot see and dose extrapolates. {cure}"),
-            (fit.shifted_only, "target_variance", "too few edges lie within the arm to give the target's variance, so importance shifted only its mean. Enlarge the shadow group."),
-        ]:  # fmt: skip
+            (
+                effective < 0.25 * members,
+                "low_effective_sample_size",
+                (
+                    f"the importance weights leave an effective sample size of {effective:,.0f} out of {members:,.0f},"
+                    f" so importance is noisy. {cure}"
+                ),
+            ),
+            (
+                heavy,
+                "pareto_k",
+                (
+                    f"a few importance weights dominate (Pareto k = {shape or 0:.2f}), so its interval may be too"
+                    f" narrow. {cure}"
+                ),
+            ),
+            (
+                fit.outside > 0.1,
+                "target_outside_range",
+                (
+                    f"{fit.outside:.0%} of the target exposure lies outside the range observed, where importance cannot"
+                    f" see and dose extrapolates. {cure}"
+                ),
+            ),
+            (
+                fit.shifted_only,
+                "target_variance",
+                (
+                    "too few edges lie within the arm to give the target's variance, so importance shifted only its"
+                    " mean. Enlarge the shadow group."
+                ),
+            ),
+        ]:
             notices += [Notice(code, f"{label} {message}")] * bool(applies)
     return found, notices
 
@@ -112,8 +141,8 @@ def instruments(readout: Readout, frame: Frame, sample: Members, question: Quest
     for sides, estimates in readout.by_sides.items():
         if estimates.weakness:
             message = (
-                f"The instruments of dose are weak: {estimates.weakness}. Its rows fall back to {estimates.methods['dose']}, "
-                "which assumes more. Use larger measured and shadow groups."
+                f"The instruments of dose are weak: {estimates.weakness}. Its rows fall back to"
+                f" {estimates.methods['dose']}, which assumes more. Use larger measured and shadow groups."
             )
             notices.append(Notice("weak_instruments", message))
         for arm, fit in enumerate(estimates.fits if 0 in sides else []):
@@ -148,7 +177,8 @@ def disagreement(effects: list[Effect]) -> list[Notice]:
         return []
     message = (
         f'The estimators dose and importance disagree on "{apart[0].metric}" in arm "{apart[0].arm}"'
-        f"{f' and in {len(apart) - 1} more' * (len(apart) > 1)}. That is expected where better producers get more exposure, "
+        f"{f' and in {len(apart) - 1} more' * (len(apart) > 1)}. That is expected where better producers get more"
+        " exposure, "
         "which biases importance. Prefer dose, and rehearse both with oasis simulate."
     )
     return [Notice("estimators_disagree", message)]
@@ -157,7 +187,7 @@ def disagreement(effects: list[Effect]) -> list[Notice]:
 def few_clusters(units: Floats, arms: list[str]) -> list[Notice]:
     arm = int(units[::2].argmin())
     message = (
-        f'Arm "{arms[arm]}" has only {units[2 * arm]:.0f} measured clusters, so its intervals are wide and approximate. '
-        "Use smaller clusters or a larger measured share."
+        f'Arm "{arms[arm]}" has only {units[2 * arm]:.0f} measured clusters, so its intervals are wide and approximate.'
+        " Use smaller clusters or a larger measured share."
     )
     return [Notice("few_clusters", message)] * bool(units[2 * arm] < FEW_CLUSTERS)

@@ -36,7 +36,7 @@ def _block(matrices: Floats, rows: Ints, columns: Ints) -> Floats:
 def _solve(grams: Floats, right: Floats) -> Floats:
     # Leaving out a bucket can empty a column. The tiny ridge then gives it a coefficient of 0.
     ridge = 1e-12 * np.diag(np.maximum(np.abs(np.diag(grams[0])), 1e-200))
-    return np.linalg.solve(grams + ridge, right)
+    return np.asarray(np.linalg.solve(grams + ridge, right), dtype=np.float64)
 
 
 def fit_dose(measured: Floats, shadow: Floats, layout: Layout) -> DoseFit:

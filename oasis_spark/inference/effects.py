@@ -109,7 +109,7 @@ def _fieller(lift: float, moves: Floats, base_moves: Floats, critical: float) ->
     if not a > 0:
         return lift, np.nan, np.nan
     half = np.sqrt(np.maximum(b * b - a * c, 0.0))
-    return lift, (b - half) / a, (b + half) / a
+    return lift, float((b - half) / a), float((b + half) / a)
 
 
 def control_of(means: Means, offset: float) -> tuple[float, Floats]:

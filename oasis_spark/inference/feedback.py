@@ -9,8 +9,12 @@ from scipy import sparse
 
 from oasis_spark.inference.spline import TERMS, Floats, Spline
 
-SAMPLE_EDGES = 100_000  # of each arm, to fit its curve
 DOSES = ("served", "target", "unsteered", "usual")
+
+
+def sample_size(members: float, arms: int) -> float:
+    """How many of an arm's edges fit its curve. More members shrink the standard error, so the curve must keep up."""
+    return max(100_000, min(members, 2_000_000 / arms))
 
 
 @dataclass(frozen=True)

@@ -31,7 +31,7 @@ class Question:
 
     def sides_of(self, metric: Metric) -> tuple[int, ...]:
         valued = self.valued[:, metric.columns].any(axis=1)
-        return tuple(np.flatnonzero(valued).tolist()) if valued.any() else tuple(range(len(valued)))
+        return tuple(np.flatnonzero(valued).tolist()) if valued.any() else tuple(range(len(self.valued)))
 
 
 @dataclass

@@ -3,7 +3,7 @@
 import io
 import re
 import warnings
-from collections.abc import Iterator, Sequence
+from collections.abc import Iterator, Mapping, Sequence
 from contextlib import contextmanager
 from dataclasses import dataclass, field
 from typing import Any
@@ -62,8 +62,14 @@ def shorten(name: str, length: int = 28) -> str:
 
 
 def lines(
-    title: str, x: str, y: str, series: dict[str, tuple[Sequence[float], Sequence[float]]], scales: tuple[str, str] = ("linear", "linear"), percent: bool = False, level: float | None = None
-) -> Chart:  # fmt: skip
+    title: str,
+    x: str,
+    y: str,
+    series: Mapping[str, tuple[Sequence[float], Sequence[float]]],
+    scales: tuple[str, str] = ("linear", "linear"),
+    percent: bool = False,
+    level: float | None = None,
+) -> Chart:
     chart = Chart(title)
     with _drawing(chart, x, y) as axes:
         drawn = []

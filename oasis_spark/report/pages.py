@@ -58,7 +58,10 @@ def _bounds(manifest: Json) -> tuple[Grid, str]:
     loose = max((key for key in shares if risk[key] > 0), key=lambda key: shares[key])
     advice = "Only a larger compensation pool (compensation.rate or share) would close more of the gap."
     if shares[loose] > 0.01:
-        advice = f"{meanings[loose][3]} risk.{loose} would close more of the gap, and move consumers further. So would a larger pool."
+        advice = (
+            f"{meanings[loose][3]} risk.{loose} would close more of the gap, and move consumers further. So would a"
+            " larger pool."
+        )
     if manifest["solver"]["objective"] <= 1e-3 * manifest["solver"]["objective_start"]:
         advice = "The gap is as good as closed, so no setting needs to change."
     return Grid(["Setting", "Meaning", "Value", "Reached by"], rows, 2), advice

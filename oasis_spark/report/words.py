@@ -101,12 +101,14 @@ def design_summary(manifest: Json) -> Summary:
     rows = [(group, arm, size) for arm, sizes in groups["arms"].items() for group, size in sizes.items()]
     table = _group_table(rows + [(group, None, groups[group]) for group in ("compensating", "rest")])
     lines = [
-        f'Experiment "{manifest["settings"]["name"]}" as of {manifest["as_of"]}: {counts["members"]:,} members and {counts["edges"]:,} edges.'
+        f'Experiment "{manifest["settings"]["name"]}" as of {manifest["as_of"]}: {counts["members"]:,} members and'
+        f" {counts['edges']:,} edges."
     ]
     details = _input_lines(counts)
     if unreachable := counts["unreachable_producers"]:
         details.append(
-            f"Left as they are: {counted(unreachable, 'measured producer')} off target with no compensating consumer to steer."
+            f"Left as they are: {counted(unreachable, 'measured producer')} off target with no compensating consumer to"
+            " steer."
         )
     if "exposure" not in manifest:
         size = f"{counted(solver['variables'], 'variable')} for {counted(solver['producers'], 'producer')}"
@@ -120,17 +122,19 @@ def design_summary(manifest: Json) -> Summary:
     else:
         squared = 1 - solver["objective"] / solver["objective_start"] if solver["objective_start"] else 0.0
         lines.append(
-            f"Steering closes {percent(exposure['closed'])} of the measured producers' exposure gap ({percent(squared)} of its square)."
+            f"Steering closes {percent(exposure['closed'])} of the measured producers' exposure gap ({percent(squared)}"
+            " of its square)."
         )
     if counts["boosts"]:
         lines.append(
-            f"It takes {counted(counts['boosts'], 'boost')}. They move {percent(moves['mean'])} of a compensating consumer's "
-            f"ranking on average, and at most {percent(moves['max'])}."
+            f"It takes {counted(counts['boosts'], 'boost')}. They move {percent(moves['mean'])} of a compensating"
+            f" consumer's ranking on average, and at most {percent(moves['max'])}."
         )
     details.append(
-        f"Solver: {solver['method']}, {solver['status'].replace('_', ' ')} after {counted(solver['iterations'], 'iteration')} on "
-        f"{counted(solver['variables'], 'variable')} in {solver['seconds']:.1f} s. Objective {number(solver['objective_start'])} "
-        f"to {number(solver['objective'])}, and no design goes below {number(solver['lower_bound'])}."
+        f"Solver: {solver['method']}, {solver['status'].replace('_', ' ')} after"
+        f" {counted(solver['iterations'], 'iteration')} on {counted(solver['variables'], 'variable')} in"
+        f" {solver['seconds']:.1f} s. Objective {number(solver['objective_start'])} to {number(solver['objective'])},"
+        f" and no design goes below {number(solver['lower_bound'])}."
     )
     if solver["method"] == "osqp" and solver["seconds"] > manifest.get("seconds", math.inf) / 2:
         details.append(
@@ -160,6 +164,13 @@ def _headline_sentence(row: Effect, confidence: float) -> str:
     return f'Arm "{row.arm}" {verb[direction(row, confidence)]} ({confidence * 100:g}% interval: {span}).'
 
 
+def _effect_cells(row: Effect) -> list[str]:
+    fell_back = row.estimator == "dose" and row.method != "dose"
+    name = row.estimator + f" (as {row.method})" * fell_back + " *" * row.headline
+    figures = number(row.effect, True), interval(row), percent(row.lift, True), p_value(row.p_adjusted)
+    return [row.metric, row.arm, name, *figures]
+
+
 def estimate_summary(effects: list[Effect], diagnostics: Json) -> Summary:
     confidence, headlines = diagnostics["settings"]["confidence"], [row for row in effects if row.headline]
     lines = [_headline_sentence(row, confidence) for row in headlines]
@@ -168,7 +179,8 @@ def estimate_summary(effects: list[Effect], diagnostics: Json) -> Summary:
         for arm in dict.fromkeys(row.arm for row in headlines):
             ways = [direction(row, confidence) for row in headlines if row.arm == arm]
             lines.append(
-                f'Arm "{arm}" raises {counted(ways.count("up"), "metric")} and lowers {ways.count("down")}, with no clear effect on {ways.count("unclear")}.'
+                f'Arm "{arm}" raises {counted(ways.count("up"), "metric")} and lowers {ways.count("down")}, with no'
+                f" clear effect on {ways.count('unclear')}."
             )
     network = [row for row in effects if row.estimator == "network"]
     if missed := sum(direction(row, confidence) != "unclear" for row in network):
@@ -176,18 +188,7 @@ def estimate_summary(effects: list[Effect], diagnostics: Json) -> Summary:
             "An ordinary A/B test would have "
             + ("got this wrong." if len(network) == 1 else f"got {missed} of these {len(network)} results wrong.")
         )
-    rows = [
-        [
-            *(
-                row.metric,
-                row.arm,
-                f"{row.estimator}{f' (as {row.method})' * (row.estimator == 'dose' != row.method)}{' *' * row.headline}",
-            ),
-            *(number(row.effect, True), interval(row), percent(row.lift, True), p_value(row.p_adjusted)),
-        ]
-        for row in effects
-        if row.headline or row.estimator in ("classic", "network")
-    ]
+    rows = [_effect_cells(row) for row in effects if row.headline or row.estimator in ("classic", "network")]
     table = Grid(
         ["Metric", "Arm", "Estimator", "Effect", f"{confidence * 100:g}% interval", "Lift", "Adjusted p"], rows, 3
     )
@@ -215,7 +216,8 @@ def simulation_summary(rows: list[Row], warnings: list[Json], confidence: float,
         span = f"{percent(worst.coverage)} to {percent(max(row.coverage for row in mine))}"
         verdict = "hold in every setting" if holds else f"fail in {worst.setting}"
         lines.append(
-            f"The {confidence * 100:g}% intervals of {name} {verdict}: they cover the truth {span} of the time, over {counted(worst.repeats, 'repeat')}."
+            f"The {confidence * 100:g}% intervals of {name} {verdict}: they cover the truth {span} of the time, over"
+            f" {counted(worst.repeats, 'repeat')}."
         )
     if min(row.repeats for row in rows) < 100:
         lines.append("With under 100 repeats, that is only a rough guide.")
@@ -258,8 +260,8 @@ def profile_summary(profile: Json) -> Summary:
     }
     lines = [f"Recommended design: {profile['recommendation']}. {profile['reason']}", how[profile["recommendation"]]]
     shape = (
-        f"{profile['members']:,} members and {profile['edges']:,} edges, in {counted(profile['components'], 'component')} and "
-        f"{counted(profile['clusters'], 'cluster')}. The largest cluster has {profile['largest_cluster']:,} members, "
-        f"under a cap of {profile['max_cluster_size']:,}."
+        f"{profile['members']:,} members and {profile['edges']:,} edges, in"
+        f" {counted(profile['components'], 'component')} and {counted(profile['clusters'], 'cluster')}. The largest"
+        f" cluster has {profile['largest_cluster']:,} members, under a cap of {profile['max_cluster_size']:,}."
     )
     return Summary(lines, table, [shape, *_input_lines(profile["counts"])])

@@ -42,17 +42,12 @@ def edge_log(world: World) -> pd.DataFrame:
 def play(world: World, members: DataFrame, edges: DataFrame, arms: list[str]) -> tuple[pd.DataFrame, pd.DataFrame]:
     """Serve a published design to the marketplace, which is small enough to collect. Returns responses and feedback."""
     network, rng = world.network, np.random.default_rng(0)
-    groups = (
-        members.where("arm is not null")
-        .select("member", "arm")
-        .toPandas()
-        .astype({"member": int})
-        .sort_values("member")
-    )
+    groups: pd.DataFrame = members.where("arm is not null").select("member", "arm").toPandas()
+    groups = groups.astype({"member": int}).sort_values("member")
     arm = np.zeros(network.members, int)
     arm[groups["member"]] = groups["arm"].map(arms.index)
 
-    served = edges.where("producer_cell >= 0").select("producer", "consumer", "p").toPandas()
+    served: pd.DataFrame = edges.where("producer_cell >= 0").select("producer", "consumer", "p").toPandas()
     served = served.astype({"producer": int, "consumer": int}).sort_values(["consumer", "producer"])
     keys = network.consumer * network.members + network.producer
     numbers = np.searchsorted(keys, served["consumer"] * network.members + served["producer"])

@@ -12,7 +12,6 @@ from oasis_spark import progress
 from oasis_spark.config import Config
 from oasis_spark.design.groups import member_text, uniform
 from oasis_spark.design.job import Request, read_graph
-from oasis_spark.design.probabilities import probabilities
 from oasis_spark.errors import InputError, Notice
 from oasis_spark.simulation import studies
 from oasis_spark.simulation.graphs import PAPER_DEGREES
@@ -68,8 +67,8 @@ def rehearsal(request: Request, repeats: int) -> tuple[list[studies.Row], list[N
     full = config.model_copy(update={"compensation": config.compensation.model_copy(update={"targets": "full"})})
     with Cache() as cache:
         progress.stage("Reading and checking the edges")
-        graph = read_graph(replace(request, members=None, config=full), cache)
-        rows = probabilities(graph, everything=True).select(
+        graph = read_graph(replace(request, members=None, config=full), cache, everything=True)
+        rows = graph.edges.select(
             *(member_text(config, F.col(side), side).alias(side) for side in ("producer", "consumer")),
             *("strength", F.lit(config.edges.bipartite).alias("bipartite")),
             *(f"p_{k}" for k in range(len(config.arms))),
@@ -77,8 +76,9 @@ def rehearsal(request: Request, repeats: int) -> tuple[list[studies.Row], list[N
         if (share := settings.max_edges / graph.counts["edges"]) < 1:
             rows = rows.where(uniform("rehearsal", F.col("consumer")) < share)
             message = (
-                f"The graph has more than simulate.max_edges, so the rehearsal used {share:.1%} of its consumers. Producers "
-                "have smaller audiences in it, and its errors are those of a smaller experiment. Raise the setting to use more."
+                f"The graph has more than simulate.max_edges, so the rehearsal used {share:.1%} of its consumers."
+                " Producers have smaller audiences in it, and its errors are those of a smaller experiment. Raise the"
+                " setting to use more."
             )
             notices.append(Notice("sampled_graph", message))
         packed = (

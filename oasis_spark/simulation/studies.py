@@ -119,17 +119,22 @@ def summarise(answers: Iterable[Answer], confidence: float) -> list[Row]:
             covered, error, rejected, fell_back, disturbance = np.mean(
                 [(a.covered, a.std_error, a.rejected, a.fell_back, a.disturbance) for a in group], axis=0
             ).tolist()
-            truth = float(group[0].true_control_mean), float(group[0].true_effect)
-            accuracy = float(errors.mean()), float(np.sqrt(np.mean(errors**2))), covered, len(group)
-            power = error, rejected, float(reach * error), fell_back, disturbance
             rows.append(
                 Row(
                     setting,
                     estimator,
-                    *truth,
-                    *accuracy,
-                    *power,
-                    *np.quantile(errors, [0.05, 0.25, 0.5, 0.75, 0.95]).tolist(),
+                    true_control_mean=float(group[0].true_control_mean),
+                    true_effect=float(group[0].true_effect),
+                    bias=float(errors.mean()),
+                    rmse=float(np.sqrt(np.mean(errors**2))),
+                    coverage=covered,
+                    repeats=len(group),
+                    std_error=error,
+                    rejection_rate=rejected,
+                    detectable_effect=float(reach * error),
+                    fallback_rate=fell_back,
+                    disturbance=disturbance,
+                    **{f"error_p{k:02}": float(np.percentile(errors, k)) for k in (5, 25, 50, 75, 95)},
                 )
             )
     return rows

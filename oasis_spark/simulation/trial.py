@@ -8,7 +8,7 @@ import numpy as np
 from oasis_spark.cells import POOL, REST
 from oasis_spark.config import Config
 from oasis_spark.inference.effects import Effect, Metric
-from oasis_spark.inference.feedback import SAMPLE_EDGES, Curve, EdgeRows, edge_doses, ranking_shares
+from oasis_spark.inference.feedback import Curve, EdgeRows, edge_doses, ranking_shares, sample_size
 from oasis_spark.inference.members import BUCKETS, Frame, Members
 from oasis_spark.inference.readout import Question, read_out
 from oasis_spark.inference.spline import Floats
@@ -45,7 +45,8 @@ class Trial:
     @cached_property
     def outgoing(self) -> list[tuple[Ints, Ints, EdgeRows]]:
         """For each arm, its members' outgoing edges: their numbers, their producers and their rows."""
-        network, found = self.network, []
+        network = self.network
+        found: list[tuple[Ints, Ints, EdgeRows]] = []
         producer_arm = self.arm[network.producer]
         for arm in range(len(network.p)):
             edges = np.flatnonzero(producer_arm == arm)
@@ -87,8 +88,8 @@ def pose(network: Network, cell: Ints, config: Config) -> Problem:
     base, n = network.p[0], network.members
     consumer_cell = cell[network.consumer]
     unsteered = base.copy()
-    for arm in range(1, len(network.p)):
-        np.copyto(unsteered, network.p[arm], where=consumer_cell // 2 == arm)
+    for k in range(1, len(network.p)):
+        np.copyto(unsteered, network.p[k], where=consumer_cell // 2 == k)
     measured = ((cell >= 0) & (cell % 2 == 0))[network.producer]
 
     edges = np.flatnonzero(measured)
@@ -138,7 +139,8 @@ def observe(trial: Trial, world: World, luck: Floats, rng: np.random.Generator, 
         for total, power in ((arm_children, 0), (arm_exposure, 1), (arm_squares, 2)):
             total += np.bincount(producer[inside], feedback[inside] ** power, n)
         if with_doses and len(edges):
-            sample = np.flatnonzero(rng.random(len(edges)) < SAMPLE_EDGES / len(edges))
+            wanted = sample_size(float(np.sum(trial.arm == arm)), len(network.p))
+            sample = np.flatnonzero(rng.random(len(edges)) < wanted / len(edges))
             curve = Curve.fit(rows[sample], sample, np.ones(len(sample)), feedback[sample])
             chunks = [edge_doses(rows[k : k + _CHUNK], curve, arm, shares) for k in range(0, len(edges), _CHUNK)]
             doses += np.transpose([np.bincount(producer, dose, n) for dose in np.hstack(chunks)])

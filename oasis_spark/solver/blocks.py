@@ -1,5 +1,7 @@
 """Algorithm 3's step: one sweep over a partition's blocks of consumers, each a small OSQP problem."""
 
+import itertools
+
 import numpy as np
 import osqp
 from scipy import sparse
@@ -101,7 +103,7 @@ class BlockSweep:
         self.share = part.share
         # A lone block is the whole problem, so one precise solve ends the loop.
         precise = len(cuts) == 2 and variables <= BLOCK_VARIABLES // 2
-        self.blocks = [_Block(part, self.share, slice(a, b), precise) for a, b in zip(cuts, cuts[1:], strict=False)]
+        self.blocks = [_Block(part, self.share, slice(a, b), precise) for a, b in itertools.pairwise(cuts)]
 
     def __call__(self, y: Floats, residual: Floats) -> Floats:
         x, left = y.copy(), self.share * residual

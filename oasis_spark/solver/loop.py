@@ -69,7 +69,8 @@ def minimise(
     """Minimise |gap − A(x − base)|² + `fixed`, the squared misses of producers that have no variable."""
     start = objective = _dot(gap, gap)
     change = previous = np.zeros_like(gap)
-    bound, streak, history = 0.0, 0, []
+    bound, streak = 0.0, 0
+    history: list[tuple[float, float]] = []
     # Measured against the part that steering can touch, which is stricter than against the whole start.
     allowed = plan.tolerance * start
     while objective - bound > allowed and len(history) < plan.max_iterations:

@@ -55,13 +55,10 @@ def driver_bytes(spark: SparkSession) -> int:
     return 2**30  # Spark's default, since a Spark Connect client cannot ask
 
 
-def fits_broadcast(spark: SparkSession, rows: int) -> bool:
-    return rows <= min(driver_bytes(spark) // _BYTES_PER_BROADCAST_ROW, 20_000_000)
-
-
 def look_up(frame: DataFrame, rows: int) -> DataFrame:
     """A table with a row for each member, marked for broadcast if it fits. Then joining it shuffles no edges."""
-    return F.broadcast(frame) if fits_broadcast(frame.sparkSession, rows) else frame
+    fits = rows <= min(driver_bytes(frame.sparkSession) // _BYTES_PER_BROADCAST_ROW, 20_000_000)
+    return F.broadcast(frame) if fits else frame
 
 
 def require_driver_memory(spark: SparkSession, collected: int, what: str, cure: str = "") -> None:

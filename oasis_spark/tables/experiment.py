@@ -1,6 +1,7 @@
 """The experiment's folder: its runs, their manifests and their tables."""
 
 import datetime as dt
+import itertools
 import json
 import re
 import statistics
@@ -22,7 +23,9 @@ SWAPS = "_swaps"
 
 
 def to_json(value: Any) -> bytes:
-    return (json.dumps(value, indent=2, ensure_ascii=False, allow_nan=False) + "\n").encode()
+    """Strict JSON, in which a number that does not exist is null."""
+    finite = json.loads(json.dumps(value), parse_constant=lambda _: None)
+    return (json.dumps(finite, indent=2, ensure_ascii=False) + "\n").encode()
 
 
 @dataclass(frozen=True)
@@ -59,7 +62,8 @@ def open_run(store: Store, path: str) -> Run | None:
         raise InputError(f"{location}: is damaged ({error!r}). Restore it, or remove the run's folder.") from None
     if version > FORMAT_VERSION:
         raise InputError(
-            f"{location}: has format_version {version}, and this release reads up to {FORMAT_VERSION}. Upgrade oasis-spark."
+            f"{location}: has format_version {version}, and this release reads up to {FORMAT_VERSION}. Upgrade"
+            " oasis-spark."
         )
     return Run(path, manifest)
 
@@ -94,5 +98,5 @@ def days_in_force(dates: list[dt.date], last_day: dt.date | None) -> list[float]
             float((min(until, end) - min(start, end)).days)
             for start, until in zip(dates, [*dates[1:], end], strict=True)
         ]
-    gaps = [float((until - start).days) for start, until in zip(dates, dates[1:], strict=False)]
+    gaps = [float((until - start).days) for start, until in itertools.pairwise(dates)]
     return [*gaps, statistics.median(gaps or [1.0])]

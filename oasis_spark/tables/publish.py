@@ -112,14 +112,16 @@ def refuse_existing(store: HadoopStore, folder: str, date: str) -> None:
         )
 
 
+def finish_swaps(store: HadoopStore, folder: str) -> None:
+    """Finish every replacement in the experiment that a killed job left."""
+    for date in pending_swaps(store, folder):
+        progress.note(f"Finishing the interrupted replacement of {folder}/{date}.")
+        with _slot(store, folder, date):
+            pass
+
+
 @contextmanager
 def claim(store: HadoopStore, folder: str, date: str, overwrite: bool) -> Iterator[Slot]:
-    """Lock the date, after finishing any swap in the experiment that a killed job left."""
-    for other in pending_swaps(store, folder):
-        if other != date:
-            progress.note(f"Finishing the interrupted replacement of {folder}/{other}.")
-            with _slot(store, folder, other):
-                pass
     with _slot(store, folder, date) as slot:
         if not overwrite:
             refuse_existing(store, folder, date)

@@ -3,11 +3,13 @@
 import re
 from collections import defaultdict
 from collections.abc import Callable, Iterable, Iterator
+from contextlib import contextmanager
 from dataclasses import replace
 from functools import reduce
 from urllib.parse import unquote
 
-from pyspark.errors import AnalysisException
+from py4j.protocol import Py4JJavaError
+from pyspark.errors import AnalysisException, PySparkException
 from pyspark.sql import DataFrame, SparkSession
 from pyspark.sql import functions as F
 
@@ -27,6 +29,9 @@ Keep = Callable[[Partition], bool]
 SAMPLE_BYTES = 64_000
 SMALL_FILE_BYTES = 4_000_000  # read whole, so that a quoted cell may hold a line end anywhere
 _CORRUPT = "_oasis_corrupt"
+_DAMAGED = re.compile(
+    r"(?:error while reading file|cannot be converted in file|footer for file:?) (?!\S*/_staging/)(\S+?)\.?\s"
+)
 _TABLE_NAME = re.compile(r"(\w+|`(?:[^`]|``)+`)(\.(\w+|`(?:[^`]|``)+`))*")
 
 
@@ -67,12 +72,27 @@ def _typed_table(
             reader = reader.schema(spark.read.format(kind).load(literal(first.path)).schema)
         frame = reader.load([literal(root.path) for root in roots])
     except Exception as error:  # Spark wraps a damaged footer in a different class in each version
-        raise InputError(f"{source}: cannot be read as {kind} ({reason(error)}). Export it again.") from None
+        nanos = "Write times in microseconds, or set spark.sql.legacy.parquet.nanosAsLong to true."
+        cure = nanos if "NANOS" in str(error) else "Export it again."
+        raise InputError(f"{source}: cannot be read as {kind} ({reason(error)}). {cure}") from None
     if _CORRUPT not in frame.columns:
         return Table.of(frame, source, expect.section)
     # Spark parses only the fields that a query names, and so finds broken lines only in a cached copy.
     broken = F.concat(F.lit("is not one JSON object: "), F.col(_CORRUPT))
     return Table.of(frame.cache().withColumn(LINE, broken).drop(_CORRUPT), source, expect.section)
+
+
+@contextmanager
+def refusing_damaged_files() -> Iterator[None]:
+    """A damaged file among many shows only when a task opens it, in whichever query comes first."""
+    try:
+        yield
+    except (PySparkException, Py4JJavaError) as error:
+        if found := _DAMAGED.search(str(error)):
+            raise InputError(
+                f"{found[1]}: cannot be read. It is damaged, or unlike the table's other files. Export it again."
+            ) from None
+        raise
 
 
 def table_name(name: str, setting: str) -> str:

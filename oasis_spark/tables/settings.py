@@ -89,7 +89,7 @@ def _override(settings: Settings, assignment: str) -> Settings:
 
 def known_keys(model: type[BaseModel] = Config, prefix: str = "") -> dict[str, Any]:
     """Every key as section.key, with its field."""
-    keys = {}
+    keys: dict[str, Any] = {}
     for name, field in model.model_fields.items():
         kinds = [field.annotation, *typing.get_args(field.annotation)]
         inner = next((k for k in kinds if isinstance(k, type) and issubclass(k, BaseModel)), None)

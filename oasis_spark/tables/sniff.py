@@ -148,7 +148,7 @@ def _layout(lines: list[str], expect: Expect, encoding: str) -> Dialect:
         names = [*(given.columns or expect.ids)[:2], *keys]
         return replace(dialect, separator=" ", names=tuple(names), networkx=True)
 
-    separator, width = _bare_separator(rows, separators, given.columns and len(given.columns) or None)
+    separator, width = _bare_separator(rows, separators, (given.columns and len(given.columns)) or None)
     titles = next((k for k, row in enumerate(rows) if not _is_title(row, separator, width)), 0)
     skip, rows = (*lines[:start], *rows[:titles]), rows[titles:]
     dialect = replace(dialect, separator=separator, skip=skip)

@@ -82,14 +82,19 @@ class Store(ABC):
         for name, data in files.items():
             self.publish(f"{folder}/{name}", data)
 
-    def folder_for_output(self, path: str) -> str:
-        """The folder's path without a trailing slash, once it is known that it can be written to."""
+    def output_path(self, path: str) -> str:
+        """The folder's path without a trailing slash."""
         if not path.strip():
             raise InputError("--out is empty. Name a folder.")
         folder = path.rstrip("/") or "/"
         found = self.entry(folder)
         if found and not found.folder:
             raise InputError(f"{path}: is a file. --out must be a folder.")
+        return folder
+
+    def folder_for_output(self, path: str) -> str:
+        """The same, once the folder exists and is known to take a file."""
+        folder = self.output_path(path)
         probe = f"{folder}/.writable-{os.getpid()}"
         try:
             self.write(probe, b"")

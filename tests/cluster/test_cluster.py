@@ -47,12 +47,36 @@ def submit(work):
     with local_cluster(work) as cluster:
 
         def start(job, *arguments):
-            environment = os.environ | {"SPARK_HOME": str(SPARK_HOME), "PYSPARK_DRIVER_PYTHON": sys.executable, "PYSPARK_PYTHON": "./environment/bin/python"}
+            environment = os.environ | {
+                "SPARK_HOME": str(SPARK_HOME),
+                "PYSPARK_DRIVER_PYTHON": sys.executable,
+                "PYSPARK_PYTHON": "./environment/bin/python",
+            }
             environment.pop("PYTHONPATH", None)
-            settings = ["driver.host=127.0.0.1", "ui.enabled=false", "sql.shuffle.partitions=2", "log.level=ERROR", "executor.extraJavaOptions=-XX:TieredStopAtLevel=1"]
-            command = [SPARK_HOME / "bin" / "spark-submit", "--master", cluster.url, *(f"--conf=spark.{setting}" for setting in settings)]
-            command += ["--archives", "env.tar#environment", "--files", "shipped/e.toml", ROOT / "jobs" / f"{job}.py", *arguments]
-            return subprocess.Popen(command, cwd=work, env=environment, text=True, stdout=subprocess.PIPE, stderr=subprocess.STDOUT)
+            settings = [
+                "driver.host=127.0.0.1",
+                "ui.enabled=false",
+                "sql.shuffle.partitions=2",
+                "log.level=ERROR",
+                "executor.extraJavaOptions=-XX:TieredStopAtLevel=1",
+            ]
+            command = [
+                SPARK_HOME / "bin" / "spark-submit",
+                "--master",
+                cluster.url,
+                *(f"--conf=spark.{setting}" for setting in settings),
+            ]
+            command += [
+                "--archives",
+                "env.tar#environment",
+                "--files",
+                "shipped/e.toml",
+                ROOT / "jobs" / f"{job}.py",
+                *arguments,
+            ]
+            return subprocess.Popen(
+                command, cwd=work, env=environment, text=True, stdout=subprocess.PIPE, stderr=subprocess.STDOUT
+            )
 
         start.workers = cluster.workers
         yield start
@@ -69,7 +93,9 @@ def published(spark, folder):
 
 
 def test_the_cluster_gives_local_modes_results_though_an_executor_is_killed_in_mid_solve(spark, work, submit):
-    job = submit("design", "--config", "e.toml", "--edges", work / "edges.parquet", "--as-of", DAY, "--out", work / "remote")
+    job = submit(
+        "design", "--config", "e.toml", "--edges", work / "edges.parquet", "--as-of", DAY, "--out", work / "remote"
+    )
     before = []
     for line in job.stdout:
         before.append(line)
@@ -85,5 +111,9 @@ def test_the_cluster_gives_local_modes_results_though_an_executor_is_killed_in_m
 
 
 def test_the_cluster_gives_local_modes_estimates(work, submit):
-    finish(submit("estimate", "--design", work / "local", "--responses", work / "y.csv", "--out", work / "remote-results"))
-    pd.testing.assert_frame_equal(*(pd.read_csv(work / f"{mode}-results" / "effects.csv") for mode in ("local", "remote")), rtol=1e-6)
+    finish(
+        submit("estimate", "--design", work / "local", "--responses", work / "y.csv", "--out", work / "remote-results")
+    )
+    pd.testing.assert_frame_equal(
+        *(pd.read_csv(work / f"{mode}-results" / "effects.csv") for mode in ("local", "remote")), rtol=1e-6
+    )

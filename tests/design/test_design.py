@@ -143,7 +143,7 @@ def test_row_order_id_type_split_and_assigns_own_table_change_nothing(spark, har
     network, settings, design = hard
     rows = edge_frame(network).sample(frac=1, random_state=0).astype({"producer": str})
     everyone = spark.createDataFrame(pd.DataFrame({"member": np.union1d(network.producer, network.consumer)}))
-    monkeypatch.setattr(probabilities, "_buckets", lambda _: 3)
+    monkeypatch.setattr(probabilities, "BUCKET_ROWS", 7000)
     with spark_conf(spark, shuffle_partitions=5):
         again = api.design(
             spark, spark.createDataFrame(rows).repartition(3), settings, members=api.assign(spark, everyone, settings)
@@ -152,7 +152,7 @@ def test_row_order_id_type_split_and_assigns_own_table_change_nothing(spark, har
 
 
 def test_the_paths_for_huge_graphs_give_the_in_memory_design(spark, tmp_path, monkeypatch):
-    """No broadcast joins, sums through a shuffle, and checkpoints. This also pins the simulation's design to the job's."""
+    """No broadcast joins, sums through a shuffle, and checkpoints. It also pins the simulation to the job."""
     for name, value in {"DIRECT_ENTRIES": 0, "SLICE_PRODUCERS": 100, "LINEAGE": 2}.items():
         monkeypatch.setattr(steer, name, value)
     monkeypatch.setattr("oasis_spark.tables.cache._BYTES_PER_BROADCAST_ROW", 10**12)

@@ -1,15 +1,11 @@
 import datetime as dt
 
-import numpy as np
 import pandas as pd
-import pyarrow as pa
 import pytest
 from chispa import assert_approx_df_equality
 
 from oasis_spark import api
 from oasis_spark.design.job import Request, read_graph
-from oasis_spark.design.neighbours import count_neighbours, pack_pairs
-from oasis_spark.design.probabilities import probabilities
 from oasis_spark.design.targets import exposure_targets
 from oasis_spark.tables.cache import Cache
 from tests.support import SIX, config, spark_conf
@@ -20,7 +16,9 @@ AS_OF = dt.date(2026, 3, 9)
 @pytest.fixture
 def graph(spark):
     with Cache() as cache:
-        yield lambda edges, settings, members=None: read_graph(Request(spark, edges, members, settings, AS_OF), cache)
+        yield lambda edges, settings, members=None: read_graph(
+            Request(spark, edges, members, settings, AS_OF), cache, everything=True
+        )
 
 
 def test_scores_become_probabilities(spark, graph, tmp_path):
@@ -36,7 +34,7 @@ def test_scores_become_probabilities(spark, graph, tmp_path):
         ("a", "c", 5.0, 1.0, 1.0),
     ]
     expected = spark.createDataFrame(rows, "producer string, consumer string, strength double, p_0 double, p_1 double")
-    ours = probabilities(found, everything=True).select(expected.columns)
+    ours = found.edges.select(expected.columns)
     assert_approx_df_equality(ours, expected, 1e-12, ignore_row_order=True, ignore_nullable=True)
     assert [found.counts[key] for key in ("rows_read", "self_loops", "rows_merged", "edges")] == [4, 1, 2, 4]
 
@@ -54,8 +52,12 @@ def test_pilot_targets_scale_up_the_arms_own_consumers(spark, graph):
     rows = pd.read_csv(SIX / "edges.csv")
     treated = rows.consumer.isin([2, 6])
     rows = rows.assign(s0=rows.control_score.mask(treated), s1=rows.treatment_score.where(treated))
-    found = graph(spark.createDataFrame(rows), config("compensation.targets=pilot"), str(SIX / "members.csv"))
-    targets = {row.producer: row.target for row in exposure_targets(probabilities(found), found).collect()}
+    found = graph(
+        spark.createDataFrame(rows),
+        config("compensation.targets=pilot", "arms.0.name=control", "arms.1.name=treatment"),
+        str(SIX / "members.csv"),
+    )
+    targets = {row.producer: row.target for row in exposure_targets(found).collect()}
     # Each arm has a third of the members. Producer 1 has all of consumer 5, and producer 5 a quarter of consumer 1.
     assert targets == pytest.approx({1: 3.0, 5: 0.75, 2: 0.0, 6: 0.0})
 
@@ -71,13 +73,24 @@ def test_only_the_windows_partitions_are_read(graph, tmp_path, kind):
     assert {row.member for row in graph(str(tmp_path), config("edges.time=day")).members.collect()} == {"0", "2", "8"}
 
 
-def test_a_member_with_a_million_edges_is_counted_like_any_other():
-    many, hub = np.arange(10**6), np.full(10**6, -1)
-    rows = pa.record_batch(
-        [np.zeros(3 * 10**6, np.int32), np.r_[many, hub, hub], np.r_[hub, many, many]], ["bucket", "p", "c"]
+def test_times_from_pandas_are_read_and_a_damaged_file_is_named(spark, graph, tmp_path):
+    times = pd.to_datetime(["2026-03-01 23:59:59", "2026-03-02 00:00:00", "2026-03-09 00:00:00"])
+    pd.DataFrame({"producer": [1, 2, 3], "consumer": 0, "s0": 1, "s1": 1, "t": times}).to_parquet(
+        tmp_path / "1.parquet"
     )
-    counts = pa.Table.from_batches(count_neighbours(pack_pairs([rows]))).to_pandas().groupby("id").sum()
-    assert counts.loc[-1].tolist() == [10**6, 10**6] and counts.loc[5].tolist() == [1, 1]
+    counts = graph(str(tmp_path), config("edges.time=t")).counts
+    assert (counts["edges"], counts["rows_outside_window"]) == (1, 2)
+    (tmp_path / "2.parquet").write_bytes(b"PAR1 cut short")
+    with pytest.raises(api.InputError, match=r"2\.parquet: cannot be read"):
+        api.dry_run(spark, tmp_path, config())
+
+
+def test_a_producer_and_a_consumer_with_a_million_edges_each(spark, graph):
+    ends = "if(id % 2 = 0, -1, id) producer", "if(id % 2 = 0, id, -2) consumer"
+    found = graph(spark.range(2 * 10**6).selectExpr(*ends, "1 s0", "0 s1"), config())
+    hubs = found.members.where("id < 0").select("id", "producer_degree", "consumer_degree")
+    assert sorted(map(tuple, hubs.collect())) == [(-2, 0, 10**6), (-1, 10**6, 0)]
+    assert found.edges.where("consumer = -2 and p_0 = 1e-6 and p_1 = 1e-6").count() == 10**6
 
 
 def test_every_fault_is_reported_at_once_and_nothing_is_published(oasis, tmp_path):
@@ -105,7 +118,7 @@ def test_every_fault_is_reported_at_once_and_nothing_is_published(oasis, tmp_pat
         "--out",
         tmp_path / "x",
     )
-    assert (status, out) == (2, "") and "Traceback" not in err and not list(tmp_path.glob("x/2*"))
+    assert (status, out) == (2, "") and "Traceback" not in err and not (tmp_path / "x").exists()
     for message in [
         'column "control_score" is negative in 2 rows (first: producer 17, consumer 4',
         *(

@@ -25,7 +25,12 @@ def readout(spark):
 
 
 def many(effects, metrics, arms):
-    return [replace(row, metric=f"{m} {HOSTILE}", arm=f"{a} {HOSTILE}") for m in range(metrics) for a in range(arms) for row in effects]
+    return [
+        replace(row, metric=f"{m} {HOSTILE}", arm=f"{a} {HOSTILE}")
+        for m in range(metrics)
+        for a in range(arms)
+        for row in effects
+    ]
 
 
 @pytest.fixture(scope="module")
@@ -34,9 +39,18 @@ def reports(readout):
     rows = [replace(row, setting=HOSTILE) for row in rows]
     bands = [{"from": 1, "to": 1, "count": 9}, {"from": 4, "to": 6, "count": 2}]
     figures = dict.fromkeys(("members", "edges", "components", "clusters", "largest_cluster", "max_cluster_size"), 11)
-    profile = {"name": HOSTILE, "recommendation": "oasis", "reason": "Why.", "degrees": {"producer": bands, "consumer": bands}, "cluster_sizes": bands, "counts": {"rows_read": 11}}
+    profile = {
+        "name": HOSTILE,
+        "recommendation": "oasis",
+        "reason": "Why.",
+        "degrees": {"producer": bands, "consumer": bands},
+        "cluster_sizes": bands,
+        "counts": {"rows_read": 11},
+    }
     return {
-        "design": pages.design_report(renamed(json.loads((FORMAT_1 / "experiment" / "2026-03-05" / "manifest.json").read_text()))),
+        "design": pages.design_report(
+            renamed(json.loads((FORMAT_1 / "experiment" / "2026-03-05" / "manifest.json").read_text()))
+        ),
         "estimate": pages.estimate_report(many(readout[0], 40, 2), readout[1]),
         "simulate": pages.simulate_report(rows, words.simulation_summary(rows, [], 0.95), 0.95),
         "profile": pages.profile_report(profile | figures),
@@ -45,7 +59,12 @@ def reports(readout):
 
 def test_names_stay_text_and_nothing_points_at_the_network(reports):
     for page in reports.values():
-        assert "<img" not in page and "&lt;img src=x" in page and "{{7*7}}" in page and "http" not in page.replace("http-equiv", "")
+        assert (
+            "<img" not in page
+            and "&lt;img src=x" in page
+            and "{{7*7}}" in page
+            and "http" not in page.replace("http-equiv", "")
+        )
     assert "Drift since 2026-03-02" in reports["design"]
 
 
@@ -67,5 +86,7 @@ def test_every_report_fits_a_phone_and_a_laptop_in_a_real_browser(reports):
                 page.set_viewport_size({"width": width, "height": 800})
                 page.set_content(html)
                 assert page.evaluate("document.documentElement.scrollWidth") <= width, name
-                assert page.locator(".answer").bounding_box()["y"] < 400 and page.locator("figure svg").first.is_visible()
+                assert (
+                    page.locator(".answer").bounding_box()["y"] < 400 and page.locator("figure svg").first.is_visible()
+                )
         assert not events

@@ -12,7 +12,7 @@ import pytest
 from oasis_spark.errors import InputError
 from oasis_spark.tables import lock
 from oasis_spark.tables.experiment import list_runs
-from oasis_spark.tables.publish import claim
+from oasis_spark.tables.publish import claim, finish_swaps
 from oasis_spark.tables.store import ArrowStore, HadoopStore
 
 FILES = ("boosts/{}-1", "boosts/{}-2", "edges/{}-1", "edges/_SUCCESS", "report.html")
@@ -64,6 +64,7 @@ def no_waiting(monkeypatch):
 
 
 def publish(store, folder, date, tag, overwrite=False):
+    finish_swaps(store, str(folder))
     with claim(store, str(folder), date, overwrite) as slot:
         for name in FILES:
             store.write(f"{slot.staged}/{name.format(tag)}", tag.encode())

@@ -22,6 +22,7 @@ ROWS = [("007", "42", 0.5), ("zoë", "7", 2.0)]
 
 def read(spark, source):
     table = reader.read_table(spark, str(source), EXPECT)
+    table.require({ODD: ""})
     ends = [table.id(name).column.cast("string").alias(name) for name in EXPECT.ids]
     return table.frame.where(table.is_row).select(*ends, table.number(ODD).column.alias("score"))
 
