@@ -15,8 +15,9 @@ from oasis_spark.errors import SetupError
 
 # Built for throughput, and to spend less of a short job compiling Spark's planner with the slow optimiser.
 _JVM_OPTIONS = (
-    "-XX:+IgnoreUnrecognizedVMOptions -XX:+UseParallelGC -XX:+UseTransparentHugePages -XX:InitialRAMPercentage=12 "
-    "-XX:Tier4InvocationThreshold=60000 -XX:Tier4MinInvocationThreshold=10000 -XX:Tier4CompileThreshold=100000"
+    "-XX:+IgnoreUnrecognizedVMOptions -XX:+UseParallelGC -XX:+UseTransparentHugePages -XX:InitialRAMPercentage=12"
+    " -XX:-DontCompileHugeMethods -XX:Tier4InvocationThreshold=60000 -XX:Tier4MinInvocationThreshold=10000"
+    " -XX:Tier4CompileThreshold=100000"
 )
 
 
@@ -60,6 +61,7 @@ def local_settings() -> dict[str, str]:
         "spark.sql.execution.arrow.maxRecordsPerBatch": "50000",
         "spark.network.timeout": "24h",  # a laptop that sleeps has not lost its executor
         "spark.sql.legacy.parquet.nanosAsLong": "true",  # pandas writes times that Spark otherwise refuses
+        "spark.sql.execution.arrow.maxBytesPerBatch": str(2**31 - 1),  # any other value is checked after every row
         "spark.ui.enabled": "false",
         "spark.ui.showConsoleProgress": "false",
         "spark.sql.shuffle.partitions": str(8 * cores),

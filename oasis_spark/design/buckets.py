@@ -11,6 +11,8 @@ from typing import Any
 import numpy as np
 import pyarrow as pa
 
+from oasis_spark.cells import REST
+
 # The `part` of an output row, and what its other columns then hold.
 EDGE = 0  # an edge that matters, with its consumer's degree as `count`
 OUT_DEGREE, IN_DEGREE = 1, 2  # `count` distinct neighbours of the id in `producer`, within one bucket
@@ -64,7 +66,7 @@ def _tally(numbers: Any, counts: Any) -> dict[str, Any]:
     return {"part": np.full(len(counts), TALLY), "producer_cell": numbers, "count": counts}
 
 
-def _unpack_bucket(rows: pa.Table) -> Iterator[dict[str, Any]]:
+def _unpack_bucket(rows: pa.Table, everything: bool) -> Iterator[dict[str, Any]]:
     (producer, producers), (consumer, consumers) = _numbered(rows["producer"]), _numbered(rows["consumer"])
     keys = consumer.astype(np.int64) << 32 | producer
     pairs = np.sort(keys)
@@ -72,7 +74,7 @@ def _unpack_bucket(rows: pa.Table) -> Iterator[dict[str, Any]]:
     degree = np.bincount(pairs >> 32)
     yield {"part": np.full(len(producers), OUT_DEGREE), "producer": producers, "count": np.bincount(pairs & 0xFFFFFFFF)}
     yield {"part": np.full(len(consumers), IN_DEGREE), "producer": consumers, "count": degree}
-    if "matters" not in rows.column_names:
+    if "score_0" not in rows.column_names:
         return
 
     # A null score, which is NaN here, belongs to an arm that a pilot did not run for this consumer.
@@ -81,7 +83,8 @@ def _unpack_bucket(rows: pa.Table) -> Iterator[dict[str, Any]]:
     yield _tally(
         OVERFLOW + np.arange(1 + len(totals)), [np.isinf(totals).sum(), *(np.sum(total == 0) for total in totals)]
     )
-    chosen = np.flatnonzero(rows["matters"].to_numpy())
+    matters = (rows["producer_cell"].to_numpy() >= 0) | (rows["consumer_cell"].to_numpy() != REST)
+    chosen = np.flatnonzero(matters | everything)
     first, edge = chosen, np.arange(len(chosen))
     if len(pairs) < len(keys):
         _, at, edge = np.unique(keys[chosen], return_index=True, return_inverse=True)
@@ -89,7 +92,7 @@ def _unpack_bucket(rows: pa.Table) -> Iterator[dict[str, Any]]:
     owner = consumer[first]
     edges = {
         "part": np.full(len(first), EDGE),
-        **{name: rows[name].take(first) for name in CARRIED},
+        **{name: rows[name].take(first) for name in CARRIED if name in rows.column_names},
         "count": degree[owner],
     }
     edges["strength"] = np.ones(len(first))
@@ -102,7 +105,7 @@ def _unpack_bucket(rows: pa.Table) -> Iterator[dict[str, Any]]:
     yield edges
 
 
-def unpack(batches: Iterable[pa.RecordBatch], schema: pa.Schema) -> Iterator[pa.RecordBatch]:
+def unpack(batches: Iterable[pa.RecordBatch], schema: pa.Schema, everything: bool) -> Iterator[pa.RecordBatch]:
     def as_batches(columns: dict[str, Any]) -> list[pa.RecordBatch]:
         size = len(columns["part"])
         table = pa.table({field.name: columns.get(field.name, pa.nulls(size, field.type)) for field in schema})
@@ -118,5 +121,5 @@ def unpack(batches: Iterable[pa.RecordBatch], schema: pa.Schema) -> Iterator[pa.
         )
     while buckets:
         rows = pa.concat_tables(pa.ipc.open_stream(piece).read_all() for piece in buckets.popitem()[1])
-        for columns in _unpack_bucket(rows):
+        for columns in _unpack_bucket(rows, everything):
             yield from as_batches(columns)

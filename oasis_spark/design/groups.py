@@ -23,11 +23,10 @@ def uniform(name: str, text: Column) -> Column:
 
 
 def hashed_cell(config: Config, text: Column) -> Column:
-    u = uniform(config.name, text)
-    cell = F.when(u >= config.boundaries[-1], F.when(u >= 1 - config.pool_width, POOL).otherwise(REST))
-    for k, end in enumerate(config.boundaries):
-        cell = cell.when(u < end, k)
-    return cell.otherwise(REST)
+    """Counts the boundaries below u. In a chain of conditions, Spark would work the hash out again for each."""
+    u, ends = uniform(config.name, text), config.boundaries
+    first, *others = [(u >= end).cast("int") for end in [*ends, max(ends[-1], 1 - config.pool_width)]]
+    return F.array(*map(F.lit, [*range(len(ends)), REST, POOL]))[sum(others, first)]
 
 
 def member_text(config: Config, raw: Column, side: str) -> Column:

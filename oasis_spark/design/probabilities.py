@@ -15,9 +15,8 @@ from pyspark.errors import PySparkException
 from pyspark.sql import Column, DataFrame
 from pyspark.sql import functions as F
 from pyspark.sql.pandas.types import to_arrow_schema
-from pyspark.sql.types import StructType
+from pyspark.sql.types import ByteType, DataType, DoubleType, LongType, StructField, StructType
 
-from oasis_spark.cells import REST
 from oasis_spark.config import Config
 from oasis_spark.design import buckets
 from oasis_spark.design.edges import (
@@ -37,7 +36,7 @@ from oasis_spark.errors import InputError
 from oasis_spark.tables.cache import Cache, look_up
 from oasis_spark.tables.table import Check, Value, any_of
 
-BUCKET_ROWS = 3_000_000  # what one Python worker unpacks at a time. No result depends on it
+BUCKET_ROWS = 4_000_000  # what one Python worker unpacks at a time. No result depends on it
 _ID = {"producer": PRODUCER, "consumer": CONSUMER}
 _FAULT, _SKIPPED, _MIRROR = 8, 9, 10  # kinds of row, beside the states
 
@@ -47,7 +46,7 @@ class Graph:
     """A checked edge table.
 
     `edges` has those whose consumer is outside `rest` or whose producer is in an arm, or else all of them: producer,
-    consumer, each one's cell, same_cluster, consumer_degree, strength, and p_0, p_1, … for the arms.
+    consumer, each one's cell, same_cluster if there are clusters, consumer_degree, strength, and p_0, p_1, … for the arms.
     """
 
     config: Config
@@ -62,32 +61,22 @@ class Graph:
         return sum(self.by_cell.values())
 
 
-def _shuffled(rows: DataFrame, pieces: int, arms: int) -> DataFrame:
+def _shuffled(rows: DataFrame, pieces: int, everything: bool = False) -> DataFrame:
     """`rows` has kind, producer, consumer and whatever else `buckets` takes. Returns its rows of several parts."""
     kept = F.col("kind").isin(KEPT, _MIRROR)
     bucket = F.when(kept, F.pmod(F.xxhash64("consumer"), F.lit(pieces)).cast("int")).otherwise(-1)
-    kind = rows.schema["producer"].dataType.simpleString()
-    columns = {"part": "byte", "producer": kind, "consumer": kind, "producer_cell": "byte", "consumer_cell": "byte"}
-    columns |= {
-        "same_cluster": "boolean",
-        "count": "long",
-        "strength": "double",
-        **{f"p_{k}": "double" for k in range(arms)},
-    }
-    schema = StructType.fromJson(
-        {
-            "fields": [
-                {"name": name, "type": type_.replace("bigint", "long"), "nullable": True, "metadata": {}}
-                for name, type_ in columns.items()
-            ]
-        }
+    columns: dict[str, DataType] = {"part": ByteType(), "producer_cell": ByteType(), "count": LongType()}
+    columns |= {field.name: field.dataType for field in rows.schema if field.name in buckets.CARRIED}
+    numbers = ["strength", *(name.replace("score", "p") for name in rows.columns if name.startswith("score_"))]
+    schema = StructType(
+        [StructField(name, kind) for name, kind in (columns | dict.fromkeys(numbers, DoubleType())).items()]
     )
     arrow = to_arrow_schema(schema)
     return (
         rows.withColumn("bucket", bucket)
         .mapInArrow(buckets.pack, "bucket int, rows binary")
         .repartition(pieces, "bucket")
-        .mapInArrow(lambda batches: buckets.unpack(batches, arrow), schema)
+        .mapInArrow(lambda batches: buckets.unpack(batches, arrow, everything), schema)
     )
 
 
@@ -127,7 +116,7 @@ def _with_degrees(source: EdgeTable, pieces: int, cache: Cache) -> DataFrame:
             .select(F.lit(KEPT), PRODUCER, CONSUMER)
             .toDF("kind", "producer", "consumer")
         )
-        degrees = cache.settle(_degrees(_shuffled(pairs, pieces, 0)))
+        degrees = cache.settle(_degrees(_shuffled(pairs, pieces)))
         size = degrees.count()
         for name in sorted(source.degrees_used):
             end = _ID[name.removesuffix("_degree")]
@@ -148,7 +137,7 @@ def _scored(rows: DataFrame, source: EdgeTable, roster: Roster | None, config: C
     return rows.withColumns(scores), source.table.checks(checks)
 
 
-def _to_shuffle(rows: DataFrame, checks: list[Check], source: EdgeTable, config: Config, everything: bool) -> DataFrame:
+def _to_shuffle(rows: DataFrame, checks: list[Check], source: EdgeTable, config: Config, clustered: bool) -> DataFrame:
     def both(name: str) -> list[Column]:
         return [F.col(f"_oasis_{side}_{name}") for side in _ID]
 
@@ -158,8 +147,7 @@ def _to_shuffle(rows: DataFrame, checks: list[Check], source: EdgeTable, config:
         kind.when(F.col(COPY), _MIRROR).otherwise(F.col(STATE)).cast("byte").alias("kind"),
         *(F.col(end).alias(side) for side, end in _ID.items()),
         *(cell.cast("byte").alias(f"{side}_cell") for side, cell in zip(_ID, cells, strict=True)),
-        F.coalesce((clusters[0] == clusters[1]) & (cells[0] == cells[1]), F.lit(False)).alias("same_cluster"),
-        (F.lit(everything) | (cells[0] >= 0) | (cells[1] != REST)).alias("matters"),
+        *[((clusters[0] == clusters[1]) & (cells[0] == cells[1])).alias("same_cluster")] * clustered,
         *[source.strength.alias("strength")] * bool(config.edges.strength),
         *(F.col(f"_oasis_score_{k}").alias(f"score_{k}") for k in range(len(config.arms))),
     )
@@ -184,10 +172,12 @@ def survey(
     source: EdgeTable, roster: Roster | None, config: Config, as_of: dt.date, cache: Cache, everything: bool
 ) -> Graph:
     """Check every row, assign members, count degrees, and turn scores into probabilities."""
-    label, arms = source.table.label, len(config.arms)
+    label = source.table.label
     pieces = min(1 + source.rows.count() // BUCKET_ROWS, 2**16)
     rows, checks = _scored(_with_degrees(source, pieces, cache), source, roster, config)
-    shuffled = cache.keep(_shuffled(_to_shuffle(rows, checks, source, config, everything), pieces, arms))
+    shuffled = cache.keep(
+        _shuffled(_to_shuffle(rows, checks, source, config, bool(roster and roster.has_clusters)), pieces, everything)
+    )
     tally = _tallies(shuffled, label, config)
     if tally[_FAULT]:
         keys = [config.edges.producer, config.edges.consumer]
