@@ -35,6 +35,8 @@ def spark(graphframes_jars, tmp_path_factory):
             "spark.sql.shuffle.partitions": "2",
             "spark.sql.adaptive.enabled": "false",  # quicker on tiny tables. Tests that start a process have it on
             "spark.sql.ansi.enabled": os.environ.get("OASIS_TEST_ANSI", "true"),
+            "spark.connect.grpc.binding.address": "127.0.0.1",
+            "spark.connect.grpc.binding.port": "0",
             "spark.sql.warehouse.dir": str(tmp_path_factory.mktemp("warehouse")),
             **(graphframes_jars if isinstance(graphframes_jars, dict) else {}),
         }

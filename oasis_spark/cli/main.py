@@ -287,4 +287,8 @@ def run_locally() -> None:
 
 
 def run_submitted(command: str) -> None:
+    # Python puts the script's folder on the path, where jobs/profile.py would hide the module that PySpark imports.
+    jobs = os.path.dirname(os.path.realpath(sys.argv[0]))
+    if os.path.exists(os.path.join(jobs, "profile.py")):
+        sys.path[:] = [entry for entry in sys.path if os.path.realpath(entry) != jobs]
     sys.exit(main([command, *sys.argv[1:]], local=False))

@@ -62,6 +62,7 @@ def local_settings() -> dict[str, str]:
         "spark.network.timeout": "24h",  # a laptop that sleeps has not lost its executor
         "spark.sql.legacy.parquet.nanosAsLong": "true",  # pandas writes times that Spark otherwise refuses
         "spark.sql.execution.arrow.maxBytesPerBatch": str(2**31 - 1),  # any other value is checked after every row
+        "spark.python.daemon.module": "oasis_spark.cli.daemon",
         "spark.ui.enabled": "false",
         "spark.ui.showConsoleProgress": "false",
         "spark.sql.shuffle.partitions": str(8 * cores),

@@ -46,7 +46,7 @@ class Graph:
     """A checked edge table.
 
     `edges` has those whose consumer is outside `rest` or whose producer is in an arm, or else all of them: producer,
-    consumer, each one's cell, same_cluster if there are clusters, consumer_degree, strength, and p_0, p_1, … for the arms.
+    consumer, each one's cell, consumer_degree, strength, p_0, p_1, … for the arms, and with clusters same_cluster.
     """
 
     config: Config

@@ -56,7 +56,7 @@ def number(value: float | None, signed: bool = False) -> str:
 def percent(value: float | None, signed: bool = False) -> str:
     if value is None:
         return "n/a"
-    return f"{value:{'+' * (signed and value != 0)},.{2 if 0 < abs(value) < 0.01 else 1}%}"
+    return f"{value:{'+' if signed and value else ''},.{2 if 0 < abs(value) < 0.01 else 1}%}"
 
 
 def p_value(value: float | None) -> str:

@@ -5,25 +5,15 @@ import signal
 import subprocess
 import sys
 
-import pytest
-
 from oasis_spark.api import load_config
 from tests.support import FIXTURES, ROOT, SIX, need
 
 CONNECT = """
-import socket, sys
+import sys
 from pyspark.sql import SparkSession
 from oasis_spark import api
 
-with socket.socket() as probe:
-    probe.bind(("127.0.0.1", 0))
-    port = probe.getsockname()[1]
-settings = {"connect.grpc.binding.address": "127.0.0.1", "connect.grpc.binding.port": port}
-settings |= {"ui.enabled": "false", "sql.shuffle.partitions": 1}
-builder = SparkSession.builder.remote("local[2]")
-for key, value in settings.items():
-    builder = builder.config(f"spark.{key}", value)
-spark, folder = builder.getOrCreate(), sys.argv[1]
+spark, folder = SparkSession.builder.remote(sys.argv[3]).getOrCreate(), sys.argv[1]
 feedback = spark.read.parquet(f"{folder}/experiment/2026-03-02/edges").selectExpr("producer", "consumer", "p feedback")
 api.estimate(spark, f"{folder}/experiment", f"{folder}/responses.csv", feedback=feedback, out="results")
 try:
@@ -64,16 +54,13 @@ def test_a_job_killed_while_writing_publishes_nothing_and_can_be_run_again(oasis
     assert (tmp_path / "2026-03-02" / "manifest.json").exists() and not list(tmp_path.glob("_staging/*"))
 
 
-def test_over_spark_connect_estimate_works_and_design_says_why_not(tmp_path):
-    pytest.importorskip("grpc")
-    command = [sys.executable, "-c", CONNECT, FIXTURES / "format-1", SIX / "experiment.toml"]
+def test_over_spark_connect_estimate_works_and_design_says_why_not(spark, tmp_path):
+    need(not spark.version.startswith("3"), "the Spark Connect server ships with Spark 4")
+    server = spark._jvm.org.apache.spark.sql.connect.service.SparkConnectService
+    server.start(spark.sparkContext._jsc.sc())
+    arguments = [FIXTURES / "format-1", SIX / "experiment.toml", f"sc://127.0.0.1:{server.localPort()}"]
     done = subprocess.run(
-        command,
-        cwd=tmp_path,
-        env=os.environ | {"PYSPARK_PYTHON": sys.executable},
-        capture_output=True,
-        text=True,
-        timeout=600,
+        [sys.executable, "-c", CONNECT, *arguments], cwd=tmp_path, capture_output=True, text=True, timeout=300
     )
     assert done.returncode == 0, done.stderr[-4000:]
     assert "needs a SparkContext" in done.stdout and "y,a1,dose," in (tmp_path / "results" / "effects.csv").read_text()
