@@ -76,8 +76,9 @@ if __name__ == "__main__":
     parser = argparse.ArgumentParser(description=__doc__)
     parser.add_argument("--repeats", type=int, default=400)
     parser.add_argument("--degree", type=int, default=21)
+    parser.add_argument("--members", type=int, default=20_000)
     given = parser.parse_args()
-    world = paper_worlds(given.degree)[2]
+    world = paper_worlds(given.degree, given.members)[2]
     for each in (world, with_hidden_quality(world)):
         results = defaultdict(list)
         with threadpool_limits(1):

@@ -50,7 +50,8 @@ def encoding_of(data: bytes) -> str:
     if not invalid or len(re.findall("[^\0-\x7f\ufffd]", text)) > invalid:
         return "utf-8" if not text.isascii() else "cp1252"
     # Western text has accented letters here and there. Runs of them are another script's code page.
-    if len(re.findall(rb"[\x80-\xff]{3}", data)) * 6 > invalid:
+    runs = re.findall(rb"[\x80-\xff]{3,}|[\x80-\xbf][\x80-\xff]|[\xc0-\xff][\x80-\xbf]", data)
+    if sum(map(len, runs)) * 3 > invalid:
         raise InputError("is neither UTF-8 nor Western text. Save it as UTF-8, or name its encoding in the settings.")
     return "cp1252"
 

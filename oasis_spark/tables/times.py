@@ -21,12 +21,15 @@ def _day_of_instant(instant: Column) -> Column:
 
 
 def _day_of_number(number: Column) -> Column:
-    """20260304, or seconds, milliseconds, microseconds or nanoseconds, told apart by their size."""
+    """20260304, or seconds, milliseconds, microseconds or nanoseconds, told apart by their size.
+
+    A small number is no time: it is more likely a year or a spreadsheet's day count than early January 1970.
+    """
     digits = F.when(number.between(19000101, 21991231), number.cast("long").cast("string"))
     compact = F.try_to_timestamp(F.regexp_replace(digits, r"(....)(..)(..)", "$1-$2-$3 00:00:00Z"))
     day = F.when(digits.isNotNull(), _day_of_instant(compact))
     for per_second in (1, 10**3, 10**6, 10**9):
-        day = day.when(F.abs(number) < 1e11 * per_second, F.floor(number / (86400 * per_second)))
+        day = day.when(F.abs(number).between(1e6, 1e11 * per_second), F.floor(number / (86400 * per_second)))
     return day
 
 

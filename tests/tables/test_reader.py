@@ -109,7 +109,7 @@ def test_every_spelling_of_a_time_gives_the_same_utc_day(spark, zone):
         ),
     ]
     with spark_conf(spark, session_timeZone=zone):
-        assert days(spark, [*texts, "soon", "2026-02-30"]) == [day] * len(texts) + [None, None]
+        assert days(spark, [*texts, "soon", "2026-02-30", "46095"]) == [day] * len(texts) + [None] * 3
         assert days(spark, [seconds, seconds * 1000, 20260314], "long") == [day] * 3
         for value, kind in ((late, "timestamp"), (late.replace(tzinfo=None), "timestamp_ntz"), (late.date(), "date")):
             assert days(spark, [value], kind) == [day]

@@ -117,12 +117,13 @@ def test_settings_settle_what_is_ambiguous():
         (written(header=None), {"columns": ["a", "b"]}, "has 3 columns"),
         ("from,to\n1,2\n", {"columns": NAMES[:2]}, "edges.header"),
         ("producer,consumer\nИванов,Петров\n".encode("cp1251"), {}, "name its encoding"),
+        ("producer,consumer\n煮慮表グザキ,b\n".encode("cp932"), {}, "name its encoding"),
         (b"\x89PNG\0\0\0\r\0\0", {}, "is not text"),
         (b"x" * (limits.LINE_BYTES + 1), {}, "longer than the limit"),
         (written(header=[*NAMES, *map(str, range(limits.COLUMNS))]), {}, "the limit is 2,000"),
         (gzip.compress(written().encode())[:-12], {}, "cut short"),
     ],
-    ids=range(8),
+    ids=range(9),
 )
 def test_a_wrong_file_is_refused_with_its_cause(data, settings, message):
     with pytest.raises(InputError, match=message):
@@ -133,6 +134,11 @@ def test_what_lies_beyond_the_sample_is_still_read_right():
     data = ("Title of the export\n" + written(rows=[("a", "b", "1")] * 50) + "zoë,b,2\n1,2\n# end\n").encode("cp1252")
     rows, faults, skipped = read(data, sample=200)
     assert (len(rows), rows[-1], len(faults), skipped) == (51, ("zoë", "b", "2"), 1, 2)
+
+
+def test_a_header_alone_is_an_empty_table():
+    dialect = sniff(b"producer,consumer,score\n", True, Expect("edges", NAMES[:2], TextFormat()))
+    assert not list(parse_files([pa.record_batch([[b"producer,consumer,score\n"]], ["bytes"])], dialect))
 
 
 def test_a_quoted_note_may_hold_line_ends():
