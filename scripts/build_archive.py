@@ -35,8 +35,8 @@ def dependencies(name: str, found: dict[str, metadata.Distribution]) -> dict[str
 
 def build(out: Path, python: str) -> None:
     out.parent.mkdir(parents=True, exist_ok=True)
-    options = {"mode": "w:gz", "compresslevel": 1} if out.suffix == ".gz" else {"mode": "w"}
-    with tarfile.open(out, dereference=True, **options) as archive:
+    # Always gzipped: Spark unpacks a plain tar in a way that loses the launcher's permission to run.
+    with tarfile.open(out, "w:gz", compresslevel=1, dereference=True) as archive:
         archive.add(Path(oasis_spark.__file__).parent, "lib/oasis_spark")
         for distribution in dependencies("oasis-spark", {}).values():
             for file in distribution.files or []:

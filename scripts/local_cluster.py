@@ -22,7 +22,7 @@ class Cluster:
     workers: list[int]  # process ids
 
 
-def _free_port() -> str:
+def free_port() -> str:
     with socket.socket() as probe:
         probe.bind(("127.0.0.1", 0))
         return str(probe.getsockname()[1])
@@ -39,12 +39,12 @@ def local_cluster(work: Path, memory: str = "2g") -> Iterator[Cluster]:
         "SPARK_LOCAL_IP": "127.0.0.1",
         "SPARK_MASTER_OPTS": "-Dspark.master.rest.enabled=false",
     }
-    port, processes = _free_port(), []
+    port, processes = free_port(), []
     url = f"spark://127.0.0.1:{port}"
 
     def start(kind: str, name: str, *arguments: str) -> None:
         command = [str(SPARK_HOME / "bin" / "spark-class"), f"org.apache.spark.deploy.{kind.lower()}.{kind}"]
-        command += ["--host", "127.0.0.1", "--webui-port", _free_port(), *arguments]
+        command += ["--host", "127.0.0.1", "--webui-port", free_port(), *arguments]
         with open(work / f"{name}.log", "w") as log:
             processes.append(subprocess.Popen(command, env=environment, stdout=log, stderr=log, start_new_session=True))
 

@@ -7,6 +7,7 @@ from oasis_spark.cli.main import main
 from oasis_spark.cli.session import local_session
 from oasis_spark.errors import InputError
 from oasis_spark.graph import jars
+from scripts.local_cluster import free_port
 
 settings.register_profile(
     "seeded", derandomize=True, deadline=None, database=None, suppress_health_check=list(HealthCheck)
@@ -36,7 +37,7 @@ def spark(graphframes_jars, tmp_path_factory):
             "spark.sql.adaptive.enabled": "false",  # quicker on tiny tables. Tests that start a process have it on
             "spark.sql.ansi.enabled": os.environ.get("OASIS_TEST_ANSI", "true"),
             "spark.connect.grpc.binding.address": "127.0.0.1",
-            "spark.connect.grpc.binding.port": "0",
+            "spark.connect.grpc.binding.port": free_port(),
             "spark.sql.warehouse.dir": str(tmp_path_factory.mktemp("warehouse")),
             **(graphframes_jars if isinstance(graphframes_jars, dict) else {}),
         }

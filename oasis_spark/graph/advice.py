@@ -2,8 +2,8 @@
 
 from oasis_spark.inference.diagnostics import FEW_CLUSTERS
 
-CLUSTER_CUT = 0.03  # up to here, too little exposure leaks to be worth steering
-HYBRID_CUT = 0.40  # beyond here, clusters add noise and contain little
+CLUSTER_CUT = 0.15  # up to here, the leak biases even an uncorrected comparison by only a few percent of the effect
+HYBRID_CUT = 0.50  # up to here, the hybrid disturbs consumers under half as much as OASIS
 MEASURED_CLUSTERS = FEW_CLUSTERS * 3 // 4  # in each arm, for intervals that hold
 
 

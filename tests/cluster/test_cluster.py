@@ -43,7 +43,7 @@ def work(spark, tmp_path_factory):
 def submit(work):
     bare = os.path.realpath(sys.executable)
     assert subprocess.run([bare, "-c", "import oasis_spark"], cwd=work, env={}, capture_output=True).returncode
-    build(work / "env.tar", bare)
+    build(work / "env.tar.gz", bare)
     with local_cluster(work) as cluster:
 
         def start(job, *arguments):
@@ -68,7 +68,7 @@ def submit(work):
             ]
             command += [
                 "--archives",
-                "env.tar#environment",
+                "env.tar.gz#environment",
                 "--files",
                 "shipped/e.toml",
                 ROOT / "jobs" / f"{job}.py",

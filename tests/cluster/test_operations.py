@@ -58,7 +58,8 @@ def test_over_spark_connect_estimate_works_and_design_says_why_not(spark, tmp_pa
     need(not spark.version.startswith("3"), "the Spark Connect server ships with Spark 4")
     server = spark._jvm.org.apache.spark.sql.connect.service.SparkConnectService
     server.start(spark.sparkContext._jsc.sc())
-    arguments = [FIXTURES / "format-1", SIX / "experiment.toml", f"sc://127.0.0.1:{server.localPort()}"]
+    port = spark.sparkContext.getConf().get("spark.connect.grpc.binding.port")
+    arguments = [FIXTURES / "format-1", SIX / "experiment.toml", f"sc://127.0.0.1:{port}"]
     done = subprocess.run(
         [sys.executable, "-c", CONNECT, *arguments], cwd=tmp_path, capture_output=True, text=True, timeout=300
     )
