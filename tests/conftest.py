@@ -14,6 +14,8 @@ settings.register_profile(
 )
 settings.load_profile("seeded")
 os.environ["SPARK_LOCAL_IP"] = "127.0.0.1"
+# On tiny tables, the JVM's optimising compiler costs more than it saves.
+os.environ["JAVA_TOOL_OPTIONS"] = "-XX:TieredStopAtLevel=1 -XX:ReservedCodeCacheSize=400m"
 
 
 @pytest.fixture(scope="session")

@@ -13,7 +13,7 @@ _YEAR_FIRST = r"^(\d{4})[-/.](\d\d?)[-/.](\d\d?)" + _CLOCK
 _YEAR_LAST = r"^(\d\d?)[-/.](\d\d?)[-/.](\d{4})" + _CLOCK
 _DAY_THEN_NAME = r"^(\d\d?)[- ]([A-Za-z]{3})[a-z]*\.?[- ,]+(\d{4})" + _CLOCK
 _NAME_THEN_DAY = r"^([A-Za-z]{3})[a-z]*\.? (\d\d?),? (\d{4})" + _CLOCK
-_MONTHS = ["jan", "feb", "mar", "apr", "may", "jun", "jul", "aug", "sep", "oct", "nov", "dec"]
+_MONTHS = "jan,feb,mar,apr,may,jun,jul,aug,sep,oct,nov,dec"
 
 
 def _day_of_instant(instant: Column) -> Column:
@@ -37,7 +37,7 @@ def _day_of_text(text: Column, day_first: bool) -> Column:
     def read(pattern: str, order: str, named: bool = False) -> Column:
         year, month, day = (F.regexp_extract(text, pattern, order.index(part) + 1) for part in "ymd")
         if named:
-            month = F.array_position(F.array(*map(F.lit, _MONTHS)), F.lower(month)).cast("string")
+            month = F.find_in_set(F.lower(month), F.lit(_MONTHS)).cast("string")
         clock, zone = F.regexp_extract(text, pattern, 4), F.upper(F.regexp_extract(text, pattern, 5))
         # Without a zone the time is UTC, so only the date matters.
         rest = F.when(zone == "", "00:00:00Z").otherwise(

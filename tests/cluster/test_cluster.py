@@ -58,7 +58,6 @@ def submit(work):
                 "ui.enabled=false",
                 "sql.shuffle.partitions=2",
                 "log.level=ERROR",
-                "executor.extraJavaOptions=-XX:TieredStopAtLevel=1",
             ]
             command = [
                 SPARK_HOME / "bin" / "spark-submit",
