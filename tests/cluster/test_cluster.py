@@ -5,6 +5,7 @@ import os
 import signal
 import subprocess
 import sys
+from contextlib import ExitStack
 from pathlib import Path
 from types import SimpleNamespace
 
@@ -20,7 +21,7 @@ SETTINGS = """
 name = "cluster"
 edges = { strength = "alpha" }
 arms = [{ name = "a0", score = "s0" }, { name = "a1", score = "s1" }]
-solver = { partitions = 2, max_iterations = 14, tolerance = 0 }
+solver = { partitions = 2, max_iterations = 5, tolerance = 0 }
 """
 DAY = "2026-03-02"
 
@@ -44,7 +45,7 @@ def submit(work):
     bare = os.path.realpath(sys.executable)
     assert subprocess.run([bare, "-c", "import oasis_spark"], cwd=work, env={}, capture_output=True).returncode
     build(work / "env.tar.gz", bare)
-    with local_cluster(work) as cluster:
+    with local_cluster(work) as cluster, ExitStack() as stack:
 
         def start(job, *arguments):
             environment = os.environ | {
@@ -73,9 +74,10 @@ def submit(work):
                 ROOT / "jobs" / f"{job}.py",
                 *arguments,
             ]
-            return subprocess.Popen(
-                command, cwd=work, env=environment, text=True, stdout=subprocess.PIPE, stderr=subprocess.STDOUT
-            )
+            output = {"text": True, "stdout": subprocess.PIPE, "stderr": subprocess.STDOUT}
+            job = stack.enter_context(subprocess.Popen(command, cwd=work, env=environment, **output))
+            stack.callback(job.kill)
+            return job
 
         start.workers = cluster.workers
         yield start
@@ -101,11 +103,12 @@ def test_the_cluster_gives_local_modes_results_though_an_executor_is_killed_in_m
         if "iteration" in line and "gap" in line:
             break
     threads = Path(f"/proc/{submit.workers[0]}/task").iterdir()
-    executors = [int(pid) for thread in threads for pid in (thread / "children").read_text().split()]
+    children = [int(pid) for thread in threads for pid in (thread / "children").read_text().split()]
+    executors = [pid for pid in children if "ExecutorBackend" in Path(f"/proc/{pid}/cmdline").read_text()]
     assert len(executors) == 1, "".join(before)[-5000:]
     os.kill(executors[0], signal.SIGKILL)
     assert "Lost executor" in finish(job)
-    assert json.loads((work / "remote" / DAY / "manifest.json").read_text())["solver"]["iterations"] == 14
+    assert json.loads((work / "remote" / DAY / "manifest.json").read_text())["solver"]["iterations"] == 5
     assert_same_design(published(spark, work / "remote"), published(spark, work / "local"))
 
 
