@@ -142,8 +142,6 @@ class _OnSpark:
         self.broadcasts.append(shared)
         self.proposal = self.states.mapPartitions(lambda part: tasks.step(part, shared.value, momentum, plan))
         summed = self.total(self.proposal.persist(StorageLevel.MEMORY_AND_DISK))
-        # Off the executors, but kept by the driver until the next cut, to replay what a lost executor held.
-        shared.unpersist()
         return summed[:-1], float(summed[-1])
 
     def accept(self) -> None:
@@ -164,6 +162,7 @@ class _OnSpark:
             self.states = self._spread(old)  # a shuffle keeps tasks small, though a lost one is replayed from the start
         self.states.persist(StorageLevel.MEMORY_AND_DISK).count()
         old.unpersist()
+        # Only now: replaying a lost executor's steps needs them, and even unpersisting one deletes its workers' file.
         while self.scratch and self.broadcasts:
             self.broadcasts.pop().destroy()
 
