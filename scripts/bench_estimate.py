@@ -10,7 +10,7 @@ from bench_data import ROOT, timed, write_edges, write_settings
 parser = argparse.ArgumentParser(description=__doc__)
 parser.add_argument("--work", type=Path, default=Path("build/bench"))
 parser.add_argument("--members", type=int, default=5_000_000)
-parser.add_argument("--edges", type=int, default=15_000_000)
+parser.add_argument("--edges", type=int, default=10_000_000)
 given = parser.parse_args()
 work, rng = given.work.resolve(), np.random.default_rng(0)
 

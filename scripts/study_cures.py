@@ -1,4 +1,4 @@
-"""Ways to make `dose` less noisy in the paper's worlds, each also tried where quality is hidden."""
+"""Ways to make `dose` less noisy in the paper's world with δ = 1."""
 
 import argparse
 from collections import defaultdict
@@ -63,15 +63,6 @@ def answers(world: World, number: int) -> dict[str, tuple[float, float]]:
     return found | {"oracle": (ideal[cell == 2].mean() - ideal[cell == 0].mean(), error)}
 
 
-def with_hidden_quality(world: World) -> World:
-    """A mild case: quality moves feedback by about 10%, and the response by a tenth of its noise."""
-    quality = np.random.default_rng(1).normal(0, 0.1, world.network.members)
-    level = world.level * np.exp(quality[world.network.producer])
-    return replace(
-        world, name=f"{world.name}, hidden quality", level=level, respond=lambda w, z: world.respond(w, z) + quality
-    )
-
-
 if __name__ == "__main__":
     parser = argparse.ArgumentParser(description=__doc__)
     parser.add_argument("--repeats", type=int, default=400)
@@ -79,17 +70,13 @@ if __name__ == "__main__":
     parser.add_argument("--members", type=int, default=20_000)
     given = parser.parse_args()
     world = paper_worlds(given.degree, given.members)[2]
-    for each in (world, with_hidden_quality(world)):
-        results = defaultdict(list)
-        with threadpool_limits(1):
-            for number in range(given.repeats):
-                for name, (value, error) in answers(each, number).items():
-                    results[name].append((value - np.diff(each.truth)[0], error))
-        oracle = np.sqrt(np.mean(np.array(results["oracle"])[:, 0] ** 2))
-        for name, pairs in results.items():
-            miss, error = np.transpose(pairs)
-            print(
-                f"| {each.name} | {name} | {miss.mean():+.3f} | {np.sqrt(np.mean(miss**2)) / oracle:.2f} |"
-                f" {np.mean(abs(miss) < 1.96 * error):.1%} |",
-                flush=True,
-            )
+    results = defaultdict(list)
+    with threadpool_limits(1):
+        for number in range(given.repeats):
+            for name, (value, error) in answers(world, number).items():
+                results[name].append((value - np.diff(world.truth)[0], error))
+    oracle = np.sqrt(np.mean(np.array(results["oracle"])[:, 0] ** 2))
+    for name, pairs in results.items():
+        miss, error = np.transpose(pairs)
+        ratio, coverage = np.sqrt(np.mean(miss**2)) / oracle, np.mean(abs(miss) < 1.96 * error)
+        print(f"| {name} | {miss.mean():+.3f} | {ratio:.2f} | {coverage:.1%} |")
