@@ -178,10 +178,9 @@ def estimate_summary(effects: list[Effect], diagnostics: Json) -> Summary:
         lines = []
         for arm in dict.fromkeys(row.arm for row in headlines):
             ways = [direction(row, confidence) for row in headlines if row.arm == arm]
-            lines.append(
-                f'Arm "{arm}" raises {counted(ways.count("up"), "metric")} and lowers {ways.count("down")}, with no'
-                f" clear effect on {ways.count('unclear')}."
-            )
+            verbs = {"up": "raises", "down": "lowers", "unclear": "has no clear effect on"}
+            found = [f"{verb} {counted(ways.count(way), 'metric')}" for way, verb in verbs.items() if way in ways]
+            lines.append(f'Arm "{arm}" {" and ".join(found)}.')
     network = [row for row in effects if row.estimator == "network"]
     if missed := sum(direction(row, confidence) != "unclear" for row in network):
         lines.append(
