@@ -11,11 +11,12 @@ import pandas as pd
 from scipy import sparse
 
 from oasis_spark import api
+from oasis_spark.arrays import Floats
 from oasis_spark.cli.session import local_session
 from oasis_spark.simulation.graphs import heavy_tailed
 from oasis_spark.simulation.trial import pose
 from oasis_spark.solver.loop import Plan, solve_whole
-from oasis_spark.solver.problem import Floats, Part
+from oasis_spark.solver.problem import Part
 
 PROJECTION = Plan("projection", None, 1e-4, 10_000)
 

@@ -8,10 +8,10 @@ import numpy as np
 from threadpoolctl import threadpool_limits
 
 from oasis_spark.api import load_config
+from oasis_spark.arrays import Floats
 from oasis_spark.inference.dose import dose, independent
 from oasis_spark.inference.means import Means, jackknife, leave_one_out
 from oasis_spark.inference.members import Layout
-from oasis_spark.inference.spline import Floats
 from oasis_spark.simulation.job import BUILT_IN, QUICK
 from oasis_spark.simulation.trial import design_in_memory, draw_cells, observe, reduce_members
 from oasis_spark.simulation.worlds import World, paper_worlds

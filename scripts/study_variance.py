@@ -14,7 +14,7 @@ from scipy import sparse
 from threadpoolctl import threadpool_limits
 
 from oasis_spark.api import load_config
-from oasis_spark.inference.spline import Floats
+from oasis_spark.arrays import Floats
 from oasis_spark.simulation.graphs import heavy_tailed
 from oasis_spark.simulation.job import BUILT_IN, QUICK
 from oasis_spark.simulation.trial import Problem, Trial, analyse, design_in_memory, draw_cells, observe, pose

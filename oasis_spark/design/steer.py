@@ -10,13 +10,13 @@ from pyspark.sql import Column, DataFrame, Window
 from pyspark.sql import functions as F
 
 from oasis_spark import progress
+from oasis_spark.arrays import Floats
 from oasis_spark.config import Config
 from oasis_spark.design.groups import is_measured
 from oasis_spark.design.targets import is_variable
 from oasis_spark.errors import InputError
 from oasis_spark.solver import tasks
 from oasis_spark.solver.loop import Outcome, Plan, minimise
-from oasis_spark.solver.problem import Floats
 from oasis_spark.tables.cache import Cache, require_driver_memory
 from oasis_spark.tables.store import literal
 

@@ -8,6 +8,7 @@ from numpy.typing import NDArray
 from pyspark.sql import DataFrame
 from pyspark.sql import functions as F
 
+from oasis_spark.arrays import Floats
 from oasis_spark.design.groups import uniform
 from oasis_spark.errors import InputError
 from oasis_spark.estimation import tasks
@@ -15,7 +16,6 @@ from oasis_spark.estimation.experiment import Experiment
 from oasis_spark.estimation.exposure import DOSE_COLUMNS, EXPOSURE_COLUMNS, collect
 from oasis_spark.estimation.responses import Responses
 from oasis_spark.inference.members import BUCKETS, SAMPLE_MEMBERS, Frame, Members
-from oasis_spark.inference.spline import Floats
 from oasis_spark.inference.sums import Sums, size_in_bytes
 from oasis_spark.tables.cache import require_driver_memory
 

@@ -9,9 +9,9 @@ import numpy as np
 import pyarrow as pa
 from threadpoolctl import threadpool_limits
 
+from oasis_spark.arrays import Floats
 from oasis_spark.inference.feedback import DOSES, Curve, EdgeRows, edge_doses
 from oasis_spark.inference.members import Frame, Members
-from oasis_spark.inference.spline import Floats
 from oasis_spark.inference.sums import Sums
 
 Rows: TypeAlias = pa.Table | pa.RecordBatch

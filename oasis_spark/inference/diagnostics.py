@@ -6,12 +6,12 @@ from typing import Any
 import numpy as np
 from scipy import stats
 
+from oasis_spark.arrays import Floats
 from oasis_spark.errors import Notice
 from oasis_spark.inference.effects import Effect
 from oasis_spark.inference.importance import fit_weights, pareto_k
 from oasis_spark.inference.members import Frame, Members
 from oasis_spark.inference.readout import Question, Readout
-from oasis_spark.inference.spline import Floats
 from oasis_spark.inference.sums import Sums
 
 ALARM = 0.001  # the p-value below which a check of the randomisation warns

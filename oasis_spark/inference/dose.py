@@ -4,9 +4,10 @@ from dataclasses import dataclass
 
 import numpy as np
 
+from oasis_spark.arrays import Floats, Ints
 from oasis_spark.inference.means import Means, jackknife, leave_one_out
-from oasis_spark.inference.members import Ints, Layout
-from oasis_spark.inference.spline import TERMS, Floats
+from oasis_spark.inference.members import Layout
+from oasis_spark.inference.spline import TERMS
 
 
 @dataclass(frozen=True)

@@ -6,9 +6,9 @@ from dataclasses import dataclass, replace
 import numpy as np
 from scipy import stats
 
+from oasis_spark.arrays import Floats
 from oasis_spark.inference.means import Means
 from oasis_spark.inference.members import Scale
-from oasis_spark.inference.spline import Floats
 
 
 @dataclass(frozen=True)

@@ -7,7 +7,8 @@ import numpy as np
 from numpy.typing import NDArray
 from scipy import sparse
 
-from oasis_spark.inference.spline import TERMS, Floats, Spline
+from oasis_spark.arrays import Floats
+from oasis_spark.inference.spline import TERMS, Spline
 
 DOSES = ("served", "target", "unsteered", "usual")
 

@@ -5,9 +5,9 @@ from dataclasses import dataclass
 import numpy as np
 from scipy import stats
 
+from oasis_spark.arrays import Floats
 from oasis_spark.inference.means import MEASURED, Means, covariate_slopes
 from oasis_spark.inference.members import NODES, Grid, Layout
-from oasis_spark.inference.spline import Floats
 
 _DRAWS_AT_ONCE = 250
 

@@ -4,8 +4,8 @@ from dataclasses import dataclass
 
 import numpy as np
 
+from oasis_spark.arrays import Floats
 from oasis_spark.inference.members import Layout
-from oasis_spark.inference.spline import Floats
 
 MEASURED, SHADOW = 0, 1
 

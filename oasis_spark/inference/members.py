@@ -6,13 +6,12 @@ from typing import Any, Self
 import numpy as np
 from numpy.typing import NDArray
 
-from oasis_spark.inference.spline import TERMS, Floats, Spline
+from oasis_spark.arrays import Floats, Ints
+from oasis_spark.inference.spline import TERMS, Spline
 
 BUCKETS = 512
 SAMPLE_MEMBERS = 100_000  # enough to place knots, grids and caps
 NODES = 256
-
-Ints = NDArray[np.integer]
 
 
 @dataclass(frozen=True)

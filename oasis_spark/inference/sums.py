@@ -7,8 +7,8 @@ from typing import Self
 import numpy as np
 from scipy import sparse
 
-from oasis_spark.inference.members import BUCKETS, NODES, Frame, Ints, Members
-from oasis_spark.inference.spline import Floats
+from oasis_spark.arrays import Floats, Ints
+from oasis_spark.inference.members import BUCKETS, NODES, Frame, Members
 
 MOMENTS = ("n", "z", "z2", "v1", "v2", "v3", "rho", "rho2", "several")
 

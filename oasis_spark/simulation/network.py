@@ -4,11 +4,8 @@ from dataclasses import dataclass, replace
 from functools import cached_property
 
 import numpy as np
-from numpy.typing import NDArray
 
-from oasis_spark.inference.spline import Floats
-
-Ints = NDArray[np.integer]
+from oasis_spark.arrays import Floats, Ints
 
 
 @dataclass(frozen=True)

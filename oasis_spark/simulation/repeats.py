@@ -5,11 +5,10 @@ from dataclasses import dataclass
 import numpy as np
 from scipy import stats
 
+from oasis_spark.arrays import Floats, Ints
 from oasis_spark.cells import REST
 from oasis_spark.config import Config
-from oasis_spark.inference.spline import Floats
 from oasis_spark.simulation.graphs import PAPER_CLUSTERS
-from oasis_spark.simulation.network import Ints
 from oasis_spark.simulation.trial import Trial, analyse, design_in_memory, draw_cells, observe
 from oasis_spark.simulation.worlds import World
 

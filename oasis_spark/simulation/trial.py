@@ -5,15 +5,15 @@ from functools import cached_property
 
 import numpy as np
 
+from oasis_spark.arrays import Floats, Ints
 from oasis_spark.cells import POOL, REST
 from oasis_spark.config import Config
 from oasis_spark.inference.effects import Effect, Metric
 from oasis_spark.inference.feedback import Curve, EdgeRows, edge_doses, ranking_shares, sample_size
 from oasis_spark.inference.members import BUCKETS, Frame, Members
 from oasis_spark.inference.readout import Question, read_out
-from oasis_spark.inference.spline import Floats
 from oasis_spark.inference.sums import Sums
-from oasis_spark.simulation.network import Ints, Network
+from oasis_spark.simulation.network import Network
 from oasis_spark.simulation.worlds import World
 from oasis_spark.solver.loop import Plan, solve_whole
 from oasis_spark.solver.problem import Part

@@ -7,9 +7,9 @@ from functools import cached_property
 import numpy as np
 from scipy import special, stats
 
-from oasis_spark.inference.spline import Floats
+from oasis_spark.arrays import Floats, Ints
 from oasis_spark.simulation.graphs import paper_graph
-from oasis_spark.simulation.network import Ints, Network
+from oasis_spark.simulation.network import Network
 
 
 @dataclass(frozen=True)

@@ -6,8 +6,9 @@ import numpy as np
 import osqp
 from scipy import sparse
 
+from oasis_spark.arrays import Floats
 from oasis_spark.solver.kernels import project
-from oasis_spark.solver.problem import Floats, Part
+from oasis_spark.solver.problem import Part
 
 BLOCK_VARIABLES = 1000
 

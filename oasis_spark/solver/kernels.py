@@ -6,7 +6,8 @@ from typing import Any
 import numba
 import numpy as np
 
-from oasis_spark.solver.problem import Floats, Ints, Part
+from oasis_spark.arrays import Floats, Ints
+from oasis_spark.solver.problem import Part
 
 
 def _compiled(function: Callable[..., Any]) -> Callable[..., Any]:

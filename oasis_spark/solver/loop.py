@@ -6,8 +6,9 @@ from typing import Literal, Protocol
 
 import numpy as np
 
+from oasis_spark.arrays import Floats
 from oasis_spark.solver.kernels import reach
-from oasis_spark.solver.problem import Floats, Part
+from oasis_spark.solver.problem import Part
 from oasis_spark.solver.projection import ProjectionStep
 
 Step = Callable[[Floats, Floats], Floats]

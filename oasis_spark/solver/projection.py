@@ -1,7 +1,8 @@
 """The closed-form step, in which every consumer is a block of its own."""
 
+from oasis_spark.arrays import Floats
 from oasis_spark.solver.kernels import project
-from oasis_spark.solver.problem import Floats, Part
+from oasis_spark.solver.problem import Part
 
 
 class ProjectionStep:

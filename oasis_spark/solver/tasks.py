@@ -7,8 +7,9 @@ from dataclasses import dataclass, replace
 import numpy as np
 import pyarrow as pa
 
+from oasis_spark.arrays import Floats, Ints
 from oasis_spark.solver.loop import Outcome, Plan, advance, make_step, solve_whole
-from oasis_spark.solver.problem import Floats, Ints, Part
+from oasis_spark.solver.problem import Part
 
 Piece = tuple[int, Ints, Floats]  # a partition's number, positions in one slice of the producers, and values
 

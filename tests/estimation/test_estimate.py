@@ -119,3 +119,10 @@ def test_a_planted_effect_is_recovered_on_a_real_graph(spark, oasis, tmp_path, n
     row = by_estimator(result).loc["y", "treatment", "dose"]
     assert abs(row.effect - truth) < 3 * row.std_error < truth / 2
     assert row.control_mean == pytest.approx(3 * np.log1p(members.total_control).mean(), abs=3 * row.control_std_error)
+
+
+def test_an_arm_with_one_measured_member_is_refused(spark, tmp_path):
+    members = pd.read_parquet(RUN / "members").dropna(subset="arm")
+    members.groupby(["group", "arm"]).head(1).to_csv(tmp_path / "few.csv", columns=["member"], index=False)
+    with pytest.raises(api.InputError, match="fewer than two measured members"):
+        api.estimate(spark, RUN, FORMAT_1 / "responses.csv", overrides=[f"estimate.population={tmp_path}/few.csv"])

@@ -1,4 +1,5 @@
 import json
+import random
 
 import igraph
 import numpy as np
@@ -56,6 +57,7 @@ def test_coarsened_clusters_cut_little_more_than_leiden(spark, loaded, monkeypat
         spark, spark.createDataFrame(edges.astype({"producer": str})), config("profile.max_cluster_size=100")
     )
     label = found.clusters.toPandas().astype({"member": int}).set_index("member").cluster
+    random.seed(0)  # igraph draws from it
     leiden = igraph.Graph(edges[["producer", "consumer"]].to_numpy()).community_leiden(
         "modularity", weights=network.p[0].tolist(), n_iterations=-1
     )
