@@ -173,10 +173,6 @@ def exposures(experiment: Experiment, feedback: Feedback | None) -> tuple[DataFr
         by_producer = edges.groupBy("producer").agg(
             *doses, *children, *_lemma_sums("doses_0"), F.lit(True).alias("has_feedback")
         )
-    member = (
-        member_text(experiment.config, F.col("producer"), "producer")
-        if experiment.config.edges.bipartite
-        else F.col("producer")
-    )
+    member = member_text(experiment.config, F.col("producer"), "producer")
     fitted = experiment.pilot or not feedback or all(curves)
     return by_producer.select(member.alias("member"), *EXPOSURE_COLUMNS, *DOSE_COLUMNS, "has_feedback"), fitted
