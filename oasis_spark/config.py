@@ -80,6 +80,7 @@ class Compensation(Section):
     rate: Share | None = None
     share: Share | None = None
     targets: Literal["full", "pilot"] = "full"
+    jitter: float | None = Field(default=None, ge=0, le=1)
 
     @model_validator(mode="before")
     @classmethod
@@ -92,6 +93,14 @@ class Compensation(Section):
     def _one_size(self) -> Self:
         if self.rate is not None and self.share is not None:
             raise ValueError(f"rate ({self.rate}) and share ({self.share}) both size the pool. Keep one")
+        return self
+
+    @model_validator(mode="after")
+    def _jitter_has_a_use(self) -> Self:
+        if self.jitter and not self.enabled:
+            raise ValueError(f"jitter is {self.jitter}, but there is no pool to serve it. Unset it, or add a pool")
+        if self.jitter and self.targets == "pilot":
+            raise ValueError(f"jitter is {self.jitter}, but it serves dose, which pilot targets rule out. Unset it")
         return self
 
     @property
@@ -146,6 +155,7 @@ class Estimate(Section):
     winsorize: float | None = Field(default=None, gt=0.5, lt=1)
     correction: Literal["holm", "bh", "none"] = "holm"
     include_shadow: bool = False
+    curve_edges: int | None = Field(default=None, ge=1_000)
     last_day: dt.date | None = None
     population: Name | None = None
 

@@ -47,17 +47,20 @@ def with_osqp(part: Part, gap: Floats) -> float:
     return solver.solve(raise_error=False).info.obj_val
 
 
-def with_clarabel(part: Part, gap: Floats) -> float:
+def clarabel_answer(part: Part, gap: Floats, tolerance: float, penalty: Floats, wanted: Floats) -> Any:
+    """Minimises the objective plus Σ penalty·(x − wanted)², less its constant."""
     costs, matrix, low, high = whole(part, gap)
     m, options = len(gap), clarabel.DefaultSettings()
-    options.verbose, options.tol_gap_rel = False, 1e-4
+    options.verbose, options.tol_gap_rel = False, tolerance
     stacked = sparse.vstack([matrix, -matrix.tocsr()[m:]], "csc")
     cones = [clarabel.ZeroConeT(m), clarabel.NonnegativeConeT(stacked.shape[0] - m)]
-    return (
-        clarabel.DefaultSolver(costs, np.zeros(costs.shape[0]), stacked, np.r_[high, -low[m:]], cones, options)
-        .solve()
-        .obj_val
-    )
+    costs = (costs + sparse.diags(np.r_[2 * penalty, np.zeros(m)])).tocsc()
+    linear = np.r_[-2 * penalty * wanted, np.zeros(m)]
+    return clarabel.DefaultSolver(costs, linear, stacked, np.r_[high, -low[m:]], cones, options).solve()
+
+
+def with_clarabel(part: Part, gap: Floats) -> float:
+    return clarabel_answer(part, gap, 1e-4, np.zeros(len(part.base)), part.base).obj_val
 
 
 def ours(part: Part, gap: Floats, plan: Plan) -> float:

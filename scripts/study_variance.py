@@ -7,33 +7,17 @@ then the usual objective plus Σ v_e·α²·(x_e − w_e)², where w_e is the ed
 import argparse
 from dataclasses import replace
 
-import clarabel
 import numpy as np
-from bench_solver import whole
-from scipy import sparse
+from bench_solver import clarabel_answer
 from threadpoolctl import threadpool_limits
 
 from oasis_spark.api import load_config
-from oasis_spark.arrays import Floats
 from oasis_spark.simulation.graphs import heavy_tailed
 from oasis_spark.simulation.job import BUILT_IN, QUICK
-from oasis_spark.simulation.trial import Problem, Trial, analyse, design_in_memory, draw_cells, observe, pose
+from oasis_spark.simulation.trial import Trial, analyse, design_in_memory, draw_cells, observe, pose
 from oasis_spark.simulation.worlds import rehearsal_worlds
 
 CONFIG = load_config(BUILT_IN | QUICK)
-
-
-def expected_miss_design(problem: Problem, penalty: Floats, wanted: Floats) -> Floats:
-    costs, matrix, low, high = whole(problem.part, problem.gap)
-    m, options = len(problem.gap), clarabel.DefaultSettings()
-    options.verbose = False
-    stacked = sparse.vstack([matrix, -matrix.tocsr()[m:]], "csc")
-    cones = [clarabel.ZeroConeT(m), clarabel.NonnegativeConeT(stacked.shape[0] - m)]
-    costs = (costs + sparse.diags(np.r_[2 * penalty, np.zeros(m)])).tocsc()
-    answer = clarabel.DefaultSolver(
-        costs, np.r_[-2 * penalty * wanted, np.zeros(m)], stacked, np.r_[high, -low[m:]], cones, options
-    )
-    return np.maximum(answer.solve().x[: len(penalty)], 0)
 
 
 def compare(days: int, repeats: int) -> None:
@@ -46,9 +30,9 @@ def compare(days: int, repeats: int) -> None:
         cell, luck = draw_cells(network, CONFIG, rng), rng.normal(size=network.members)
         problem, plain = pose(network, cell, CONFIG), design_in_memory(network, cell, CONFIG).served
         edges, careful = problem.variables, problem.unsteered.copy()
-        careful[edges] = expected_miss_design(
-            problem, variance[edges], network.p[cell[network.producer[edges]] // 2, edges]
-        )
+        wanted = network.p[cell[network.producer[edges]] // 2, edges]
+        answer = clarabel_answer(problem.part, problem.gap, 1e-8, variance[edges], wanted)
+        careful[edges] = np.maximum(answer.x[: len(edges)], 0)
         left = 1 - np.bincount(network.consumer[edges], careful[edges], network.members)
         careful[problem.rescaled] *= (left / np.maximum(problem.others, 1e-300))[
             network.consumer[problem.rescaled]

@@ -17,6 +17,7 @@ from oasis_spark.simulation.graphs import heavy_tailed
 ROOT = Path(__file__).parents[1]
 FIXTURES = ROOT / "tests" / "fixtures"
 SIX = FIXTURES / "six-members"
+SIX_INPUTS = ["--config", SIX / "experiment.toml", "--edges", SIX / "edges.csv", "--members", SIX / "members.csv"]
 TABLES = ("members", "edges", "boosts", "producers")
 
 

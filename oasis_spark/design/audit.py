@@ -8,7 +8,7 @@ from pyspark.sql import functions as F
 from oasis_spark.cells import POOL
 from oasis_spark.config import Config
 from oasis_spark.design.groups import is_measured
-from oasis_spark.design.targets import under_arm
+from oasis_spark.design.targets import aim_of, under_arm
 from oasis_spark.errors import AuditError
 from oasis_spark.solver.loop import Outcome
 from oasis_spark.tables.table import col, not_finite
@@ -67,8 +67,8 @@ def audit(tables: dict[str, DataFrame], outcome: Outcome, members: int, config: 
     broken = [
         f"{count:,} {what}" for what, count in _edge_faults(tables["edges"], tables["boosts"], config).items() if count
     ]
-    target = F.col("target")
-    squares = [F.sum((target - F.col("unsteered")) ** 2), F.sum((target - F.col("served")) ** 2), F.sum(target**2)]
+    aim = aim_of(tables["producers"])
+    squares = [F.sum((aim - F.col("unsteered")) ** 2), F.sum((aim - F.col("served")) ** 2), F.sum(aim**2)]
     start, objective, size, rows = (
         tables["producers"].agg(*squares).crossJoin(tables["members"].agg(F.count("*"))).collect()[0]
     )

@@ -12,6 +12,7 @@ import numpy as np
 import pyarrow as pa
 
 from oasis_spark.cells import REST
+from oasis_spark.tables.batches import gathered
 
 # The `part` of an output row, and what its other columns then hold.
 EDGE = 0  # an edge that matters, with its consumer's degree as `count`
@@ -30,8 +31,7 @@ def _serialise(table: pa.Table) -> pa.Buffer:
     return sink.getvalue()
 
 
-def _pack(batches: list[pa.RecordBatch]) -> pa.RecordBatch:
-    table = pa.Table.from_batches(batches)
+def _pack(table: pa.Table) -> pa.RecordBatch:
     bucket = table["bucket"].to_numpy()
     table = table.drop_columns("bucket").take(np.argsort(bucket.astype(np.uint16), kind="stable"))  # a radix sort
     sizes = np.bincount(bucket)
@@ -42,18 +42,15 @@ def _pack(batches: list[pa.RecordBatch]) -> pa.RecordBatch:
 
 def pack(batches: Iterable[pa.RecordBatch]) -> Iterator[pa.RecordBatch]:
     """Rows with a `kind` and a `bucket` under 65,536. Those of bucket -1 are only counted, under bucket -1."""
-    waiting, size, kinds = [], 0, np.zeros(OVERFLOW, np.int64)
-    for batch in batches:
-        kinds += np.bincount(batch["kind"].to_numpy(), minlength=OVERFLOW)
+    kinds = np.zeros(OVERFLOW, np.int64)
+
+    def counted(batch: pa.RecordBatch) -> pa.RecordBatch:
+        kinds[:] += np.bincount(batch["kind"].to_numpy(), minlength=OVERFLOW)
         used = batch["bucket"].to_numpy() >= 0
         batch = batch.select([name for name in batch.schema.names if name != "kind"])
-        waiting.append(batch if used.all() else batch.filter(used))
-        size += len(waiting[-1])
-        if size >= _ROWS_AT_ONCE:
-            yield _pack(waiting)
-            waiting, size = [], 0
-    if size:
-        yield _pack(waiting)
+        return batch if used.all() else batch.filter(used)
+
+    yield from map(_pack, gathered(map(counted, batches), _ROWS_AT_ONCE))
     yield pa.record_batch([pa.array([-1], pa.int32()), [kinds.tobytes()]], ["bucket", "rows"])
 
 

@@ -17,9 +17,18 @@ from oasis_spark.tables.table import Check, Table, any_of
 _LISTED = ("_oasis_member", "_oasis_cell", "_oasis_cluster")
 
 
+def hashed(*columns: Column | str) -> Column:
+    """The top 53 bits of the columns' XXH64 with seed 42, as a number in [0, 1)."""
+    return F.shiftrightunsigned(F.xxhash64(*columns), 11) / float(2**53)
+
+
 def uniform(name: str, text: Column) -> Column:
-    """The top 53 bits of XXH64(name + ":" + id) with seed 42, as a number in [0, 1)."""
-    return F.shiftrightunsigned(F.xxhash64(F.concat(F.lit(f"{name}:"), text)), 11) / float(2**53)
+    return hashed(F.concat(F.lit(f"{name}:"), text))
+
+
+def jitter_draw(config: Config, member: Column) -> Column:
+    """From -1 to 1, the same in every run, and independent of the member's group. `estimate` works it out again."""
+    return 2 * uniform(f"jitter:{config.name}", member) - 1
 
 
 def hashed_cell(config: Config, text: Column) -> Column:

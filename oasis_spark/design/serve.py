@@ -110,6 +110,7 @@ def producers_table(members: DataFrame, targets: DataFrame, served: DataFrame, c
         "target",
         "unsteered",
         F.greatest(F.col("unsteered") + F.coalesce("steering", F.lit(0.0)), F.lit(0.0)).alias("served"),
+        *["aim"] * bool(config.compensation.jitter),
     )
     measured = members.where(is_measured(F.col("cell"))).select("member", arm_name(config, F.col("cell")).alias("arm"))
-    return measured.join(exposures, "member", "left").fillna(0.0, ["target", "unsteered", "served"])
+    return measured.join(exposures, "member", "left").fillna(0.0, exposures.columns[1:])

@@ -7,7 +7,7 @@ from pyspark.sql import functions as F
 
 from oasis_spark.config import Config, Risk
 from oasis_spark.design.groups import is_measured
-from oasis_spark.design.targets import is_variable
+from oasis_spark.design.targets import aim_of, is_variable
 from oasis_spark.errors import InputError, Notice
 
 MOVE_BINS = 50
@@ -48,15 +48,15 @@ def summarise_moves(moves: DataFrame) -> dict[str, Any]:
 
 def summarise_exposure(producers: DataFrame) -> dict[str, Any]:
     """Sums over measured producers, by arm and by size. A size band holds targets from 2^band up to twice that."""
-    target = F.col("target")
+    target, aim = F.col("target"), aim_of(producers)
     band = F.when(target > 0, F.floor(F.log2(target))).alias("band")
     rows = (
         producers.groupBy("arm", band)
         .agg(
             F.count("*").alias("producers"),
             *(F.sum(name).alias(name) for name in ("target", "unsteered", "served")),
-            F.sum(F.abs(target - F.col("unsteered"))).alias("miss_before"),
-            F.sum(F.abs(target - F.col("served"))).alias("miss_after"),
+            F.sum(F.abs(aim - F.col("unsteered"))).alias("miss_before"),
+            F.sum(F.abs(aim - F.col("served"))).alias("miss_after"),
         )
         .collect()
     )

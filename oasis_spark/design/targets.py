@@ -4,7 +4,8 @@ from pyspark.sql import Column, DataFrame
 from pyspark.sql import functions as F
 
 from oasis_spark.cells import POOL
-from oasis_spark.design.groups import arm_index, is_measured
+from oasis_spark.config import Config
+from oasis_spark.design.groups import arm_index, is_measured, jitter_draw, member_text
 from oasis_spark.design.probabilities import Graph
 
 
@@ -22,8 +23,21 @@ def is_variable() -> Column:
     return steerable & (F.col("strength") * F.col("p_0") > 0)
 
 
+def aim_of(producers: DataFrame) -> Column:
+    """What a run's producers were steered toward. Without jitter that is the target, and has no column of its own."""
+    return F.col("aim" if "aim" in producers.columns else "target")
+
+
+def _jitter(config: Config) -> Column:
+    """What is added to a producer's target, where it has a variable to serve it."""
+    if not config.compensation.jitter:
+        return F.lit(0.0)
+    draw = jitter_draw(config, member_text(config, F.col("producer"), "producer"))
+    return F.when(F.col("variables") > 0, config.compensation.jitter * draw * F.col("target")).otherwise(0.0)
+
+
 def exposure_targets(graph: Graph) -> DataFrame:
-    """For each producer in an arm: target, unsteered, their gap, its variables, their mass, and total_0, total_1, …"""
+    """For each producer in an arm: target, aim, unsteered, the gap to the aim, variables, mass, total_0, total_1, …"""
     arms, strength = len(graph.config.arms), F.col("strength")
     wanted, unsteered = under_arm("producer_cell", arms), under_arm("consumer_cell", arms)
     totals = [F.col(f"p_{k}") for k in range(arms)]
@@ -34,6 +48,7 @@ def exposure_targets(graph: Graph) -> DataFrame:
             share = (graph.by_cell.get(2 * k, 0) + graph.by_cell.get(2 * k + 1, 0)) / graph.size
             totals[k] = F.when(consumer_arm == k, totals[k] / share).otherwise(0.0)
             wanted = F.when(arm_index(F.col("producer_cell")) == k, totals[k]).otherwise(wanted)
+    jitter = _jitter(graph.config)
     return (
         graph.edges.where(F.col("producer_cell") >= 0)
         .groupBy("producer", "producer_cell")
@@ -47,4 +62,5 @@ def exposure_targets(graph: Graph) -> DataFrame:
             *(F.sum(total).alias(f"total_{k}") for k, total in enumerate(totals)),
         )
         .withColumn("gap", F.when(F.abs("gap") > 1e-13 * F.col("target"), F.col("gap")).otherwise(0.0))
+        .withColumns({"aim": F.col("target") + jitter, "gap": F.col("gap") + jitter})
     )

@@ -9,15 +9,15 @@ from pyspark.sql import DataFrame
 from pyspark.sql import functions as F
 
 from oasis_spark.arrays import Floats
-from oasis_spark.design.groups import uniform
+from oasis_spark.design.groups import is_measured, jitter_draw, uniform
 from oasis_spark.errors import InputError
 from oasis_spark.estimation import tasks
 from oasis_spark.estimation.experiment import Experiment
-from oasis_spark.estimation.exposure import DOSE_COLUMNS, EXPOSURE_COLUMNS, collect
+from oasis_spark.estimation.exposure import DOSE_COLUMNS, EXPOSURE_COLUMNS
 from oasis_spark.estimation.responses import Responses
 from oasis_spark.inference.members import BUCKETS, SAMPLE_MEMBERS, Frame, Members
 from oasis_spark.inference.sums import Sums, size_in_bytes
-from oasis_spark.tables.cache import require_driver_memory
+from oasis_spark.tables.cache import collect, require_driver_memory
 
 _TASK_MEMBERS = 100_000
 
@@ -48,10 +48,12 @@ def join_members(people: DataFrame, exposures: DataFrame, responses: Responses, 
         *(F.count(f"n_{k}").alias(f"filled_{k}") for k in numbers),
     )
     side = member.startswith("c:").cast("int") if experiment.config.edges.bipartite else F.lit(0)
+    jitter = jitter_draw(experiment.config, member) if experiment.jittered else F.lit(0.0)
     return (
         people.join(exposures, "member", "left")
         .join(summed.hint("shuffle_hash"), "member", "full")
         .withColumns({"side": side, "chance": uniform("sample", member)})
+        .withColumn("jitter", F.when(is_measured(F.col("cell")), jitter).otherwise(0.0))
         .drop("member")
     )
 
@@ -121,7 +123,8 @@ def reduce_members(
     numbers = [f"values_{k}" for k in range(values)] + [f"covariates_{k}" for k in range(len(responses.covariates))]
     rows = members.where(F.col("cell").isNotNull()).select(
         F.pmod(F.xxhash64("unit", F.lit(f"bucket {settings.seed}")), F.lit(BUCKETS)).alias("bucket"),
-        *("side", "cell", "chance"),
+        *("side", "cell", "chance", "jitter"),
+        F.coalesce("direction", F.lit(0)).alias("direction"),
         *(name for name in members.columns if name.startswith("traits_")),
         *(F.coalesce(name, F.lit(0.0)).alias(name) for name in [*EXPOSURE_COLUMNS, *DOSE_COLUMNS]),
         *(F.coalesce(f"n_{k}", F.lit(0.0)).alias(name) for k, name in enumerate(numbers)),

@@ -41,6 +41,10 @@ class Experiment:
         return any(period.manifest["settings"]["compensation"]["targets"] == "pilot" for period in self.periods)
 
     @property
+    def jittered(self) -> bool:
+        return any(period.manifest["settings"]["compensation"].get("jitter") for period in self.periods)
+
+    @property
     def clustered(self) -> bool:
         return bool(self.first["assignment"]["clusters"])
 

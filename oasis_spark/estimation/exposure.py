@@ -4,16 +4,15 @@ from dataclasses import dataclass
 from functools import reduce
 
 import numpy as np
-import pyarrow as pa
 from pyspark.sql import Column, DataFrame, SparkSession
 from pyspark.sql import functions as F
 
-from oasis_spark.design.groups import arm_index, member_text
+from oasis_spark.design.groups import arm_index, hashed, member_text
 from oasis_spark.errors import InputError
 from oasis_spark.estimation import tasks
 from oasis_spark.estimation.experiment import Experiment
-from oasis_spark.inference.feedback import DOSES, Curve, ranking_shares, sample_size
-from oasis_spark.tables.cache import Cache, look_up
+from oasis_spark.inference.feedback import DOSES, Curve, directions, ranking_shares, sample_size
+from oasis_spark.tables.cache import Cache, collect, look_up, require_driver_memory
 from oasis_spark.tables.reader import Source, read_table
 from oasis_spark.tables.sniff import Expect
 from oasis_spark.tables.table import amount_checks, any_of, col
@@ -30,22 +29,34 @@ class Feedback:
     counts: dict[str, int]
 
 
-def collect(frame: DataFrame) -> pa.Table:
-    """For samples of a fixed size."""
-    if hasattr(type(frame), "toArrow"):
-        return frame.toArrow()
-    return pa.Table.from_pandas(frame.toPandas())  # Spark 3.5
+def _sample_sizes(experiment: Experiment) -> list[tuple[float, float]]:
+    """For each arm, how many edges should fit its curve, and how many it has in an average run."""
+    config, periods = experiment.config, experiment.periods
+    return [
+        (
+            # An edge brings a row for each run, so many runs leave room for fewer edges.
+            config.estimate.curve_edges or sample_size(members, len(config.arms) * len(periods)),
+            max(float(np.mean([period.manifest["counts"]["arm_edges"][name] for period in periods])), 1.0),
+        )
+        for name, members in zip(config.arm_names, experiment.arm_sizes, strict=True)
+    ]
+
+
+def sampled_share(experiment: Experiment) -> float:
+    return min(1.0, *(wanted / edges for wanted, edges in _sample_sizes(experiment)))
 
 
 def _sampled(experiment: Experiment) -> Column:
     """A sample of each arm's outgoing edges, by a hash of the edge."""
     rate = F.when(F.col("producer_arm") < 0, 0.0)
-    for arm, name in enumerate(experiment.config.arm_names):
-        edges = np.mean([period.manifest["counts"]["arm_edges"][name] for period in experiment.periods])
-        # An edge brings a row for each run, so many runs leave room for fewer edges.
-        wanted = sample_size(experiment.arm_sizes[arm], len(experiment.arm_sizes) * len(experiment.periods))
-        rate = rate.when(F.col("producer_arm") == arm, wanted / max(float(edges), 1.0))
-    return F.shiftrightunsigned(F.xxhash64("producer", "consumer"), 11) / float(2**53) < rate
+    for arm, (wanted, edges) in enumerate(_sample_sizes(experiment)):
+        rate = rate.when(F.col("producer_arm") == arm, wanted / edges)
+    return hashed("producer", "consumer") < rate
+
+
+def _direction(experiment: Experiment) -> Column:
+    count = directions(len(experiment.config.arms))
+    return F.pmod(F.xxhash64("producer", F.lit("direction")), F.lit(count)).cast("int").alias("direction")
 
 
 def read_feedback(spark: SparkSession, source: Source, experiment: Experiment, cache: Cache) -> Feedback:
@@ -115,6 +126,9 @@ def _outgoing(experiment: Experiment) -> DataFrame:
 
 
 def _curves(edges: DataFrame, feedback: Feedback, experiment: Experiment) -> list[Curve | None]:
+    size = int(sum(map(min, _sample_sizes(experiment))) * len(experiment.periods))
+    cure = ", or lower estimate.curve_edges"
+    require_driver_memory(edges.sparkSession, 8 * len(edges.columns) * size, "The feedback curve's sample", cure)
     sampled = edges.where(_sampled(experiment)).join(feedback.edges, ["producer", "consumer"], "left")
     sample = collect(
         sampled.withColumn("pair", F.xxhash64("producer", "consumer"))
@@ -137,7 +151,7 @@ def _lemma_sums(amount: str) -> list[Column]:
 
 
 def exposures(experiment: Experiment, feedback: Feedback | None) -> tuple[DataFrame, bool]:
-    """A row for each producer in an arm: member, EXPOSURE_COLUMNS, DOSE_COLUMNS and has_feedback.
+    """A row for each producer in an arm: member, EXPOSURE_COLUMNS, DOSE_COLUMNS, direction and has_feedback.
 
     Also whether every arm's curve could be fitted.
     """
@@ -156,7 +170,7 @@ def exposures(experiment: Experiment, feedback: Feedback | None) -> tuple[DataFr
             list(kept),
         )
         schema = ", ".join(f"{name} {kind}" for name, kind in (kept | dict.fromkeys(DOSE_COLUMNS, "double")).items())
-        edges = edges if several else edges.drop("consumer")
+        edges = (edges if several else edges.drop("consumer")).select("*", _direction(experiment))
         edges = edges.mapInArrow(lambda batches: tasks.add_doses(batches, curves, shares, names), schema)
 
     doses = [F.sum(name).alias(name) for name in DOSE_COLUMNS]
@@ -175,4 +189,5 @@ def exposures(experiment: Experiment, feedback: Feedback | None) -> tuple[DataFr
         )
     member = member_text(experiment.config, F.col("producer"), "producer")
     fitted = experiment.pilot or not feedback or all(curves)
-    return by_producer.select(member.alias("member"), *EXPOSURE_COLUMNS, *DOSE_COLUMNS, "has_feedback"), fitted
+    columns = [*EXPOSURE_COLUMNS, *DOSE_COLUMNS, "has_feedback"]
+    return by_producer.select(member.alias("member"), *columns, _direction(experiment)), fitted

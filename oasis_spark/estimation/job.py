@@ -10,7 +10,7 @@ from oasis_spark import __version__, progress
 from oasis_spark.errors import InputError, Notice, counted
 from oasis_spark.estimation.aggregate import Census, join_members, reduce_members, take_census
 from oasis_spark.estimation.experiment import Experiment, population
-from oasis_spark.estimation.exposure import Feedback, exposures, read_feedback
+from oasis_spark.estimation.exposure import Feedback, exposures, read_feedback, sampled_share
 from oasis_spark.estimation.responses import Responses, read_responses
 from oasis_spark.inference import diagnostics
 from oasis_spark.inference.diagnostics import cell_label
@@ -129,6 +129,7 @@ def estimate(
         ),
         "balance": diagnostics.balance(sums, [*table.covariates, *traits], arms),
         "instruments": diagnostics.instruments(readout, frame, sample, question),
+        "feedback_curve": diagnostics.feedback_curve(readout, sampled_share(experiment)),
         "weights": diagnostics.weights(sums, frame, sample, arms, headline == "importance"),
     }
     notices += missing + [_NO_FEEDBACK] * (delivered is None) + [_PILOT] * experiment.pilot
@@ -142,7 +143,10 @@ def estimate(
         notices += diagnostics.few_clusters(units, arms)
     else:
         notices += diagnostics.response_ratio(census.members[sides].sum(axis=0), census.with_rows[sides].sum(axis=0))
-    notices += [notice for _, found in checks.values() for notice in found] + diagnostics.disagreement(readout.effects)
+    notices += [notice for _, found in checks.values() for notice in found]
+    if not checks["feedback_curve"][1]:
+        notices += diagnostics.noisy_correction(readout.effects)
+    notices += diagnostics.disagreement(readout.effects)
     empty = census.empty_cells | (
         {"feedback": n} if delivered and (n := delivered.counts["feedback_empty_cells"]) else {}
     )

@@ -13,6 +13,7 @@ from oasis_spark.arrays import Floats
 from oasis_spark.inference.feedback import DOSES, Curve, EdgeRows, edge_doses
 from oasis_spark.inference.members import Frame, Members
 from oasis_spark.inference.sums import Sums
+from oasis_spark.tables.batches import gathered
 
 Rows: TypeAlias = pa.Table | pa.RecordBatch
 _MEMBERS_AT_ONCE = 200_000
@@ -40,11 +41,12 @@ def add_doses(
 ) -> Iterator[pa.RecordBatch]:
     with threadpool_limits(1):
         for batch in batches:
-            rows, producer_arm = edge_rows(batch), np.asarray(batch["producer_arm"])
+            rows = edge_rows(batch)
+            producer_arm, direction = np.asarray(batch["producer_arm"]), np.asarray(batch["direction"])
             doses = np.empty((len(DOSES), len(batch)))
             for arm, curve in enumerate(curves):
                 mine = np.flatnonzero(producer_arm == arm)
-                doses[:, mine] = edge_doses(rows[mine], curve, arm, shares)
+                doses[:, mine] = edge_doses(rows[mine], curve, arm, shares, direction[mine])
             names = [*kept, *(f"doses_{k}" for k in range(len(DOSES)))]
             yield pa.record_batch([*(batch[name] for name in kept), *doses * np.asarray(batch["weight"])], names)
 
@@ -52,19 +54,9 @@ def add_doses(
 def reduce_members(batches: Iterable[pa.RecordBatch], frame: Frame) -> Iterator[pa.RecordBatch]:
     """One row for the whole partition, holding the sums of its buckets."""
 
-    def chunks() -> Iterator[pa.Table]:
-        waiting: list[pa.RecordBatch] = []
-        for batch in batches:
-            waiting.append(batch)
-            if sum(map(len, waiting)) >= _MEMBERS_AT_ONCE:
-                yield pa.Table.from_batches(waiting)
-                waiting = []
-        if waiting:
-            yield pa.Table.from_batches(waiting)
-
     total = None
     with threadpool_limits(1):
-        for chunk in chunks():
+        for chunk in gathered(batches, _MEMBERS_AT_ONCE):
             sums = Sums.of(members(chunk), frame)
             total = Sums.merge([total, sums]) if total else sums
     if total:

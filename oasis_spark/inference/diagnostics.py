@@ -16,6 +16,7 @@ from oasis_spark.inference.sums import Sums
 
 ALARM = 0.001  # the p-value below which a check of the randomisation warns
 FEW_CLUSTERS = 20  # measured, in each arm
+NOISY = 2.0  # times the standard error without a correction
 Findings = tuple[Any, list[Notice]]
 
 
@@ -158,6 +159,34 @@ def instruments(readout: Readout, frame: Frame, sample: Members, question: Quest
                     curve = (terms - terms[12]) @ fit.coefficients[0, :, metric.column]
                     entry["curves"][metric.name] = (curve * frame.values.unit[metric.column]).tolist()
     return found, list(dict.fromkeys(notices))
+
+
+def feedback_curve(readout: Readout, sampled: float) -> Findings:
+    """`sampled` is the least share of an arm's edges that its curve was fitted on."""
+    share = max(estimates.curve_share for estimates in readout.by_sides.values())
+    message = (
+        f"The feedback curve was fitted on a sample of the edges, and its error is up to {share:.0%} of the variance of"
+        " dose. The intervals allow for that. To narrow them, raise estimate.curve_edges."
+    )
+    found = {"share_of_edges": sampled, "share_of_variance": share}
+    return found, [Notice("curve_sample", message)] * (share > 0.25 and sampled < 0.5)
+
+
+def noisy_correction(effects: list[Effect]) -> list[Notice]:
+    """Instruments can pass the F test and still span too little of the way to the targets."""
+    plain = {(row.metric, row.arm): row.std_error for row in effects if row.estimator == "unadjusted"}
+    ratios = [
+        (row.std_error / error, row.metric)
+        for row in effects
+        if row.method == "dose" and row.std_error and (error := plain[row.metric, row.arm])
+    ]
+    ratio, metric = max(ratios, default=(0.0, ""))
+    message = (
+        f'On "{metric}", the interval of dose is {ratio:.1f} times as wide as that of unadjusted, since chance moved'
+        " the doses far less than they miss their targets. It allows for that. To narrow it, design with a larger"
+        " compensation.jitter, such as 0.3, or with a better edges.strength."
+    )
+    return [Notice("noisy_correction", message)] * (ratio > NOISY)
 
 
 def disagreement(effects: list[Effect]) -> list[Notice]:

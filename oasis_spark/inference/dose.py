@@ -1,5 +1,6 @@
 """The dose estimator: move each measured member to its target along a curve learnt from randomised exposure."""
 
+from collections.abc import Callable
 from dataclasses import dataclass
 
 import numpy as np
@@ -54,7 +55,7 @@ def fit_dose(measured: Floats, shadow: Floats, layout: Layout) -> DoseFit:
 
     # A column times `role` is the column for measured members and 0 for the others.
     shared = np.r_[0, layout.traits, layout.usual, layout.target, layout.shock]
-    by_role = np.r_[0, layout.usual, layout.target, layout.shock]
+    by_role = np.r_[0, layout.usual, layout.target, layout.shock, layout.jitter]
     outcomes = np.r_[layout.miss, values]
     gram = np.block(
         [
@@ -85,14 +86,16 @@ def fit_dose(measured: Floats, shadow: Floats, layout: Layout) -> DoseFit:
     return DoseFit(coefficients, float(max(strength, 0.0)))
 
 
-def _side_means(cross: Floats, layout: Layout, include_shadow: bool) -> tuple[Floats, list[DoseFit]]:
-    """Estimates on every row of `leave_one_out`, shape (rows, arms, values), for one side of the graph."""
+def _side_means(
+    cross: Floats, layout: Layout, include_shadow: bool, rows: Callable[[Floats], Floats] = leave_one_out
+) -> tuple[Floats, list[DoseFit]]:
+    """Estimates on each of the `rows` made from the buckets, shape (rows, arms, values), for one side of the graph."""
     width = layout.width
-    everyone = leave_one_out(cross[:, :, 0].sum(axis=1))
+    everyone = rows(cross[:, :, 0].sum(axis=1))
     trait_means = everyone / everyone[:, :1]
     estimates, fits = [], []
     for arm in range(cross.shape[1] // 2):
-        measured, shadow = leave_one_out(cross[:, 2 * arm]), leave_one_out(cross[:, 2 * arm + 1])
+        measured, shadow = rows(cross[:, 2 * arm]), rows(cross[:, 2 * arm + 1])
         fit = fit_dose(measured, shadow, layout)
         both = measured + shadow
         averaged = (both if include_shadow else measured)[:, :1]
@@ -122,3 +125,19 @@ def dose(cross: Floats, layout: Layout, include_shadow: bool) -> tuple[Means, li
     estimates = np.sum([shares[:, side, None, None] * means for side, (means, _) in enumerate(sides)], axis=0)
     by_cell = counts.sum(axis=1)
     return jackknife(estimates, by_cell[:, ::2] + include_shadow * by_cell[:, 1::2]), sides[0][1]
+
+
+def curve_spread(cross: Floats, sways: Floats, fits: list[DoseFit], layout: Layout, include_shadow: bool) -> Floats:
+    """Further rows of `Means.spread`, for the error of each arm's feedback curve, which no bucket shows.
+
+    Moving `miss` by a sway is, to first order, moving the response by the sway times the coefficients. The estimator
+    is linear in the response, so it is run with the sways in the responses' place. That allows for the second
+    stage making up for a curve that is merely too steep.
+    """
+    counts = cross[..., 0, 0].sum(axis=(0, 2))
+    totals = np.concatenate([cross[:, 0, :, :, : layout.width].sum(axis=0), sways], axis=2)
+    moves = _side_means(totals[None], layout, include_shadow, np.asarray)[0][0].reshape(len(fits), -1, TERMS)
+    spread = np.zeros((*moves.shape[:2], len(fits), cross.shape[-1] - layout.width))
+    for arm, fit in enumerate(fits):
+        spread[arm, :, arm] = moves[arm] @ fit.coefficients[0]
+    return np.concatenate(spread) * counts[0] / counts.sum()

@@ -7,14 +7,21 @@ import numpy as np
 from numpy.typing import NDArray
 from scipy import sparse
 
-from oasis_spark.arrays import Floats
+from oasis_spark.arrays import Floats, Ints
 from oasis_spark.inference.spline import TERMS, Spline
 
-DOSES = ("served", "target", "unsteered", "usual")
+# A sway is how far a dose moves when the curve moves by its own standard error, in the producer's `direction`.
+DOSES = ("served", "target", "unsteered", "usual", "served_sway", "target_sway")
+_PLAIN = 4  # coefficients of both degrees and the strength, then the intercept
+
+
+def directions(arms: int) -> int:
+    """How many coefficients a curve has, and so in how many independent directions it can be wrong."""
+    return TERMS * (1 + arms) + _PLAIN
 
 
 def sample_size(members: float, arms: int) -> float:
-    """How many of an arm's edges fit its curve. More members shrink the standard error, so the curve must keep up."""
+    """How many of an arm's edges fit its curve by default. It keeps up with the members, until the driver is full."""
     return max(100_000, min(members, 2_000_000 / arms))
 
 
@@ -24,7 +31,7 @@ class EdgeRows:
 
     p: Floats  # (arms, edges): the probability under each arm
     served: Floats
-    consumer_arm: NDArray[np.integer]  # -1 outside the arms
+    consumer_arm: Ints  # -1 outside the arms
     same_cluster: NDArray[np.bool_]
     producer_degree: Floats
     consumer_degree: Floats
@@ -32,10 +39,6 @@ class EdgeRows:
 
     def __getitem__(self, index: Any) -> "EdgeRows":
         return EdgeRows(*(getattr(self, field.name)[..., index] for field in fields(self)))
-
-
-def _plain_traits(rows: EdgeRows) -> Floats:
-    return np.log([rows.producer_degree, rows.consumer_degree, np.maximum(rows.strength, 1e-12)])
 
 
 @dataclass(frozen=True)
@@ -50,23 +53,30 @@ class Curve:
     floor: float  # smaller probabilities count as this, since they can be 0
     coefficients: Floats  # s, each arm's spline, the plain traits, the intercept
     ceiling: float  # on the exponent, against wild extrapolation
+    errors: Floats  # (coefficients, directions): times its transpose, the coefficients' covariance
 
-    def terms(self, p: Floats) -> Floats:
-        return self.spline.terms(np.log(np.maximum(p, self.floor)))
+    def columns(self, rows: EdgeRows) -> Floats:
+        """Shape (coefficients, edges)."""
+        terms = [self.spline.terms(np.log(np.maximum(p, self.floor))) for p in [rows.served, *rows.p]]
+        plain = np.log([rows.producer_degree, rows.consumer_degree, np.maximum(rows.strength, 1e-12)])
+        return np.vstack([*terms, plain, np.ones(len(rows.served))])
 
-    def expected(self, rows: EdgeRows) -> Floats:
+    def expected(self, rows: EdgeRows, columns: Floats | None = None) -> Floats:
         """Shape (1 + arms, edges): feedback at the served probability, then at each arm's."""
-        probabilities = [rows.served, *rows.p]
-        terms = [self.terms(p) for p in probabilities]
-        shape, *by_arm = self.coefficients[: TERMS * len(terms)].reshape(-1, TERMS)
-        level = self.coefficients[-4:-1] @ _plain_traits(rows) + self.coefficients[-1]
-        for coefficients, arm_terms in zip(by_arm, terms[1:], strict=True):
-            level += coefficients @ arm_terms
-        pairs = zip(terms, probabilities, strict=True)
-        return np.array([np.exp(np.minimum(level + shape @ t, self.ceiling)) * (p > 0) for t, p in pairs])
+        x = self.columns(rows) if columns is None else columns
+        shapes = self.coefficients[:TERMS] @ x[:-_PLAIN].reshape(1 + len(rows.p), TERMS, x.shape[1])
+        exponent = np.minimum(shapes + self.coefficients[TERMS:] @ x[TERMS:], self.ceiling)
+        return np.exp(exponent) * (np.vstack([rows.served, rows.p]) > 0)
+
+    def sway(self, columns: Floats, arm: int, direction: Ints) -> Floats:
+        """Shape (2, edges): the relative change in feedback at the served probability, and at the arm's."""
+        step = self.errors.take(direction, axis=1)
+        level = np.einsum("ce,ce->e", step[TERMS:], columns[TERMS:])
+        shapes = [columns[TERMS * k : TERMS * (k + 1)] for k in (0, 1 + arm)]
+        return np.array([level + np.einsum("ce,ce->e", step[:TERMS], terms) for terms in shapes])
 
     @classmethod
-    def fit(cls, rows: EdgeRows, pair: NDArray[np.integer], weight: Floats, feedback: Floats) -> Self | None:
+    def fit(cls, rows: EdgeRows, pair: Ints, weight: Floats, feedback: Floats) -> Self | None:
         """Poisson regression, or None if there is no feedback to learn from.
 
         An edge has a row for each run. `pair` numbers the edges, `weight` is the run's share of the days, and
@@ -81,18 +91,22 @@ class Curve:
         unit = observed.mean()
         log_p = np.log(rows.served)
         floor = float(np.exp(np.quantile(log_p, 0.001))) / 100
-        blank = cls(Spline.over(log_p), floor, np.empty(0), 0.0)
-        x = np.vstack([*(blank.terms(p) for p in [rows.served, *rows.p]), _plain_traits(rows), np.ones(len(pair))])
+        blank = cls(Spline.over(log_p), floor, np.empty(0), 0.0, np.empty(0))
+        x = blank.columns(rows)
         centre = np.r_[x[:-1].mean(axis=1), 0.0]
         x -= centre[:, None]
-        beta = _poisson(x, pair, weight, observed / unit)
+        beta, errors = _poisson(x, pair, weight, observed / unit)
         ceiling = float((beta @ x).max() + np.log(unit) + 5)
         beta[-1] += np.log(unit) - beta @ centre
-        return cls(blank.spline, floor, beta, ceiling)
+        errors[-1] -= centre @ errors
+        return cls(blank.spline, floor, beta, ceiling, errors)
 
 
-def _poisson(x: Floats, pair: NDArray[np.integer], weight: Floats, observed: Floats) -> Floats:
-    """Fisher scoring with step halving. A slight pull toward feedback ∝ p settles what the data cannot."""
+def _poisson(x: Floats, pair: Ints, weight: Floats, observed: Floats) -> tuple[Floats, Floats]:
+    """The coefficients, and the symmetric root of their sandwich covariance, which assumes no Poisson variance.
+
+    Fisher scoring with step halving. A slight pull toward feedback ∝ p settles what the data cannot.
+    """
     prior = np.r_[1.0, np.zeros(len(x) - 1)]
     ridge = 0.01
     one_run = len(observed) == len(pair)
@@ -114,30 +128,39 @@ def _poisson(x: Floats, pair: NDArray[np.integer], weight: Floats, observed: Flo
     for _ in range(50):
         root = np.sqrt(mean)
         jacobian = x * root if one_run else total(x * by_row) / root
-        score = jacobian @ ((observed - mean) / root) - ridge * (beta - prior)
-        step = np.linalg.solve(jacobian @ jacobian.T + ridge * np.eye(len(x)), score)
+        residual, information = (observed - mean) / root, jacobian @ jacobian.T + ridge * np.eye(len(x))
+        score = jacobian @ residual - ridge * (beta - prior)
+        step = np.linalg.solve(information, score)
         if step @ score < 1e-7 * len(observed):
-            return beta + step
+            beta += step
+            break
         while (trial := evaluate(beta + step))[2] > loss and np.abs(step).max() > 1e-12:
             step /= 2
         beta += step
         by_row, mean, loss = trial
-    return beta
+    jacobian *= residual
+    inverse = np.linalg.inv(information)
+    variances, axes = np.linalg.eigh(inverse @ (jacobian @ jacobian.T) @ inverse)
+    return beta, axes * np.sqrt(variances.clip(0)) @ axes.T
 
 
-def edge_doses(rows: EdgeRows, curve: Curve | None, arm: int, shares: Floats) -> Floats:
-    """Shape (4, edges): each edge's term of its producer's `DOSES`. Without a curve, feedback is strength × p.
+def edge_doses(rows: EdgeRows, curve: Curve | None, arm: int, shares: Floats, direction: Ints) -> Floats:
+    """Shape (DOSES, edges): each edge's term of its producer's. Without a curve, feedback is strength × p.
 
     `shares` is the chance that a consumer is served each arm's ranking, before any compensation.
     """
-    expected = curve.expected(rows) if curve else np.vstack([rows.served, rows.p]) * rows.strength
+    if curve:
+        columns = curve.columns(rows)
+        expected, sway = curve.expected(rows, columns), curve.sway(columns, arm, direction)
+    else:
+        expected, sway = np.vstack([rows.served, rows.p]) * rows.strength, np.zeros((2, 1))
     served, by_arm = expected[0], expected[1:]
     unsteered = by_arm[0].copy()
     for other in range(1, len(by_arm)):
         np.copyto(unsteered, by_arm[other], where=rows.consumer_arm == other)
     # A consumer in the producer's own cluster always shares its arm.
     usual = np.where(rows.same_cluster, by_arm[arm], shares @ by_arm)
-    return np.array([served, by_arm[arm], unsteered, usual])
+    return np.array([served, by_arm[arm], unsteered, usual, served * sway[0], by_arm[arm] * sway[1]])
 
 
 def ranking_shares(arm_members: Floats, members: float) -> Floats:

@@ -17,12 +17,15 @@ class Means:
     value: Floats  # (arms, values)
     spread: Floats  # (rows, arms, values)
     freedom: Floats  # (arms,): degrees of freedom
-    by_bucket: bool = False  # the rows are the buckets, so two such estimates can be subtracted row by row
+    by_bucket: bool = False  # the first rows are the buckets, so two such estimates can be subtracted row by row
 
     def __sub__(self, other: "Means") -> "Means":
         """The difference from an estimate that shares its buckets, or else shares no members."""
         paired = self.by_bucket and other.by_bucket
-        spread = self.spread - other.spread if paired else np.concatenate([self.spread, -other.spread])
+        start = 0 if paired else len(self.spread)
+        spread = np.zeros((max(len(self.spread), start + len(other.spread)), *self.spread.shape[1:]))
+        spread[: len(self.spread)] = self.spread
+        spread[start : start + len(other.spread)] -= other.spread
         return Means(self.value - other.value, spread, np.minimum(self.freedom, other.freedom), paired)
 
 

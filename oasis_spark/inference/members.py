@@ -24,7 +24,9 @@ class Members:
     traits: Floats  # degrees and total probabilities from before the experiment
     covariates: Floats
     values: Floats  # the columns that metrics are made of
-    doses: Floats  # served, target, unsteered, usual
+    doses: Floats  # as `DOSES` names them
+    direction: Ints  # of its sways, at random
+    jitter: Floats  # in proportion to the jitter that the design added to its target. 0 unless it is measured
     exposure: Floats  # Z_i
     children: Floats  # d
     arm_children: Floats  # k: the children that share the member's arm
@@ -117,14 +119,17 @@ class Layout:
     usual: Ints
     target: Ints
     shock: Ints
+    jitter: Ints  # none unless the design had it
     miss: Ints  # B(served) − B(target)
     width: int
 
     @classmethod
-    def of(cls, covariates: int, traits: int) -> Self:
+    def of(cls, covariates: int, traits: int, jittered: bool) -> Self:
         end = 1 + covariates + 2 * traits
         usual, target, shock, miss = (end + np.arange(4 * TERMS)).reshape(4, TERMS)
-        return cls(np.arange(1, 1 + covariates), np.arange(1, end), usual, target, shock, miss, end + 4 * TERMS)
+        width = end + (4 + jittered) * TERMS
+        jitter = np.arange(end + 4 * TERMS, width)
+        return cls(np.arange(1, 1 + covariates), np.arange(1, end), usual, target, shock, jitter, miss, width)
 
 
 @dataclass(frozen=True)
@@ -152,7 +157,7 @@ class Frame:
         arms = range(len(ranges))
         return cls(
             sides,
-            Layout.of(sample.covariates.shape[1], sample.traits.shape[1]),
+            Layout.of(sample.covariates.shape[1], sample.traits.shape[1], bool(sample.jitter.any())),
             Scale.over(np.log1p(sample.traits)),
             Scale.over(sample.covariates),
             Scale(*(np.concatenate([getattr(scale, field.name) for scale in scales]) for field in fields(Scale))),
@@ -163,14 +168,26 @@ class Frame:
     def columns(self, members: Members) -> Floats:
         """The regression columns of `layout`, followed by the scaled values."""
         traits = self.traits(np.log1p(members.traits))
-        curve = np.zeros((len(traits), 4 * TERMS))
+        curve = np.zeros((len(traits), 4 * TERMS + len(self.layout.jitter)))
         for arm, basis in enumerate(self.bases):
             chosen = members.cell // 2 == arm
-            served, target, unsteered, usual = members.doses[chosen].T
+            served, target, unsteered, usual = members.doses[chosen, :4].T
             shock = basis.slope(usual) * (unsteered - usual)[:, None]
             at_target = basis(target)
-            curve[chosen] = np.hstack([basis(usual), at_target, shock, basis(served) - at_target])
+            blocks = [basis(usual), at_target, shock, basis(served) - at_target]
+            if len(self.layout.jitter):
+                blocks.append(basis.slope(target) * (members.jitter[chosen] * target)[:, None])
+            curve[chosen] = np.hstack(blocks)
         ones = np.ones((len(traits), 1))
         return np.hstack(
             [ones, self.covariates(members.covariates), traits, traits**2, curve, self.values(members.values)]
         )
+
+    def sways(self, members: Members) -> Floats:
+        """Shape (members, TERMS): how far each member's `miss` columns move with its sways."""
+        moves = np.zeros((len(members.cell), TERMS))
+        for arm, basis in enumerate(self.bases):
+            chosen = members.cell // 2 == arm
+            served, target, _, _, served_sway, target_sway = members.doses[chosen].T
+            moves[chosen] = basis.slope(served) * served_sway[:, None] - basis.slope(target) * target_sway[:, None]
+        return moves

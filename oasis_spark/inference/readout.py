@@ -6,7 +6,7 @@ import numpy as np
 from numpy.typing import NDArray
 
 from oasis_spark.config import Estimate
-from oasis_spark.inference.dose import DoseFit, dose
+from oasis_spark.inference.dose import DoseFit, curve_spread, dose
 from oasis_spark.inference.effects import Effect, Metric, adjust, compare, control_of, in_units
 from oasis_spark.inference.importance import importance
 from oasis_spark.inference.means import MEASURED, SHADOW, Means, plain_by_bucket, plain_by_member
@@ -43,6 +43,7 @@ class Estimates:
     shadow_by_bucket: Means | None
     fits: list[DoseFit] = field(default_factory=list)
     weakness: str | None = None  # why `dose` fell back
+    curve_share: float = 0.0  # of the variance of `dose` that the feedback curve accounts for, at most
 
     def headline(self, wanted: str) -> str:
         return next(name for name in (wanted, "dose", "importance") if name in self.methods)
@@ -88,6 +89,11 @@ def _estimate(sums: Sums, frame: Frame, question: Question, sides: tuple[int, ..
     if result.weakness:
         result.methods["dose"] = "unadjusted" if question.clustered else "importance"
         means["dose"] = means[result.methods["dose"]]
+    elif 0 in sides and sums.sways.any():
+        curve = curve_spread(by_side, sums.sways, result.fits, layout, question.settings.include_shadow)
+        means["dose"] = replace(means["dose"], spread=np.concatenate([means["dose"].spread, curve]))
+        own, total = (np.sum((s[:, 1:] - s[:, :1]) ** 2, axis=0) for s in (curve, means["dose"].spread))
+        result.curve_share = float(np.max(own / np.where(total > 0, total, 1)))
     return result
 
 

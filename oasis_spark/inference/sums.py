@@ -8,7 +8,9 @@ import numpy as np
 from scipy import sparse
 
 from oasis_spark.arrays import Floats, Ints
+from oasis_spark.inference.feedback import directions
 from oasis_spark.inference.members import BUCKETS, NODES, Frame, Members
+from oasis_spark.inference.spline import TERMS
 
 MOMENTS = ("n", "z", "z2", "v1", "v2", "v3", "rho", "rho2", "several")
 
@@ -20,6 +22,7 @@ class Sums:
     bins: Floats  # (buckets, arms, nodes, 1 + values): counts and sums of values at each exposure
     moments: Floats  # (buckets, arms, MOMENTS): the exposure's two moments and Lemma 2's sums
     squares: Floats  # (sides, cells, values, values): Σ value × value, over all buckets
+    sways: Floats  # (cells, width, directions × TERMS): Σ column × the sway of `miss`, over the first side
 
     @classmethod
     def of(cls, members: Members, frame: Frame) -> Self:
@@ -60,6 +63,7 @@ class Sums:
             bins,
             moments,
             np.array([v.T @ v for v in by_group]).reshape(frame.sides, 2 * arms, values.shape[1], -1),
+            _sways(members, frame, columns[:, :width]),
         )
 
     @classmethod
@@ -72,7 +76,17 @@ class Sums:
                 total[np.searchsorted(buckets, piece.buckets)] += getattr(piece, name)
             merged.append(total)
         cross, bins, moments = merged
-        return cls(buckets, cross, bins, moments, np.sum([piece.squares for piece in pieces], axis=0))
+        squares, sways = (np.sum([getattr(piece, name) for piece in pieces], axis=0) for name in ("squares", "sways"))
+        return cls(buckets, cross, bins, moments, squares, sways)
+
+
+def _sways(members: Members, frame: Frame, columns: Floats) -> Floats:
+    """A member is swayed in one direction only, and so stands for as many members as there are directions."""
+    cells, count = 2 * len(frame.bases), directions(len(frame.bases))
+    slots = ((members.cell * count + members.direction) * TERMS)[:, None] + np.arange(TERMS)
+    entries = count * frame.sways(members).ravel(), slots.ravel(), TERMS * np.arange(len(columns) + 1)
+    by_slot = sparse.csc_array(entries, (cells * count * TERMS, len(columns))) @ columns
+    return np.asarray(by_slot).reshape(cells, count * TERMS, -1).swapaxes(1, 2)
 
 
 def _moments(members: Members, centre: float) -> Floats:

@@ -125,6 +125,8 @@ def design_summary(manifest: Json) -> Summary:
             f"Steering closes {percent(exposure['closed'])} of the measured producers' exposure gap ({percent(squared)}"
             " of its square)."
         )
+    if jitter := manifest["settings"]["compensation"].get("jitter"):
+        lines.append(f"The gap is to each producer's aim: its target, moved at random by up to {percent(jitter)}.")
     if counts["boosts"]:
         lines.append(
             f"It takes {counted(counts['boosts'], 'boost')}. They move {percent(moves['mean'])} of a compensating"

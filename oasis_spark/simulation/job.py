@@ -94,4 +94,5 @@ def rehearsal(request: Request, repeats: int) -> tuple[list[studies.Row], list[N
         raise InputError(
             "No repeat had two measured members in every arm. Use a larger graph or larger measured shares."
         )
-    return studies.summarise(answers, config.estimate.confidence), notices
+    summary = studies.summarise(answers, config.estimate.confidence)
+    return summary, notices + studies.advice(summary)

@@ -9,7 +9,7 @@ from oasis_spark.arrays import Floats, Ints
 from oasis_spark.cells import REST
 from oasis_spark.config import Config
 from oasis_spark.simulation.graphs import PAPER_CLUSTERS
-from oasis_spark.simulation.trial import Trial, analyse, design_in_memory, draw_cells, observe
+from oasis_spark.simulation.trial import Trial, analyse, design_in_memory, draw_cells, draw_jitter, observe
 from oasis_spark.simulation.worlds import World
 
 
@@ -49,7 +49,8 @@ def _answers(trial: Trial, world: World, config: Config, rng: np.random.Generato
     seen = trial.arm.clip(0)
     ideal = world.responses(seen, world.deliver(world.target[seen, np.arange(len(seen))], rng), luck)
     answers = _plain_answers(world, config, "oracle", trial.cell, ideal)
-    for row in analyse(observe(trial, world, luck, rng, not config.pilot), world.network, config):
+    members = observe(trial, world, luck, rng, not config.pilot, config.estimate.curve_edges)
+    for row in analyse(members, world.network, config):
         if row.effect is None or row.std_error is None or row.ci_low is None or row.ci_high is None:
             continue
         arm = config.arm_names.index(row.arm)
@@ -81,11 +82,12 @@ def repeat(worlds: list[World], config: Config, number: int) -> list[Answer]:
     cell = draw_cells(worlds[0].network, config, np.random.default_rng(seed))
     if np.bincount(cell[cell >= 0], minlength=2 * len(config.arms))[::2].min() < 2:
         return []
+    jitter = draw_jitter(worlds[0].network, config, np.random.default_rng([*seed, 2]))
     trials: dict[int, Trial] = {}
     answers = []
     for world in worlds:
         if id(world.network) not in trials:
-            trials[id(world.network)] = design_in_memory(world.network, cell, config)
+            trials[id(world.network)] = design_in_memory(world.network, cell, config, jitter)
         # Seeded by the world's name, so that its answers do not depend on which others are run.
         answers += _answers(
             trials[id(world.network)], world, config, np.random.default_rng([*seed, *world.name.encode()])

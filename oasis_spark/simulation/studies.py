@@ -13,6 +13,7 @@ from scipy import stats
 from threadpoolctl import threadpool_limits
 
 from oasis_spark.config import Compensation, Config
+from oasis_spark.errors import Notice
 from oasis_spark.simulation.graphs import planted
 from oasis_spark.simulation.network import Network
 from oasis_spark.simulation.repeats import Answer, cluster_baseline, repeat
@@ -138,3 +139,19 @@ def summarise(answers: Iterable[Answer], confidence: float) -> list[Row]:
                 )
             )
     return rows
+
+
+def advice(rows: list[Row]) -> list[Notice]:
+    """Before launch, while the design can still change."""
+    oracle = {row.setting: row.std_error for row in rows if row.estimator == "oracle"}
+    ratios = [
+        (row.std_error / oracle[row.setting], row.setting)
+        for row in rows
+        if row.estimator == "dose" and row.fallback_rate < 0.5 and oracle[row.setting] > 0
+    ]
+    ratio, setting = max(ratios, default=(0.0, ""))
+    message = (
+        f"In {setting}, dose is {ratio:.1f} times as noisy as a perfect experiment. Rehearse again with a larger"
+        " compensation.jitter, such as 0.3. It nudges the pool more, and learns the response from that."
+    )
+    return [Notice("noisy_correction", message)] * (ratio > 1.5)

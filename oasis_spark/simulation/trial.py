@@ -9,7 +9,7 @@ from oasis_spark.arrays import Floats, Ints
 from oasis_spark.cells import POOL, REST
 from oasis_spark.config import Config
 from oasis_spark.inference.effects import Effect, Metric
-from oasis_spark.inference.feedback import Curve, EdgeRows, edge_doses, ranking_shares, sample_size
+from oasis_spark.inference.feedback import DOSES, Curve, EdgeRows, directions, edge_doses, ranking_shares, sample_size
 from oasis_spark.inference.members import BUCKETS, Frame, Members
 from oasis_spark.inference.readout import Question, read_out
 from oasis_spark.inference.sums import Sums
@@ -31,11 +31,16 @@ def draw_cells(network: Network, config: Config, rng: np.random.Generator) -> In
     )
 
 
+def draw_jitter(network: Network, config: Config, rng: np.random.Generator) -> Floats:
+    return (config.compensation.jitter or 0.0) * rng.uniform(-1, 1, network.members)
+
+
 @dataclass(frozen=True)
 class Trial:
     network: Network
     cell: Ints
     served: Floats
+    jitter: Floats | float = 0.0  # the share of each member's target that was added to it
 
     @cached_property
     def arm(self) -> Ints:
@@ -84,7 +89,7 @@ class Problem:
     fixed: float
 
 
-def pose(network: Network, cell: Ints, config: Config) -> Problem:
+def pose(network: Network, cell: Ints, config: Config, jitter: Floats | float = 0.0) -> Problem:
     base, n = network.p[0], network.members
     consumer_cell = cell[network.consumer]
     unsteered = base.copy()
@@ -100,6 +105,7 @@ def pose(network: Network, cell: Ints, config: Config) -> Problem:
         shares = np.bincount(cell[cell >= 0] // 2, minlength=len(network.p)) / n
         wanted = np.where(consumer_cell[edges] // 2 == arm, wanted / shares[arm], 0.0)
     gap = np.bincount(producer, strength * (wanted - unsteered[edges]), n).astype(float)
+    to_aim = gap + jitter * np.bincount(producer, strength * wanted, n)
 
     variables = edges[(consumer_cell[edges] == POOL) & (strength * base[edges] > 0)]
     producer, consumer = network.producer[variables], network.consumer[variables]
@@ -110,11 +116,11 @@ def pose(network: Network, cell: Ints, config: Config) -> Problem:
     part = None
     if len(variables):
         part = Part.pack(consumer, producer, strength, start, others[consumer], mass[producer], config.risk.bounds)
-    return Problem(unsteered, variables, rescaled, others, part, gap[mass > 0], float(np.sum(gap[mass == 0] ** 2)))
+    return Problem(unsteered, variables, rescaled, others, part, to_aim[mass > 0], float(np.sum(gap[mass == 0] ** 2)))
 
 
-def design_in_memory(network: Network, cell: Ints, config: Config) -> Trial:
-    problem, risk, solver = pose(network, cell, config), config.risk, config.solver
+def design_in_memory(network: Network, cell: Ints, config: Config, jitter: Floats | float = 0.0) -> Trial:
+    problem, risk, solver = pose(network, cell, config, jitter), config.risk, config.solver
     served = problem.unsteered
     if problem.part:
         plan = Plan(solver.method, solver.blocks, solver.gap, solver.max_iterations)
@@ -123,14 +129,16 @@ def design_in_memory(network: Network, cell: Ints, config: Config) -> Trial:
         taken = np.bincount(network.consumer[problem.variables], x - problem.part.base, network.members)
         scale = 1 - taken / np.where(problem.others > 0, problem.others, 1)
         served[problem.rescaled] *= scale.clip(risk.s_min, risk.s_max)[network.consumer[problem.rescaled]]
-    return Trial(network, cell, served)
+    return Trial(network, cell, served, jitter)
 
 
-def observe(trial: Trial, world: World, luck: Floats, rng: np.random.Generator, with_doses: bool) -> Members:
+def observe(
+    trial: Trial, world: World, luck: Floats, rng: np.random.Generator, with_doses: bool, curve_edges: int | None = None
+) -> Members:
     """Play the experiment, and return what `estimate` would know of the members in arms."""
     network, n = trial.network, trial.network.members
     shares = ranking_shares(np.bincount(trial.arm[trial.arm >= 0], minlength=len(network.p)).astype(float), n)
-    doses = np.zeros((n, 4))
+    doses, direction = np.zeros((n, len(DOSES))), np.arange(n) % directions(len(network.p))
     exposure, arm_children, arm_exposure, arm_squares = np.zeros((4, n))
     for arm, (edges, producer, rows) in enumerate(trial.outgoing):
         feedback = world.feedback(edges, rows.served, rng)
@@ -139,10 +147,11 @@ def observe(trial: Trial, world: World, luck: Floats, rng: np.random.Generator, 
         for total, power in ((arm_children, 0), (arm_exposure, 1), (arm_squares, 2)):
             total += np.bincount(producer[inside], feedback[inside] ** power, n)
         if with_doses and len(edges):
-            wanted = sample_size(float(np.sum(trial.arm == arm)), len(network.p))
+            wanted = curve_edges or sample_size(float(np.sum(trial.arm == arm)), len(network.p))
             sample = np.flatnonzero(rng.random(len(edges)) < wanted / len(edges))
             curve = Curve.fit(rows[sample], sample, np.ones(len(sample)), feedback[sample])
-            chunks = [edge_doses(rows[k : k + _CHUNK], curve, arm, shares) for k in range(0, len(edges), _CHUNK)]
+            spans = [slice(k, k + _CHUNK) for k in range(0, len(edges), _CHUNK)]
+            chunks = [edge_doses(rows[span], curve, arm, shares, direction[producer[span]]) for span in spans]
             doses += np.transpose([np.bincount(producer, dose, n) for dose in np.hstack(chunks)])
     units = np.arange(n) if network.cluster is None else network.cluster
     everyone = Members(
@@ -155,6 +164,8 @@ def observe(trial: Trial, world: World, luck: Floats, rng: np.random.Generator, 
         covariates=np.empty((n, 0)),
         values=world.responses(trial.arm.clip(0), exposure, luck)[:, None],
         doses=doses,
+        direction=direction,
+        jitter=trial.jitter * (trial.cell % 2 == 0).astype(float),
         exposure=exposure,
         children=network.producer_degree,
         arm_children=arm_children,

@@ -1,9 +1,10 @@
-"""The one place that keeps DataFrames, releases them, and decides what is small enough to broadcast."""
+"""The one place that keeps DataFrames, releases them, and decides what is small enough for the driver."""
 
 import re
 from types import TracebackType
 from typing import Self
 
+import pyarrow as pa
 from pyspark import RDD, StorageLevel
 from pyspark.sql import DataFrame, SparkSession
 from pyspark.sql import functions as F
@@ -47,6 +48,13 @@ class Cache:
         self, kind: type[BaseException] | None, error: BaseException | None, trace: TracebackType | None
     ) -> None:
         self.release()
+
+
+def collect(frame: DataFrame) -> pa.Table:
+    """For samples of a fixed size."""
+    if hasattr(type(frame), "toArrow"):
+        return frame.toArrow()
+    return pa.Table.from_pandas(frame.toPandas())  # Spark 3.5
 
 
 def driver_bytes(spark: SparkSession) -> int:

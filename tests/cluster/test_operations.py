@@ -6,7 +6,7 @@ import subprocess
 import sys
 
 from oasis_spark.api import load_config
-from tests.support import FIXTURES, ROOT, SIX, need
+from tests.support import FIXTURES, ROOT, SIX, SIX_INPUTS, need
 
 CONNECT = """
 import sys
@@ -34,16 +34,7 @@ print(json.dumps([dag.schedule, task.bash_command]))
 
 
 def test_a_job_killed_while_writing_publishes_nothing_and_can_be_run_again(oasis, tmp_path):
-    arguments = [
-        "design",
-        "--config",
-        SIX / "experiment.toml",
-        "--edges",
-        SIX / "edges.csv",
-        "--members",
-        SIX / "members.csv",
-    ]
-    arguments += ["--as-of", "2026-03-02", "--out", tmp_path]
+    arguments = ["design", *SIX_INPUTS, "--as-of", "2026-03-02", "--out", tmp_path]
     with subprocess.Popen(
         [sys.executable, "-m", "oasis_spark", *arguments], text=True, stderr=subprocess.PIPE, start_new_session=True
     ) as job:

@@ -13,7 +13,7 @@ from oasis_spark.design.groups import uniform
 from oasis_spark.simulation.trial import design_in_memory
 from oasis_spark.solver.loop import Outcome
 from tests.support import (
-    SIX,
+    SIX_INPUTS,
     TABLES,
     assert_promises,
     assert_same_design,
@@ -45,9 +45,8 @@ OTHERS = {
     ],
 )
 def test_six_members(oasis, tmp_path, s_min, p, boosts, objective):
-    inputs = ["--config", SIX / "experiment.toml", "--edges", SIX / "edges.csv", "--members", SIX / "members.csv"]
     status, out, err = oasis(
-        "design", *inputs, "--as-of", "2026-03-02", "--set", f"risk.s_min={s_min}", "--out", tmp_path
+        "design", *SIX_INPUTS, "--as-of", "2026-03-02", "--set", f"risk.s_min={s_min}", "--out", tmp_path
     )
     assert status == 0, err
     assert "Steering closes" in out and "Auditing" in err
@@ -61,7 +60,7 @@ def test_six_members(oasis, tmp_path, s_min, p, boosts, objective):
         pytest.approx(objective, abs=1e-8),
         "converged",
     )
-    assert oasis("design", *inputs, "--as-of", "2026-03-02", "--out", tmp_path)[0] == 2
+    assert oasis("design", *SIX_INPUTS, "--as-of", "2026-03-02", "--out", tmp_path)[0] == 2
 
 
 def test_the_hash_gives_the_published_values(spark):

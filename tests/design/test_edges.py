@@ -8,7 +8,7 @@ from oasis_spark import api
 from oasis_spark.design.job import Request, read_graph
 from oasis_spark.design.targets import exposure_targets
 from oasis_spark.tables.cache import Cache
-from tests.support import SIX, config, spark_conf
+from tests.support import SIX, SIX_INPUTS, config, spark_conf
 
 AS_OF = dt.date(2026, 3, 9)
 
@@ -161,16 +161,5 @@ def test_dividing_by_zero_in_score_sql_is_bad_input_in_either_sql_mode(spark, gr
 
 
 def test_a_dry_run_sizes_the_problem_and_writes_nothing(oasis, tmp_path):
-    status, out, _ = oasis(
-        "design",
-        "--config",
-        SIX / "experiment.toml",
-        "--edges",
-        SIX / "edges.csv",
-        "--members",
-        SIX / "members.csv",
-        "--dry-run",
-        "--out",
-        tmp_path / "x",
-    )
+    status, out, _ = oasis("design", *SIX_INPUTS, "--dry-run", "--out", tmp_path / "x")
     assert status == 0 and "2 variables for 2 producers" in out and not (tmp_path / "x").exists()

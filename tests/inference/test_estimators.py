@@ -17,18 +17,23 @@ from oasis_spark.inference.members import Frame
 from oasis_spark.inference.readout import Question, read_out
 from oasis_spark.inference.sums import Sums
 from oasis_spark.simulation.graphs import heavy_tailed
-from oasis_spark.simulation.trial import design_in_memory, draw_cells, observe
+from oasis_spark.simulation.trial import design_in_memory, draw_cells, draw_jitter, observe
 from oasis_spark.simulation.worlds import rehearsal_worlds
 from tests.support import config
 
 ARMS = ["a0", "a1"]
 
 
+def played(name, *overrides):
+    world, rng = rehearsal_worlds(heavy_tailed(8000, 15, 0), [name])[0], np.random.default_rng(0)
+    network, settings = world.network, config("solver.method=projection", *overrides)
+    jitter = draw_jitter(network, settings, np.random.default_rng(1))
+    return design_in_memory(network, draw_cells(network, settings, rng), settings, jitter), world, rng
+
+
 @pytest.fixture(scope="module")
 def members():
-    world, rng = rehearsal_worlds(heavy_tailed(8000, 15, 0), ["hidden_quality"])[0], np.random.default_rng(0)
-    settings = config("solver.method=projection")
-    trial = design_in_memory(world.network, draw_cells(world.network, settings, rng), settings)
+    trial, world, rng = played("hidden_quality")
     return observe(trial, world, rng.normal(size=8000), rng, with_doses=True)
 
 
@@ -50,13 +55,19 @@ def codes(findings):
     return {notice.code for notice in findings[1]}
 
 
-def test_two_stage_fit_matches_linearmodels(members):
+@pytest.mark.parametrize("jitter", [0, 0.3])
+def test_two_stage_fit_matches_linearmodels(jitter):
+    trial, world, rng = played("hidden_quality", f"compensation.jitter={jitter}")
+    members = observe(trial, world, rng.normal(size=8000), rng, with_doses=True)
     sums, frame, _ = reduce(members)
     layout, total, arm = frame.layout, sums.cross.sum(axis=(0, 1)), members[members.cell >= 2]
     fit = fit_dose(total[2][None], total[3][None], layout)
     x, role = frame.columns(arm), ((arm.cell == 2) - 0.5)[:, None]
     controls = x[:, np.r_[0, layout.traits, layout.usual, layout.target]]
     instruments = np.c_[role * x[:, np.r_[0, layout.usual, layout.target, layout.shock]], x[:, layout.shock]]
+    if jitter:
+        target = arm.doses[:, 1]
+        instruments = np.c_[instruments, frame.bases[1].slope(target) * (arm.jitter * target)[:, None]]
     theirs = IV2SLS(x[:, -1], controls, frame.bases[1](arm.doses[:, 0]), instruments).fit()
     np.testing.assert_allclose(fit.coefficients[0, :, 0], theirs.params.iloc[-3:], rtol=1e-5)
 
@@ -146,7 +157,7 @@ def test_weak_instruments_fall_back_visibly(members, why):
 def test_sums_made_apart_add_up(members):
     whole, frame, _ = reduce(members)
     merged = Sums.merge([Sums.of(members[k::3], frame) for k in range(3)])
-    for name in ("cross", "bins", "moments", "squares"):
+    for name in ("cross", "bins", "moments", "squares", "sways"):
         np.testing.assert_allclose(getattr(merged, name), getattr(whole, name), atol=1e-8)
 
 
@@ -216,3 +227,45 @@ def test_the_feedback_curve_recovers_a_power_law_over_several_runs(runs):
     counts = rng.poisson(np.bincount(pair, weight * level * np.sqrt(rows.served)))
     expected = Curve.fit(rows, pair, weight, counts[pair].astype(float)).expected(rows)
     assert np.abs(expected[1:] / (level * np.sqrt(p)) - 1).mean() < 0.02
+
+
+def test_the_curves_error_is_its_spread_over_fresh_counts():
+    rng, n = np.random.default_rng(7), 4000
+    p, arm = rng.lognormal(-3, 1, (2, n)), rng.integers(2, size=n)
+    rows = EdgeRows(p, p[arm, np.arange(n)], arm, np.zeros(n, bool), *1 + rng.lognormal(size=(3, n)))
+    mean = 10 * np.sqrt(rows.served)
+    # Three times as variable as Poisson counts, so that an error taken from the likelihood would be too small.
+    curves = [Curve.fit(rows, np.arange(n), np.ones(n), 3.0 * rng.poisson(mean / 3)) for _ in range(200)]
+    claimed = np.mean([np.linalg.norm(curve.errors, axis=1) for curve in curves], axis=0)
+    np.testing.assert_allclose(claimed, np.std([curve.coefficients for curve in curves], axis=0), rtol=0.2)
+
+
+@pytest.mark.parametrize("include_shadow", [False, True])
+def test_dose_allows_for_the_spread_that_other_samples_of_edges_would_give(include_shadow):
+    trial, world, rng = played("counts")
+    luck = rng.normal(size=8000)
+    members, found = observe(trial, world, luck, rng, True), []
+    for _ in range(40):
+        again = replace(members, doses=observe(trial, world, luck, rng, True, curve_edges=5000).doses)
+        readout = read_out(*reduce(again, include_shadow=include_shadow))
+        row = readout.effects[0]
+        found.append((row.effect, row.std_error * np.sqrt(readout.by_sides[0,].curve_share)))
+    estimates, claimed = np.transpose(found)
+    # The spread of 40 draws is known to 11%.
+    assert claimed.mean() == pytest.approx(estimates.std(ddof=1), rel=0.35)
+
+
+def test_a_curve_that_dominates_the_error_is_in_network_too_and_is_warned_of(members):
+    swayed = replace(members, doses=members.doses * [1, 1, 1, 1, 100, 100])
+    plain, wide = (read_out(*reduce(m)) for m in (members, swayed))
+    added = {a.estimator: b.std_error**2 - a.std_error**2 for a, b in zip(plain.effects, wide.effects, strict=True)}
+    assert added["network"] == pytest.approx(added["dose"]) and added["dose"] > 0 == added["classic"]
+    assert codes(diagnostics.feedback_curve(wide, 0.01)) == {"curve_sample"}
+    assert not codes(diagnostics.feedback_curve(wide, 1.0)) and not codes(diagnostics.feedback_curve(plain, 0.01))
+
+
+def test_a_correction_that_costs_much_precision_is_warned_of(members):
+    rows = effects(members)
+    assert not diagnostics.noisy_correction(list(rows.values()))
+    noisy = replace(rows["dose"], std_error=3 * rows["unadjusted"].std_error)
+    assert "3.0 times" in diagnostics.noisy_correction([noisy, rows["unadjusted"]])[0].message

@@ -14,10 +14,10 @@ from tests.support import config, edge_frame
 QUICK = config("solver.method=projection", "estimate.bootstrap=50")
 
 
-def study(worlds, repeats=40):
+def study(worlds, repeats=40, settings=QUICK):
     return {
         row.estimator: row
-        for row in studies.summarise([a for n in range(repeats) for a in repeat(worlds, QUICK, n)], 0.95)
+        for row in studies.summarise([a for n in range(repeats) for a in repeat(worlds, settings, n)], 0.95)
     }
 
 
@@ -60,6 +60,18 @@ def test_the_study_fails_with_the_adjustments_switched_off(paper, monkeypatch):
 def test_dose_holds_and_beats_the_oracle_under_hidden_quality():
     rows = study(rehearsal_worlds(heavy_tailed(10_000, 15, 0), ["hidden_quality"]))
     assert holds(rows["dose"]) and rows["dose"].std_error < 0.7 * rows["oracle"].std_error
+
+
+def test_jitter_brings_dose_near_the_oracle_on_a_regular_graph():
+    worlds = paper_worlds(120, 5000)[1:2]
+    plain = study(worlds, 3)
+    assert plain["dose"].std_error > 2 * plain["oracle"].std_error
+    assert "compensation.jitter" in studies.advice(list(plain.values()))[0].message
+    rows = study(
+        worlds, settings=config("solver.method=projection", "estimate.bootstrap=50", "compensation.jitter=0.3")
+    )
+    assert holds(rows["dose"]) and rows["dose"].std_error < 1.2 * rows["oracle"].std_error
+    assert not studies.advice(list(rows.values()))
 
 
 def test_the_truth_of_a_count_world_is_its_long_run_mean():

@@ -29,12 +29,20 @@ def test_the_settings_file_reads_in_any_encoding(tmp_path, encoding):
         ("arms.nope.score=x", 'no arm "nope"'),
         ("compensation.share=0.7", "leave only 0.6"),
         ("estimate.bootstrap=1000000", "20000"),
+        ("compensation.jitter=30", "less than or equal to 1"),
         ("solver", "section.key=value"),
     ],
 )
 def test_a_bad_setting_is_named_with_its_cure(override, message):
     with pytest.raises(InputError, match=message):
         config(override)
+
+
+@pytest.mark.parametrize(("override", "message"), [("rate=0", "no pool"), ("targets=pilot", "pilot targets rule out")])
+def test_jitter_is_refused_where_it_would_nudge_rankings_for_nothing(override, message):
+    with pytest.raises(InputError, match=f"jitter is 0.3.*{message}"):
+        config("compensation.jitter=0.3", f"compensation.{override}")
+    assert config("compensation.jitter=0", f"compensation.{override}").compensation.jitter == 0
 
 
 def test_problems_come_together_and_limits_hold(tmp_path):
@@ -66,6 +74,7 @@ def test_overrides_keep_text_as_typed_and_replace_alternatives():
 
 def test_only_what_moves_members_or_changes_the_treatment_is_frozen():
     assert not frozen_changes(config(), config("risk.r_max=2", "solver.method=projection", "edges.window_days=3"))
+    assert not frozen_changes(config(), config("compensation.jitter=0.3"))
     for key in ("name=x", "arms.1.score=x", "arms.0.shadow=0.2", "compensation.rate=0.1", "edges.bipartite=true"):
         assert frozen_changes(config(), config(key))[0].startswith(key.split("=")[0])
 
