@@ -126,9 +126,10 @@ def _outgoing(experiment: Experiment) -> DataFrame:
 
 
 def _curves(edges: DataFrame, feedback: Feedback, experiment: Experiment) -> list[Curve | None]:
-    size = int(sum(map(min, _sample_sizes(experiment))) * len(experiment.periods))
-    cure = ", or lower estimate.curve_edges"
-    require_driver_memory(edges.sparkSession, 8 * len(edges.columns) * size, "The feedback curve's sample", cure)
+    if experiment.config.estimate.curve_edges:
+        size = int(sum(map(min, _sample_sizes(experiment))) * len(experiment.periods))
+        cure = ", or lower estimate.curve_edges"
+        require_driver_memory(edges.sparkSession, 8 * len(edges.columns) * size, "The feedback curve's sample", cure)
     sampled = edges.where(_sampled(experiment)).join(feedback.edges, ["producer", "consumer"], "left")
     sample = collect(
         sampled.withColumn("pair", F.xxhash64("producer", "consumer"))

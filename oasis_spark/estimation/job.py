@@ -129,7 +129,9 @@ def estimate(
         ),
         "balance": diagnostics.balance(sums, [*table.covariates, *traits], arms),
         "instruments": diagnostics.instruments(readout, frame, sample, question),
-        "feedback_curve": diagnostics.feedback_curve(readout, sampled_share(experiment)),
+        "feedback_curve": diagnostics.feedback_curve(
+            readout, sampled_share(experiment) if delivered and has_doses else 0.0
+        ),
         "weights": diagnostics.weights(sums, frame, sample, arms, headline == "importance"),
     }
     notices += missing + [_NO_FEEDBACK] * (delivered is None) + [_PILOT] * experiment.pilot

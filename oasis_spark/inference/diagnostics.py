@@ -143,7 +143,8 @@ def instruments(readout: Readout, frame: Frame, sample: Members, question: Quest
         if estimates.weakness:
             message = (
                 f"The instruments of dose are weak: {estimates.weakness}. Its rows fall back to"
-                f" {estimates.methods['dose']}, which assumes more. Use larger measured and shadow groups."
+                f" {estimates.methods['dose']}, which can be badly biased on a heavy-tailed graph. Use larger measured"
+                " and shadow groups."
             )
             notices.append(Notice("weak_instruments", message))
         for arm, fit in enumerate(estimates.fits if 0 in sides else []):
@@ -162,7 +163,7 @@ def instruments(readout: Readout, frame: Frame, sample: Members, question: Quest
 
 
 def feedback_curve(readout: Readout, sampled: float) -> Findings:
-    """`sampled` is the least share of an arm's edges that its curve was fitted on."""
+    """`sampled` is the least share of an arm's edges that its curve was fitted on: 0 if there is no curve."""
     share = max(estimates.curve_share for estimates in readout.by_sides.values())
     message = (
         f"The feedback curve was fitted on a sample of the edges, and its error is up to {share:.0%} of the variance of"
