@@ -80,7 +80,7 @@ class Compensation(Section):
     rate: Share | None = None
     share: Share | None = None
     targets: Literal["full", "pilot"] = "full"
-    jitter: float | None = Field(default=None, ge=0, le=1)
+    jitter: Share | None = None
 
     @model_validator(mode="before")
     @classmethod

@@ -35,7 +35,7 @@ def _sample_sizes(experiment: Experiment) -> list[tuple[float, float]]:
     return [
         (
             # An edge brings a row for each run, so many runs leave room for fewer edges.
-            config.estimate.curve_edges or sample_size(members, len(config.arms) * len(periods)),
+            sample_size(members, len(config.arms) * len(periods), config.estimate.curve_edges),
             max(float(np.mean([period.manifest["counts"]["arm_edges"][name] for period in periods])), 1.0),
         )
         for name, members in zip(config.arm_names, experiment.arm_sizes, strict=True)
@@ -126,6 +126,7 @@ def _outgoing(experiment: Experiment) -> DataFrame:
 
 
 def _curves(edges: DataFrame, feedback: Feedback, experiment: Experiment) -> list[Curve | None]:
+    # The check leaves a wide margin, so it could refuse a default sample that fits.
     if experiment.config.estimate.curve_edges:
         size = int(sum(map(min, _sample_sizes(experiment))) * len(experiment.periods))
         cure = ", or lower estimate.curve_edges"

@@ -20,9 +20,9 @@ def directions(arms: int) -> int:
     return TERMS * (1 + arms) + _PLAIN
 
 
-def sample_size(members: float, arms: int) -> float:
-    """How many of an arm's edges fit its curve by default. It keeps up with the members, until the driver is full."""
-    return max(100_000, min(members, 2_000_000 / arms))
+def sample_size(members: float, arms: int, chosen: int | None) -> float:
+    """How many of an arm's edges fit its curve. Unless chosen, it grows with the members until the driver is full."""
+    return chosen or max(100_000, min(members, 2_000_000 / arms))
 
 
 @dataclass(frozen=True)

@@ -147,7 +147,7 @@ def observe(
         for total, power in ((arm_children, 0), (arm_exposure, 1), (arm_squares, 2)):
             total += np.bincount(producer[inside], feedback[inside] ** power, n)
         if with_doses and len(edges):
-            wanted = curve_edges or sample_size(float(np.sum(trial.arm == arm)), len(network.p))
+            wanted = sample_size(float(np.sum(trial.arm == arm)), len(network.p), curve_edges)
             sample = np.flatnonzero(rng.random(len(edges)) < wanted / len(edges))
             curve = Curve.fit(rows[sample], sample, np.ones(len(sample)), feedback[sample])
             spans = [slice(k, k + _CHUNK) for k in range(0, len(edges), _CHUNK)]
