@@ -58,14 +58,15 @@ def _in_window(table: Table, config: Config, as_of: dt.date) -> tuple[DataFrame,
     if not edges.time:
         return frame, F.lit(True), []
     start, end = _window(config, as_of)
-    day = utc_day(table, edges.time, edges.date_order)
-    inside = day.column.between(start, end - 1)
-    if fold(edges.time) in table.partitions:
-        frame = frame.where(F.coalesce(inside, F.lit(True)))
-    elif edges.partition:
+    time_is_partition = fold(edges.time) in table.partitions
+    if edges.partition and not time_is_partition:
         # A day's slack on each side, since folders are often named in local time.
         near = utc_day(table, edges.partition, edges.date_order).column.between(start - 1, end)
         frame = frame.where(F.coalesce(near, F.lit(True)))
+    day = utc_day(table, edges.time, edges.date_order, frame)
+    inside = day.column.between(start, end - 1)
+    if time_is_partition:
+        frame = frame.where(F.coalesce(inside, F.lit(True)))
     return frame, inside, day.checks
 
 

@@ -1,6 +1,6 @@
 """Times in any common spelling, as whole days since 1970 in UTC. The session's time zone plays no part."""
 
-from pyspark.sql import Column
+from pyspark.sql import Column, DataFrame
 from pyspark.sql import functions as F
 from pyspark.sql import types as T
 
@@ -54,14 +54,14 @@ def _day_of_text(text: Column, day_first: bool) -> Column:
     )
 
 
-def _day_first(table: Table, name: str) -> bool:
+def _day_first(table: Table, name: str, wanted: DataFrame) -> bool:
     """Settle 03/04/2026 from the column's other values. A column with no such dates costs one short look."""
     text = F.trim(table.typed(name)[0])
-    dates = table.frame.select(text.alias("text")).where(F.col("text") != "")
-    if not dates.limit(1000).where(F.col("text").rlike(_YEAR_LAST)).take(1):
+    sample = wanted.select(text.alias("text")).where(F.col("text") != "").limit(1000)
+    if not sample.where(F.col("text").rlike(_YEAR_LAST)).take(1):
         return True
     first, second = (F.regexp_extract("text", _YEAR_LAST, k).cast("int") for k in (1, 2))
-    matching = dates.where(F.col("text").rlike(_YEAR_LAST))
+    matching = table.frame.select(text.alias("text")).where(F.col("text").rlike(_YEAR_LAST))
     day_first, month_first, example = matching.agg(
         F.max(first) > 12, F.max(second) > 12, F.min(F.when(first != second, F.col("text")))
     ).collect()[0]
@@ -73,7 +73,8 @@ def _day_first(table: Table, name: str) -> bool:
     return bool(day_first)
 
 
-def utc_day(table: Table, name: str, date_order: str | None) -> Value:
+def utc_day(table: Table, name: str, date_order: str | None, wanted: DataFrame | None = None) -> Value:
+    """`wanted` is the table less the partitions that need no reading, if there are any."""
     raw, kind = table.typed(name)
     checks = []
     if isinstance(kind, T.TimestampType):
@@ -83,7 +84,8 @@ def utc_day(table: Table, name: str, date_order: str | None) -> Value:
     elif isinstance(kind, T.NumericType):
         day = _day_of_number(raw.cast("double"))
     elif isinstance(kind, T.StringType):
-        day = _day_of_text(F.trim(raw), date_order == "dmy" if date_order else _day_first(table, name))
+        wanted = table.frame if wanted is None else wanted
+        day = _day_of_text(F.trim(raw), date_order == "dmy" if date_order else _day_first(table, name, wanted))
     else:
         raise table.wrong_type(name, "dates or times")
     cure = "Write times as ISO text such as 2026-03-04T09:30:00Z, as dates, or as epoch seconds."
