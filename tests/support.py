@@ -16,6 +16,7 @@ from oasis_spark.simulation.graphs import heavy_tailed
 
 ROOT = Path(__file__).parents[1]
 FIXTURES = ROOT / "tests" / "fixtures"
+FORMAT_1 = FIXTURES / "format-1"
 SIX = FIXTURES / "six-members"
 SIX_INPUTS = ["--config", SIX / "experiment.toml", "--edges", SIX / "edges.csv", "--members", SIX / "members.csv"]
 TABLES = ("members", "edges", "boosts", "producers")
@@ -63,6 +64,15 @@ def edge_frame(network):
     return pd.DataFrame(
         {"producer": network.producer, "consumer": network.consumer, "alpha": network.strength, **scores}
     )
+
+
+def by_estimator(result):
+    return result.effects.toPandas().set_index(["metric", "arm", "estimator"])
+
+
+def codes(document):
+    """Of the warnings in a manifest or in diagnostics."""
+    return [warning["code"] for warning in document["warnings"]]
 
 
 def collect(design):

@@ -49,7 +49,7 @@ def test_six_members(oasis, tmp_path, s_min, p, boosts, objective):
         "design", *SIX_INPUTS, "--as-of", "2026-03-02", "--set", f"risk.s_min={s_min}", "--out", tmp_path
     )
     assert status == 0, err
-    assert "Steering closes" in out and "Auditing" in err
+    assert "Steering closes" in out and "Warning" not in out and "Auditing" in err
     run, steered = tmp_path / "2026-03-02", [("1", "3"), ("6", "3"), ("2", "3")]
     served, factors = (pd.read_parquet(run / name).set_index(["producer", "consumer"]) for name in ("edges", "boosts"))
     assert served.p.to_dict() == pytest.approx(OTHERS | dict(zip(steered, p, strict=True)), abs=1e-7)
@@ -61,6 +61,12 @@ def test_six_members(oasis, tmp_path, s_min, p, boosts, objective):
         "converged",
     )
     assert oasis("design", *SIX_INPUTS, "--as-of", "2026-03-02", "--out", tmp_path)[0] == 2
+
+
+def test_bounds_too_narrow_to_steer_are_warned_of(oasis, tmp_path):
+    # Producer 6 is 0.3 short of its target, and may rise only from 0.3 to 0.33.
+    status, out, _ = oasis("design", *SIX_INPUTS, "--set", "risk.r_max=1.1", "--out", tmp_path)
+    assert status == 0 and "Warning (gap_open): Steering closed only 10%" in out
 
 
 def test_the_hash_gives_the_published_values(spark):

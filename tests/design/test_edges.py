@@ -73,6 +73,28 @@ def test_only_the_windows_partitions_are_read(graph, tmp_path, kind):
     assert {row.member for row in graph(str(tmp_path), config("edges.time=day")).members.collect()} == {"0", "2", "8"}
 
 
+@pytest.mark.parametrize("kind", ["parquet", "csv"])
+def test_folders_named_in_local_time_are_read_a_day_beyond_the_window(graph, tmp_path, kind):
+    # The window is 2 to 8 March in UTC. West of Greenwich its first hours are filed under 1 March.
+    logged = {
+        "02-28": [],
+        "03-01": [(1, "03-01 23:00"), (2, "03-02 01:00")],
+        "03-05": [(5, "03-05 12:00")],
+        "03-09": [(8, "03-08 23:00"), (9, "03-09 01:00")],
+        "03-10": [],
+    }
+    for day, rows in logged.items():
+        file = tmp_path / f"day=2026-{day}" / f"part.{kind}"
+        file.parent.mkdir()
+        frame = pd.DataFrame(rows, columns=["producer", "t"]).assign(consumer=0, s0=1, s1=1)
+        if rows:
+            getattr(frame.assign(t="2026-" + frame.t), f"to_{kind}")(file, index=False)
+        else:
+            file.write_bytes(b"\0\0damaged")
+    found = graph(str(tmp_path), config("edges.time=t", "edges.partition=day"))
+    assert {row.member for row in found.members.collect()} == {"0", "2", "5", "8"}
+
+
 def test_times_from_pandas_are_read_and_a_damaged_file_is_named(spark, graph, tmp_path):
     times = pd.to_datetime(["2026-03-01 23:59:59", "2026-03-02 00:00:00", "2026-03-09 00:00:00"])
     pd.DataFrame({"producer": [1, 2, 3], "consumer": 0, "s0": 1, "s1": 1, "t": times}).to_parquet(

@@ -7,9 +7,7 @@ import pytest
 
 from oasis_spark import api
 from oasis_spark.design import summary
-from tests.support import FIXTURES, SIX, TABLES, config
-
-FORMAT_1 = FIXTURES / "format-1"
+from tests.support import FORMAT_1, SIX, TABLES, config
 
 
 @pytest.fixture

@@ -11,18 +11,19 @@ from oasis_spark.inference.readout import read_out
 from oasis_spark.simulation import demo
 from oasis_spark.simulation.trial import design_in_memory, observe, reduce_members
 from oasis_spark.simulation.worlds import rehearsal_worlds
-from tests.support import FIXTURES, cells_of, collect, config, edge_frame, real_graph, uneven_network
+from tests.support import (
+    FORMAT_1,
+    by_estimator,
+    cells_of,
+    codes,
+    collect,
+    config,
+    edge_frame,
+    real_graph,
+    uneven_network,
+)
 
-FORMAT_1 = FIXTURES / "format-1"
 RUN = FORMAT_1 / "experiment" / "2026-03-02"
-
-
-def by_estimator(result):
-    return result.effects.toPandas().set_index(["metric", "arm", "estimator"])
-
-
-def codes(diagnostics):
-    return [warning["code"] for warning in diagnostics["warnings"]]
 
 
 def on_spark_and_in_memory(spark, settings):
@@ -100,7 +101,8 @@ def test_responses_as_people_export_them(oasis, tmp_path):
     assert float(effects["'=1+1"]["control_mean"]) == pytest.approx(2 * ((control % 2 == 0) & (control >= 3)).mean())
     assert [effects["<b>x</b>"][key] for key in ("effect", "p_value", "lift")] == ["0.0", "", ""]
     warnings = json.loads((tmp_path / "diagnostics.json").read_text())["warnings"]
-    assert any('2 empty cells in "gappy"' in warning["message"] for warning in warnings)
+    messages = {warning["code"]: warning["message"] for warning in warnings}
+    assert '2 empty cells in "gappy"' in messages["empty_cells"] and "no_feedback" in messages
     assert "<b>x</b>" not in (tmp_path / "report.html").read_text()
 
 
@@ -122,6 +124,26 @@ def test_a_group_left_out_of_the_export_is_never_taken_for_zeros(spark):
         api.estimate(spark, RUN, members, feedback=spark.sql("select 1 producer, 2 consumer, -1 feedback"))
     with pytest.raises(api.InputError, match="name was"):
         api.estimate(spark, RUN, members, overrides=["name=other"])
+
+
+def test_feedback_that_leaves_out_the_shadows_drops_dose(spark):
+    edges = spark.read.parquet(str(RUN / "edges")).where("producer_cell in (0, 2)")
+    feedback = edges.selectExpr("producer", "consumer", "p feedback")
+    result = api.estimate(spark, RUN, FORMAT_1 / "responses.csv", feedback=feedback)
+    assert [row.estimator for row in result.effects.collect()] == ["importance", "unadjusted", "classic", "network"]
+    assert result.diagnostics["headline"] == "importance"
+    assert {"shadow_feedback_missing"} == {code for code in codes(result.diagnostics) if "feedback" in code}
+
+
+def test_feedback_on_unknown_consumers_and_a_population_without_shadows_are_warned_of(spark, tmp_path):
+    members = pd.read_parquet(RUN / "members")
+    members[members.group == "measured"].to_csv(tmp_path / "measured.csv", columns=["member"], index=False)
+    feedback = spark.read.parquet(str(RUN / "edges")).selectExpr("producer", "'stranger' consumer", "p feedback")
+    overrides = [f"estimate.population={tmp_path}/measured.csv"]
+    result = api.estimate(spark, RUN, FORMAT_1 / "responses.csv", feedback=feedback, overrides=overrides)
+    expected = {"no_feedback_curve", "no_shadow", "weak_instruments", "sample_ratio_mismatch"}
+    assert expected <= set(codes(result.diagnostics))
+    assert [row.method for row in result.effects.collect()] == ["importance", "importance", "unadjusted"]
 
 
 @pytest.mark.parametrize(("name", "file"), [("movietweetings", "ratings.dat"), ("congress", "congress.edgelist")])

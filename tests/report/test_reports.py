@@ -8,9 +8,8 @@ from oasis_spark import api
 from oasis_spark.inference.effects import Effect
 from oasis_spark.report import pages, words
 from oasis_spark.simulation import studies
-from tests.support import FIXTURES, config, need
+from tests.support import FORMAT_1, config, need
 
-FORMAT_1 = FIXTURES / "format-1"
 HOSTILE = "<img src=x onerror=alert(1)> $a$ {{7*7}} " + "a_very_long_name_" * 4
 
 
