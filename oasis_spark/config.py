@@ -2,11 +2,13 @@
 
 import codecs
 import datetime as dt
-from typing import Annotated, Literal, Self
+from typing import Annotated, Any, Literal, Self
 
 from pydantic import BaseModel, ConfigDict, Field, field_validator, model_validator
 
 from oasis_spark import limits
+from oasis_spark.inference.estimators import ESTIMATORS
+from oasis_spark.inference.plan import Options
 
 Name = Annotated[str, Field(min_length=1)]
 Share = Annotated[float, Field(ge=0, le=1)]
@@ -144,8 +146,8 @@ class Output(Section):
     catalog: Name | None = None
 
 
-class Estimate(Section):
-    estimator: Literal["dose", "importance", "unadjusted", "classic"] = "dose"
+class EstimateSettings(Section):
+    estimator: str = "dose"
     confidence: float = Field(default=0.95, gt=0, lt=1)
     bootstrap: int = Field(default=1000, ge=2, le=limits.BOOTSTRAP_DRAWS)
     seed: int = Field(default=0, ge=0)
@@ -159,8 +161,20 @@ class Estimate(Section):
     last_day: dt.date | None = None
     population: Name | None = None
 
+    @field_validator("estimator")
+    @classmethod
+    def _registered(cls, name: str) -> str:
+        if name not in ESTIMATORS:
+            *others, last = map(repr, ESTIMATORS)
+            raise ValueError(f"It should be {', '.join(others)} or {last}")
+        return name
 
-class Simulate(Section):
+    @property
+    def options(self) -> Options:
+        return Options(self.estimator, self.confidence, self.correction, self.bootstrap, self.seed, self.include_shadow)
+
+
+class SimulateSettings(Section):
     worlds: list[WorldName] = Field(default=list(WorldName.__args__), min_length=1)  # type: ignore[attr-defined]
     noise: float = Field(default=1.0, gt=0)
     seed: int = Field(default=0, ge=0)
@@ -168,7 +182,7 @@ class Simulate(Section):
     paper_members: int = Field(default=50_000, ge=1_000, le=200_000, multiple_of=10)
 
 
-class Profile(Section):
+class ProfileSettings(Section):
     max_cluster_size: int | None = Field(default=None, ge=1)
     jars: list[Name] = []
 
@@ -187,9 +201,9 @@ class Config(Section):
     solver: Solver = Solver()
     guardrails: Guardrails = Guardrails()
     output: Output = Output()
-    estimate: Estimate = Estimate()
-    simulate: Simulate = Simulate()
-    profile: Profile = Profile()
+    estimate: EstimateSettings = EstimateSettings()
+    simulate: SimulateSettings = SimulateSettings()
+    profile: ProfileSettings = ProfileSettings()
 
     @model_validator(mode="after")
     def _arms_fit(self) -> Self:
@@ -208,6 +222,14 @@ class Config(Section):
                 f"compensation.share is {self.pool_width:g}, but the arms leave only {1 - in_arms:g}. Lower one of them"
             )
         return self
+
+    def recorded(self) -> dict[str, Any]:
+        """Every setting that has a value, as a manifest holds them."""
+        return self.model_dump(mode="json", exclude_none=True)
+
+    def given(self) -> dict[str, Any]:
+        """Only what the user set, to go on top of other settings."""
+        return self.model_dump(exclude_none=True, exclude_unset=True)
 
     @property
     def arm_names(self) -> list[str]:

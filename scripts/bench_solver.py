@@ -14,7 +14,7 @@ from oasis_spark import api
 from oasis_spark.arrays import Floats
 from oasis_spark.cli.session import local_session
 from oasis_spark.simulation.graphs import heavy_tailed
-from oasis_spark.simulation.trial import pose
+from oasis_spark.simulation.trial import build_problem
 from oasis_spark.solver.loop import Plan, solve_whole
 from oasis_spark.solver.problem import Part
 
@@ -47,20 +47,14 @@ def with_osqp(part: Part, gap: Floats) -> float:
     return solver.solve(raise_error=False).info.obj_val
 
 
-def clarabel_answer(part: Part, gap: Floats, tolerance: float, penalty: Floats, wanted: Floats) -> Any:
-    """Minimises the objective plus Σ penalty·(x − wanted)², less its constant."""
+def with_clarabel(part: Part, gap: Floats) -> float:
     costs, matrix, low, high = whole(part, gap)
     m, options = len(gap), clarabel.DefaultSettings()
-    options.verbose, options.tol_gap_rel = False, tolerance
+    options.verbose, options.tol_gap_rel = False, 1e-4
     stacked = sparse.vstack([matrix, -matrix.tocsr()[m:]], "csc")
     cones = [clarabel.ZeroConeT(m), clarabel.NonnegativeConeT(stacked.shape[0] - m)]
-    costs = (costs + sparse.diags(np.r_[2 * penalty, np.zeros(m)])).tocsc()
-    linear = np.r_[-2 * penalty * wanted, np.zeros(m)]
-    return clarabel.DefaultSolver(costs, linear, stacked, np.r_[high, -low[m:]], cones, options).solve()
-
-
-def with_clarabel(part: Part, gap: Floats) -> float:
-    return clarabel_answer(part, gap, 1e-4, np.zeros(len(part.base)), part.base).obj_val
+    solver = clarabel.DefaultSolver(costs, np.zeros(costs.shape[0]), stacked, np.r_[high, -low[m:]], cones, options)
+    return solver.solve().obj_val
 
 
 def ours(part: Part, gap: Floats, plan: Plan) -> float:
@@ -80,7 +74,7 @@ def heavy_tailed_problem() -> None:
     spark.stop()
     in_arm = 2 * (members.arm == "b") + (members.group == "shadow")
     cell[members.member.astype(int)] = in_arm.where(members.arm.notna(), (members.group == "compensating") - 2)
-    problem = pose(network, cell, config)
+    problem = build_problem(network, cell, config)
 
     ours(problem.part, problem.gap, PROJECTION)  # loads the compiled kernel
     results = {

@@ -7,7 +7,7 @@ from oasis_spark.graph.advice import MEASURED_CLUSTERS
 from oasis_spark.simulation.graphs import planted
 from oasis_spark.simulation.job import BUILT_IN, QUICK
 from oasis_spark.simulation.repeats import repeat
-from oasis_spark.simulation.studies import summarise
+from oasis_spark.simulation.summary import summarise
 from oasis_spark.simulation.worlds import rehearsal_worlds
 
 for design, mixing, rate in (("cluster", 0.0, 0), ("cluster", 0.1, 0), ("hybrid", 0.4, 0.5)):

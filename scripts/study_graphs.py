@@ -8,7 +8,8 @@ from functools import partial
 from oasis_spark.api import load_config
 from oasis_spark.simulation.graphs import heavy_tailed
 from oasis_spark.simulation.job import BUILT_IN, QUICK
-from oasis_spark.simulation.studies import rehearsal_repeats, summarise
+from oasis_spark.simulation.studies import rehearsal_repeats
+from oasis_spark.simulation.summary import summarise
 
 if __name__ == "__main__":
     parser = argparse.ArgumentParser(description=__doc__)

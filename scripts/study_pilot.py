@@ -8,7 +8,7 @@ from oasis_spark.api import load_config
 from oasis_spark.simulation.graphs import heavy_tailed
 from oasis_spark.simulation.job import BUILT_IN, QUICK
 from oasis_spark.simulation.repeats import repeat
-from oasis_spark.simulation.studies import summarise
+from oasis_spark.simulation.summary import summarise
 from oasis_spark.simulation.worlds import paper_worlds, rehearsal_worlds
 
 parser = argparse.ArgumentParser(description=__doc__)

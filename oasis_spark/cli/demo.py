@@ -6,10 +6,12 @@ from pyspark.sql import SparkSession
 
 from oasis_spark import api, progress
 from oasis_spark.errors import InputError
+from oasis_spark.experiment.manifest import Manifest
 from oasis_spark.inference.effects import Effect
-from oasis_spark.report import words
+from oasis_spark.report.design import design_summary
+from oasis_spark.report.text import Summary, TextTable, interval, number, percent
+from oasis_spark.runtime.store import store_for
 from oasis_spark.simulation import demo
-from oasis_spark.tables.store import store_for
 
 AS_OF = "2026-01-05"
 
@@ -18,7 +20,7 @@ def demo_settings(overrides: list[str]) -> api.Config:
     return api.load_config(tomllib.loads(demo.SETTINGS), overrides)
 
 
-def run_demo(spark: SparkSession, config: api.Config, out: str) -> words.Summary:
+def run_demo(spark: SparkSession, config: api.Config, out: str) -> Summary:
     store = store_for(spark)
     out = store.folder_for_output(out)
     progress.stage("Making a marketplace")
@@ -44,17 +46,17 @@ def run_demo(spark: SparkSession, config: api.Config, out: str) -> words.Summary
     result = api.estimate(spark, f"{out}/experiment", responses, feedback=feedback, out=f"{out}/results")
 
     truth = world.truth[1] - world.truth[0]
-    rows = [["The truth", words.number(truth, True), "", words.percent(truth / world.truth[0], True)]]
+    rows = [["The truth", number(truth, True), "", percent(truth / world.truth[0], True)]]
     effects = [Effect(*row) for row in result.effects.collect()]
     shown = [("Classic A/B test", row) for row in effects if row.estimator == "classic"]
     for label, row in shown + [("OASIS", row) for row in effects if row.headline]:
-        rows.append([label, words.number(row.effect, True), words.interval(row), words.percent(row.lift, True)])
+        rows.append([label, number(row.effect, True), interval(row), percent(row.lift, True)])
     lines = ["What does showing small creators more often do to engagement?"]
     details = [
-        *words.design_summary(design.manifest).lines,
+        *design_summary(Manifest.model_validate(design.manifest)).lines,
         f"Reports: {design.path}/report.html and {out}/results/report.html",
         f"The inputs in {out} are a template for your own.",
     ]
-    return words.Summary(
-        lines, words.Grid(["", "Effect", f"{config.estimate.confidence:.0%} interval", "Lift"], rows), details
+    return Summary(
+        lines, TextTable(["", "Effect", f"{config.estimate.confidence:.0%} interval", "Lift"], rows), details
     )

@@ -58,7 +58,7 @@ def _spark(context: typer.Context, *tables: str | None, extra: dict[str, str] | 
 
 def _settings(context: typer.Context, path: str, overrides: list[str] | None) -> "Config":
     """A local file is checked before Spark starts. Any other needs Spark to fetch it."""
-    from oasis_spark.tables.settings import load_config
+    from oasis_spark.tables.settings_file import load_config
 
     if not os.path.isfile(path) and (not context.obj["local"] or re.match(r"\w+:", path)):
         _spark(context)
@@ -101,7 +101,7 @@ def assign(
     """Put members into groups, before any edge is known."""
     from oasis_spark import api
     from oasis_spark.cli.summary import show
-    from oasis_spark.report import words
+    from oasis_spark.report.design import assignment_summary
 
     with showing_progress():
         settings = _settings(context, config, overrides)
@@ -109,7 +109,7 @@ def assign(
         progress.stage("Assigning")
         sizes = api.assign(spark, members, settings, out=out).groupBy("group", "arm").count().collect()
     show(
-        words.assignment_summary([tuple(row) for row in sizes], settings.arm_names),
+        assignment_summary([tuple(row) for row in sizes], settings.arm_names),
         f"Written: {out.rstrip('/')}/members",
     )
 
@@ -139,7 +139,8 @@ def design(
     """Design one run, audit it, and publish the boosts for the ranker."""
     from oasis_spark import api
     from oasis_spark.cli.summary import show
-    from oasis_spark.report import words
+    from oasis_spark.experiment.manifest import Manifest, ProblemManifest
+    from oasis_spark.report.design import design_summary
 
     if out is None and not dry_run:
         raise InputError("--out is missing. Name the experiment's folder.")
@@ -147,12 +148,12 @@ def design(
         settings = _settings(context, config, overrides)
         spark = _spark(context, edges, members, settings.output.catalog and "table:")
         if dry_run:
-            manifest = api.dry_run(spark, edges, settings, members=members, as_of=as_of, out=out, overwrite=overwrite)
-            closing = "Dry run: nothing was solved or written."
+            checked = api.dry_run(spark, edges, settings, members=members, as_of=as_of, out=out, overwrite=overwrite)
+            manifest, closing = ProblemManifest.model_validate(checked), "Dry run: nothing was solved or written."
         else:
             run = api.design(spark, edges, settings, members=members, as_of=as_of, out=out, overwrite=overwrite)
-            manifest, closing = run.manifest, f"Published: {run.path} (see its report.html)"
-    show(words.design_summary(manifest), closing)
+            manifest, closing = Manifest.model_validate(run.manifest), f"Published: {run.path} (see its report.html)"
+    show(design_summary(manifest), closing)
 
 
 @app.command(
@@ -223,7 +224,7 @@ def profile(
     from oasis_spark import api
     from oasis_spark.cli.summary import show
     from oasis_spark.graph import jars
-    from oasis_spark.report import words
+    from oasis_spark.report.profile import profile_summary
 
     with showing_progress():
         settings = _settings(context, config, overrides)
@@ -236,7 +237,7 @@ def profile(
                 jars.unavailable("Spark could not fetch it") if "unresolved dependency" in str(error) else error
             ) from None
         result = api.profile(spark, edges, settings, as_of=as_of, out=out)
-    show(words.profile_summary(result.summary), f"Written to {out}: clusters/, profile.json and report.html")
+    show(profile_summary(result.summary), f"Written to {out}: clusters/, profile.json and report.html")
 
 
 @app.command(epilog=_example("status experiment"))
@@ -253,7 +254,7 @@ def status(
     """List an experiment's runs, and show which one is current."""
     from oasis_spark import api
     from oasis_spark.cli.summary import show_table
-    from oasis_spark.report.words import Grid
+    from oasis_spark.report.text import TextTable
 
     with showing_progress():
         runs = api.status(_spark(context), folder or design or ".", as_of=as_of)
@@ -261,7 +262,7 @@ def status(
     if as_json:
         print(json.dumps([row.asDict() for row in rows], indent=2))
     else:
-        show_table(Grid(runs.columns, [["" if cell is None else str(cell) for cell in row] for row in rows], 3))
+        show_table(TextTable(runs.columns, [["" if cell is None else str(cell) for cell in row] for row in rows], 3))
 
 
 def main(arguments: list[str], local: bool) -> int:

@@ -8,7 +8,7 @@ from rich.console import Console
 from rich.table import Table
 from rich.text import Text
 
-from oasis_spark.report.words import Grid, Summary
+from oasis_spark.report.text import Summary, TextTable
 
 
 def printable(text: str) -> str:
@@ -16,11 +16,11 @@ def printable(text: str) -> str:
     return re.sub(r"[\x00-\x08\x0b-\x1f\x7f-\x9f]", lambda found: repr(found[0])[1:-1], text)
 
 
-def show_table(grid: Grid) -> None:
+def show_table(contents: TextTable) -> None:
     table = Table(box=box.SIMPLE_HEAD, pad_edge=False)
-    for k, header in enumerate(grid.headers):
-        table.add_column(header, justify="left" if k < grid.labels else "right", overflow="fold")
-    for row in grid.rows:
+    for k, header in enumerate(contents.headers):
+        table.add_column(header, justify="left" if k < contents.labels else "right", overflow="fold")
+    for row in contents.rows:
         table.add_row(*(Text(printable(cell)) for cell in row))
     console = Console(width=None if sys.stdout.isatty() else 200)
     with console.capture() as captured:
@@ -31,5 +31,5 @@ def show_table(grid: Grid) -> None:
 def show(summary: Summary, *closing: str) -> None:
     print(printable("\n".join(summary.lines)))
     show_table(summary.table)
-    warnings = [f"Warning ({warning['code']}): {warning['message']}" for warning in summary.warnings]
+    warnings = [f"Warning ({warning.code}): {warning.message}" for warning in summary.warnings]
     print(printable("\n".join([*summary.details, *warnings, *closing])))

@@ -5,9 +5,8 @@ import math
 from pyspark.sql import DataFrame
 from pyspark.sql import functions as F
 
-from oasis_spark.cells import POOL
+from oasis_spark.cells import POOL, in_arm, is_measured
 from oasis_spark.config import Config
-from oasis_spark.design.groups import is_measured
 from oasis_spark.design.targets import aim_of, under_arm
 from oasis_spark.errors import AuditError
 from oasis_spark.solver.loop import Outcome
@@ -35,7 +34,7 @@ def _edge_faults(edges: DataFrame, boosts: DataFrame, config: Config) -> dict[st
     )
 
     # A `rest` consumer's edges are only partly here, and were just seen to be at the base.
-    in_arms = edges.where(cell >= 0).select(
+    in_arms = edges.where(in_arm(cell)).select(
         "producer", "consumer", "consumer_degree", "p", p.alias("boosted"), F.lit(None).alias("boost")
     )
     steered = edges.where(cell == POOL).join(boosts, ["producer", "consumer"], "full")

@@ -6,22 +6,32 @@ one by one. A bucket holds all of its consumers' rows, so it can merge repeats, 
 
 from collections import defaultdict
 from collections.abc import Iterable, Iterator
+from dataclasses import dataclass
 from typing import Any
 
 import numpy as np
 import pyarrow as pa
 
-from oasis_spark.cells import REST
-from oasis_spark.tables.batches import gathered
+from oasis_spark.cells import REST, in_arm
+from oasis_spark.design.row_kinds import RowKind
+from oasis_spark.runtime.batches import gathered
 
-# The `part` of an output row, and what its other columns then hold.
-EDGE = 0  # an edge that matters, with its consumer's degree as `count`
-OUT_DEGREE, IN_DEGREE = 1, 2  # `count` distinct neighbours of the id in `producer`, within one bucket
-TALLY = 3  # `count` of whatever `producer_cell` numbers: a kind of row, or one of the two below
-OVERFLOW, EVEN = 32, 33  # consumers whose scores add up to infinity, and from EVEN on, to 0 under each arm
-
+EDGE, DEGREES, TALLY = range(3)  # the kinds of record that come out. `design.shuffle` lists each one's columns
+OVERFLOW = "overflow"  # the tally of consumers whose scores add up to infinity
+COUNTED_ONLY = -1  # the bucket of rows that are not edges
 CARRIED = ("producer", "consumer", "producer_cell", "consumer_cell", "same_cluster")
 _ROWS_AT_ONCE = 1_000_000
+
+
+@dataclass(frozen=True)
+class _Records:
+    kind: int
+    columns: dict[str, Any]
+
+
+def even_tally(arm: int) -> str:
+    """The tally of consumers whose scores under this arm are all 0."""
+    return f"even_{arm}"
 
 
 def _serialise(table: pa.Table) -> pa.Buffer:
@@ -41,17 +51,17 @@ def _pack(table: pa.Table) -> pa.RecordBatch:
 
 
 def pack(batches: Iterable[pa.RecordBatch]) -> Iterator[pa.RecordBatch]:
-    """Rows with a `kind` and a `bucket` under 65,536. Those of bucket -1 are only counted, under bucket -1."""
-    kinds = np.zeros(OVERFLOW, np.int64)
+    """Rows with a `kind` and a `bucket` under 65,536. The count of each kind follows, under COUNTED_ONLY."""
+    kinds = np.zeros(len(RowKind), np.int64)
 
     def counted(batch: pa.RecordBatch) -> pa.RecordBatch:
-        kinds[:] += np.bincount(batch["kind"].to_numpy(), minlength=OVERFLOW)
-        used = batch["bucket"].to_numpy() >= 0
+        kinds[:] += np.bincount(batch["kind"].to_numpy(), minlength=len(RowKind))
+        used = batch["bucket"].to_numpy() != COUNTED_ONLY
         batch = batch.select([name for name in batch.schema.names if name != "kind"])
         return batch if used.all() else batch.filter(used)
 
     yield from map(_pack, gathered(map(counted, batches), _ROWS_AT_ONCE))
-    yield pa.record_batch([pa.array([-1], pa.int32()), [kinds.tobytes()]], ["bucket", "rows"])
+    yield pa.record_batch([pa.array([COUNTED_ONLY], pa.int32()), [kinds.tobytes()]], ["bucket", "rows"])
 
 
 def _numbered(ids: pa.ChunkedArray) -> tuple[np.ndarray, pa.Array]:
@@ -59,39 +69,41 @@ def _numbered(ids: pa.ChunkedArray) -> tuple[np.ndarray, pa.Array]:
     return np.concatenate([chunk.indices.to_numpy() for chunk in encoded.chunks]), encoded.chunks[-1].dictionary
 
 
-def _tally(numbers: Any, counts: Any) -> dict[str, Any]:
-    return {"part": np.full(len(counts), TALLY), "producer_cell": numbers, "count": counts}
+def _tallies(counts: dict[str, Any]) -> _Records:
+    return _Records(TALLY, {"tally": list(counts), "tally_count": list(counts.values())})
 
 
-def _unpack_bucket(rows: pa.Table, everything: bool) -> Iterator[dict[str, Any]]:
+def _degrees(ids: pa.Array, as_producer: Any = 0, as_consumer: Any = 0) -> _Records:
+    zeros = np.zeros(len(ids), np.int64)
+    return _Records(DEGREES, {"id": ids, "out_degree": zeros + as_producer, "in_degree": zeros + as_consumer})
+
+
+def _unpack_bucket(rows: pa.Table, everything: bool) -> Iterator[_Records]:
     (producer, producers), (consumer, consumers) = _numbered(rows["producer"]), _numbered(rows["consumer"])
     keys = consumer.astype(np.int64) << 32 | producer
     pairs = np.sort(keys)
     pairs = pairs[np.r_[True, pairs[1:] != pairs[:-1]]]
     degree = np.bincount(pairs >> 32)
-    yield {"part": np.full(len(producers), OUT_DEGREE), "producer": producers, "count": np.bincount(pairs & 0xFFFFFFFF)}
-    yield {"part": np.full(len(consumers), IN_DEGREE), "producer": consumers, "count": degree}
+    yield _degrees(producers, as_producer=np.bincount(pairs & 0xFFFFFFFF))
+    yield _degrees(consumers, as_consumer=degree)
     if "score_0" not in rows.column_names:
         return
 
     # A null score, which is NaN here, belongs to an arm that a pilot did not run for this consumer.
     scores = [rows[name].to_numpy() for name in rows.column_names if name.startswith("score_")]
     totals = [np.bincount(consumer, score) for score in scores]
-    yield _tally(
-        OVERFLOW + np.arange(1 + len(totals)), [np.isinf(totals).sum(), *(np.sum(total == 0) for total in totals)]
-    )
-    matters = (rows["producer_cell"].to_numpy() >= 0) | (rows["consumer_cell"].to_numpy() != REST)
+    evens = {even_tally(arm): np.sum(total == 0) for arm, total in enumerate(totals)}
+    yield _tallies({OVERFLOW: np.isinf(totals).sum(), **evens})
+
+    matters = in_arm(rows["producer_cell"].to_numpy()) | (rows["consumer_cell"].to_numpy() != REST)
     chosen = np.flatnonzero(matters | everything)
-    first, edge = chosen, np.arange(len(chosen))
+    first, edge = chosen, np.arange(len(chosen))  # each edge's first row, and each chosen row's edge
     if len(pairs) < len(keys):
         _, at, edge = np.unique(keys[chosen], return_index=True, return_inverse=True)
         first = chosen[at]
     owner = consumer[first]
-    edges = {
-        "part": np.full(len(first), EDGE),
-        **{name: rows[name].take(first) for name in CARRIED if name in rows.column_names},
-        "count": degree[owner],
-    }
+    edges = {name: rows[name].take(first) for name in CARRIED if name in rows.column_names}
+    edges["consumer_degree"] = degree[owner]
     edges["strength"] = np.ones(len(first))
     if "strength" in rows.column_names:
         edges["strength"] = np.bincount(edge, rows["strength"].to_numpy()[chosen]) / np.bincount(edge)
@@ -99,24 +111,26 @@ def _unpack_bucket(rows: pa.Table, everything: bool) -> Iterator[dict[str, Any]]
         with np.errstate(invalid="ignore"):
             p = np.where(total[owner] == 0, 1 / degree[owner], np.bincount(edge, score[chosen]) / total[owner])
         edges[f"p_{k}"] = pa.array(p, from_pandas=True)
-    yield edges
+    yield _Records(EDGE, edges)
+
+
+def _as_batches(records: _Records, schema: pa.Schema) -> list[pa.RecordBatch]:
+    """The columns of the other kinds of record are null."""
+    size = len(next(iter(records.columns.values())))
+    columns = {"record": np.full(size, records.kind), **records.columns}
+    table = pa.table({field.name: columns.get(field.name, pa.nulls(size, field.type)) for field in schema})
+    return table.cast(schema).to_batches(100_000) if size else []
 
 
 def unpack(batches: Iterable[pa.RecordBatch], schema: pa.Schema, everything: bool) -> Iterator[pa.RecordBatch]:
-    def as_batches(columns: dict[str, Any]) -> list[pa.RecordBatch]:
-        size = len(columns["part"])
-        table = pa.table({field.name: columns.get(field.name, pa.nulls(size, field.type)) for field in schema})
-        return table.cast(schema).to_batches(100_000) if size else []
-
     buckets = defaultdict(list)
     for batch in batches:
         for bucket, piece in zip(batch["bucket"].to_pylist(), batch["rows"], strict=True):
             buckets[bucket].append(piece.as_buffer())
-    if counted := buckets.pop(-1, None):
-        yield from as_batches(
-            _tally(np.arange(OVERFLOW), np.sum([np.frombuffer(c, np.int64) for c in counted], axis=0))
-        )
+    if counted := buckets.pop(COUNTED_ONLY, None):
+        counts = np.sum([np.frombuffer(piece, np.int64) for piece in counted], axis=0)
+        yield from _as_batches(_tallies({kind.name: counts[kind] for kind in RowKind}), schema)
     while buckets:
         rows = pa.concat_tables(pa.ipc.open_stream(piece).read_all() for piece in buckets.popitem()[1])
-        for columns in _unpack_bucket(rows, everything):
-            yield from as_batches(columns)
+        for records in _unpack_bucket(rows, everything):
+            yield from _as_batches(records, schema)

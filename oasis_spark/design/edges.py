@@ -9,24 +9,24 @@ from pyspark.sql import Column, DataFrame, SparkSession
 from pyspark.sql import functions as F
 
 from oasis_spark.config import Arm, Config
+from oasis_spark.design.row_kinds import RowKind
 from oasis_spark.errors import InputError
-from oasis_spark.tables.cache import Cache
+from oasis_spark.runtime.cache import Cache
+from oasis_spark.runtime.store import reason
 from oasis_spark.tables.parse import LINE
 from oasis_spark.tables.reader import Partition, Source, read_table
 from oasis_spark.tables.sniff import Expect, fold
-from oasis_spark.tables.store import reason
-from oasis_spark.tables.table import Check, Table, Value, amount_checks, col
+from oasis_spark.tables.table import Check, InputTable, Value, amount_checks, col
 from oasis_spark.tables.times import utc_day
 
 # Our columns sit beside the user's, which `score_sql` must still see under their own names.
 PRODUCER, CONSUMER, STATE, COPY = "_oasis_producer", "_oasis_consumer", "_oasis_state", "_oasis_copy"
-KEPT, SELF_LOOP, OUTSIDE, NOT_AN_EDGE = range(4)
 DEGREES = ("producer_degree", "consumer_degree")
 
 
 @dataclass(frozen=True)
 class EdgeTable:
-    table: Table
+    table: InputTable
     rows: DataFrame  # the table, with PRODUCER, CONSUMER, STATE and COPY (true for an undirected row's mirror)
     checks: list[Check]  # all but those on scores, which need the degrees
     strength: Column
@@ -52,7 +52,7 @@ def _partition_wanted(config: Config, as_of: dt.date, partition: Partition) -> b
     return True
 
 
-def _in_window(table: Table, config: Config, as_of: dt.date) -> tuple[DataFrame, Column, list[Check]]:
+def _in_window(table: InputTable, config: Config, as_of: dt.date) -> tuple[DataFrame, Column, list[Check]]:
     """The table less the partitions that need no reading, whether a row is in the window, and checks on its time."""
     edges, frame = config.edges, table.frame
     if not edges.time:
@@ -74,7 +74,7 @@ def _mentions(sql: str, name: str) -> bool:
     return bool(re.search(rf"(?<!\w){re.escape(name.replace('`', '``'))}(?!\w)", sql, re.IGNORECASE))
 
 
-def _typed_for_sql(table: Table, sql: str) -> tuple[dict[str, Column], list[Check]]:
+def _typed_for_sql(table: InputTable, sql: str) -> tuple[dict[str, Column], list[Check]]:
     """A text file's columns as the numbers and booleans that an expression would see in Parquet."""
     typed, checks = {}, []
     for name in sorted(table.numbers | table.booleans):
@@ -85,7 +85,7 @@ def _typed_for_sql(table: Table, sql: str) -> tuple[dict[str, Column], list[Chec
     return typed, checks
 
 
-def _sql_score(arm: Arm, frame: DataFrame, table: Table) -> Column:
+def _sql_score(arm: Arm, frame: DataFrame, table: InputTable) -> Column:
     """Spark reads the text as one expression, so it cannot be a statement."""
     label = f'arm "{arm.name}": score_sql ({arm.score_sql})'
     probe = frame.withColumns({name: F.lit(1).cast("long") for name in DEGREES})
@@ -127,18 +127,18 @@ def read_edges(spark: SparkSession, source: Source, config: Config, as_of: dt.da
     if len({field.dataType for field in frame.select(producer, consumer).schema}) > 1:
         producer, consumer = producer.cast("string"), consumer.cast("string")
     state = (
-        F.when(~table.is_row | inside.isNull(), NOT_AN_EDGE)
-        .when(~inside, OUTSIDE)
-        .when(producer.isNull() | consumer.isNull(), NOT_AN_EDGE)
-        .when(F.lit(not edges.bipartite) & (producer == consumer), SELF_LOOP)
-        .otherwise(KEPT)
+        F.when(~table.is_row | inside.isNull(), RowKind.NOT_AN_EDGE.value)
+        .when(~inside, RowKind.OUTSIDE_WINDOW.value)
+        .when(producer.isNull() | consumer.isNull(), RowKind.NOT_AN_EDGE.value)
+        .when(F.lit(not edges.bipartite) & (producer == consumer), RowKind.SELF_LOOP.value)
+        .otherwise(RowKind.KEPT.value)
     )
 
     sql = " ".join(arm.score_sql or "" for arm in config.arms)
     typed, row_checks = _typed_for_sql(table, sql)
     numbers = {name: table.number(name) for name in [edges.strength, *(arm.score for arm in config.arms)] if name}
     row_checks += [check for value in numbers.values() for check in value.checks]
-    row_checks = [Check((state == KEPT) & c.failed, c.problem, c.cure, c.value) for c in row_checks]
+    row_checks = [Check((state == RowKind.KEPT.value) & c.failed, c.problem, c.cure, c.value) for c in row_checks]
     id_checks = [Check(inside & c.failed, c.problem, c.cure, c.value) for end in ends for c in end.checks]
 
     # Every check on the raw text is settled here, since the raw columns are then replaced by their typed selves.
@@ -170,7 +170,9 @@ def read_edges(spark: SparkSession, source: Source, config: Config, as_of: dt.da
     strength = F.lit(1.0)
     if edges.strength:
         strength = number(edges.strength).column
-        checks += value_checks(number(edges.strength), F.col(STATE) == KEPT, f'column "{edges.strength}"', "Strengths")
+        checks += value_checks(
+            number(edges.strength), F.col(STATE) == RowKind.KEPT.value, f'column "{edges.strength}"', "Strengths"
+        )
     scores = [score(arm) for arm in config.arms]
     degrees_used = frozenset(name for name in DEGREES if _mentions(sql, name))
     return EdgeTable(table, _both_directions(rows, edges.undirected), checks, strength, scores, degrees_used)
@@ -193,7 +195,9 @@ def value_checks(value: Value, needed: Column, what: str, plural: str) -> list[C
 def _both_directions(rows: DataFrame, undirected: bool) -> DataFrame:
     if not undirected:
         return rows.withColumn(COPY, F.lit(False))
-    copies = F.when(F.col(STATE) == KEPT, F.array(F.lit(False), F.lit(True))).otherwise(F.array(F.lit(False)))
+    copies = F.when(F.col(STATE) == RowKind.KEPT.value, F.array(F.lit(False), F.lit(True))).otherwise(
+        F.array(F.lit(False))
+    )
     ends = {
         a: F.when(F.col(COPY), F.col(b)).otherwise(F.col(a)) for a, b in ((PRODUCER, CONSUMER), (CONSUMER, PRODUCER))
     }

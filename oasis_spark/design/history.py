@@ -1,37 +1,32 @@
 """A redesign against the runs before it: what may not change, and how much has."""
 
 import math
-from typing import Any
 
 from pyspark.sql import DataFrame
 from pyspark.sql import functions as F
 
 from oasis_spark.config import Config
-from oasis_spark.design.groups import cell_of
-from oasis_spark.design.probabilities import Graph
+from oasis_spark.design.cell_columns import cell_of
+from oasis_spark.design.graph import Graph
 from oasis_spark.errors import InputError, Notice, counted
-from oasis_spark.tables.experiment import Run
-from oasis_spark.tables.settings import frozen_changes
+from oasis_spark.experiment.manifest import Drift
+from oasis_spark.experiment.runs import Run
+from oasis_spark.settings import frozen_changes
 from oasis_spark.tables.table import col
 
 
-def assignment_kind(graph: Graph) -> dict[str, bool]:
-    roster = graph.roster
-    return {"table": bool(roster and roster.has_groups), "clusters": bool(roster and roster.has_clusters)}
-
-
 def require_same_experiment(run: Run, config: Config) -> None:
-    if changes := frozen_changes(run.config, config):
+    if changes := frozen_changes(run.manifest.config, config):
         cure = "That would move members or change the treatment in mid-experiment. Restore it, or use a new folder."
         raise InputError(*(f"{run.path}: {change}. {cure}" for change in changes))
 
 
 def require_same_arms(runs: list[Run], graph: Graph) -> None:
     """The hash cannot move a member, but a new `--members` can."""
-    kinds = [assignment_kind(graph), *(run.manifest["assignment"] for run in runs)]
-    if not runs or not any(any(kind.values()) for kind in kinds):
+    kinds = [graph.assignment, *(run.manifest.assignment for run in runs)]
+    if not runs or all(kind.by_member_hash for kind in kinds):
         return
-    if len({kind["clusters"] for kind in kinds}) > 1:
+    if len({kind.clusters for kind in kinds}) > 1:
         raise InputError(
             f"{runs[0].path}: only one of that run and this has clusters in --members. Pass the same table to every"
             " run."
@@ -49,7 +44,7 @@ def require_same_arms(runs: list[Run], graph: Graph) -> None:
         )
 
 
-def drift(previous: Run, graph: Graph, producers: DataFrame, served: DataFrame) -> tuple[dict[str, Any], list[Notice]]:
+def drift(previous: Run, graph: Graph, producers: DataFrame, served: DataFrame) -> tuple[Drift, list[Notice]]:
     spark = producers.sparkSession
     stayed = previous.table(spark, "members").join(graph.members, "member", "left_semi").agg(F.count("*"))
     targets = (
@@ -80,12 +75,13 @@ def drift(previous: Run, graph: Graph, producers: DataFrame, served: DataFrame) 
             " after boosting, and each run will feed on the last. Log the models' own scores, from before any boost."
         )
         notices.append(Notice("scores_track_boosts", message))
-    counts = previous.manifest["counts"]
-    return {
-        "since": previous.manifest["as_of"],
-        "edges_before": counts["edges"],
-        "members_joined": graph.size - kept,
-        "members_left": counts["members"] - kept,
-        "target_change": change / before if before else None,
-        "boost_echo": slope,
-    }, notices
+    counts = previous.manifest.counts
+    found = Drift(
+        since=previous.manifest.as_of,
+        edges_before=counts.edges,
+        members_joined=graph.size - kept,
+        members_left=counts.members - kept,
+        target_change=change / before if before else None,
+        boost_echo=slope,
+    )
+    return found, notices

@@ -3,12 +3,13 @@
 from pyspark.sql import Column, DataFrame, Window
 from pyspark.sql import functions as F
 
-from oasis_spark.cells import POOL, REST
+from oasis_spark.cells import POOL, REST, in_arm, is_measured
 from oasis_spark.config import Config, Risk
-from oasis_spark.design.groups import arm_name, group_name, is_measured, member_text
-from oasis_spark.design.probabilities import Graph
+from oasis_spark.design.cell_columns import arm_name, group_name
+from oasis_spark.design.graph import Graph
+from oasis_spark.design.ids import member_text
 from oasis_spark.design.targets import under_arm
-from oasis_spark.tables.cache import look_up
+from oasis_spark.runtime.driver import look_up
 
 
 def pool_edges(edges: DataFrame) -> DataFrame:
@@ -50,20 +51,20 @@ def _text(name: str) -> Column:
 def edges_table(served: DataFrame, graph: Graph) -> DataFrame:
     config, cell = graph.config, F.col("consumer_cell")
     fixed = graph.edges.where(cell != POOL).withColumn("p", under_arm("consumer_cell", len(config.arms)))
-    steered = served.where(F.col("compensating") | (F.col("producer_cell") >= 0))
+    steered = served.where(F.col("compensating") | in_arm(F.col("producer_cell")))
     steered = steered.withColumn("consumer_cell", F.when(F.col("compensating"), POOL).otherwise(REST))
     # `estimate` needs the degree of producers in arms, and is spared a join by finding it here.
-    in_arms = graph.members.where((F.col("cell") >= 0) & (F.col("producer_degree") > 0))
+    in_arms = graph.members.where(in_arm(F.col("cell")) & (F.col("producer_degree") > 0))
     degrees = look_up(
         in_arms.select(F.col("id").alias("producer"), "producer_degree"),
-        sum(n for c, n in graph.by_cell.items() if c >= 0),
+        sum(n for c, n in graph.by_cell.items() if in_arm(c)),
     )
     edges = fixed.union(steered.select(fixed.columns))
     return edges.join(degrees, "producer", "left").select(
         *(_text("producer"), _text("consumer"), "strength", "consumer_degree"),
         *(F.col(f"p_{k}").alias(f"p_{name}") for k, name in enumerate(config.arm_names)),
         *("p", "producer_degree", "producer_cell", "consumer_cell"),
-        *["same_cluster"] * bool(graph.roster and graph.roster.has_clusters),
+        *(["same_cluster"] if graph.assignment.clusters else []),
     )
 
 
@@ -89,12 +90,12 @@ def members_table(graph: Graph, targets: DataFrame, moves: DataFrame) -> DataFra
                 "group"
             ),
             arm_name(config, cell).alias("arm"),
-            *(F.when(cell >= 0, F.col(name)).alias(name) for name in ("producer_degree", "consumer_degree")),
+            *(F.when(in_arm(cell), F.col(name)).alias(name) for name in ("producer_degree", "consumer_degree")),
             *(
-                F.when(cell >= 0, F.coalesce(f"total_{k}", F.lit(0.0))).alias(f"total_{name}")
+                F.when(in_arm(cell), F.coalesce(f"total_{k}", F.lit(0.0))).alias(f"total_{name}")
                 for k, name in enumerate(config.arm_names)
             ),
-            *["cluster"] * bool(graph.roster and graph.roster.has_clusters),
+            *(["cluster"] if graph.assignment.clusters else []),
         )
     )
 
@@ -110,7 +111,7 @@ def producers_table(members: DataFrame, targets: DataFrame, served: DataFrame, c
         "target",
         "unsteered",
         F.greatest(F.col("unsteered") + F.coalesce("steering", F.lit(0.0)), F.lit(0.0)).alias("served"),
-        *["aim"] * bool(config.compensation.jitter),
+        *(["aim"] if config.compensation.jitter else []),
     )
     measured = members.where(is_measured(F.col("cell"))).select("member", arm_name(config, F.col("cell")).alias("arm"))
     return measured.join(exposures, "member", "left").fillna(0.0, exposures.columns[1:])

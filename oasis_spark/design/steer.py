@@ -11,14 +11,15 @@ from pyspark.sql import functions as F
 
 from oasis_spark import progress
 from oasis_spark.arrays import Floats
+from oasis_spark.cells import is_measured
 from oasis_spark.config import Config
-from oasis_spark.design.groups import is_measured
 from oasis_spark.design.targets import is_variable
 from oasis_spark.errors import InputError
+from oasis_spark.runtime.cache import Cache
+from oasis_spark.runtime.driver import require_driver_memory
+from oasis_spark.runtime.store import literal
 from oasis_spark.solver import tasks
 from oasis_spark.solver.loop import Outcome, Plan, minimise
-from oasis_spark.tables.cache import Cache, require_driver_memory
-from oasis_spark.tables.store import literal
 
 PARTITION_VARIABLES = {"osqp": 500_000, "projection": 2_000_000}
 MOST_PARTITION_VARIABLES = 20_000_000  # a partition is one record, and the JVM's end at 2 GB
@@ -114,17 +115,17 @@ class _OnSpark:
 
     def __init__(self, states: RDD, size: Size, plan: Plan, scratch: str | None) -> None:
         self.size, self.plan, self.scratch = size, plan, scratch
-        self.states = self._spread(states).persist(StorageLevel.MEMORY_AND_DISK)
+        self.states = self._partitioned(states).persist(StorageLevel.MEMORY_AND_DISK)
         self.proposal: RDD | None = None
         self.broadcasts: list[Broadcast] = []
         self.accepted = 0
         self.cuts = np.r_[np.arange(0, size.producers + 1, SLICE_PRODUCERS), size.producers + 1]
 
-    def _spread(self, states: RDD) -> RDD:
+    def _partitioned(self, states: RDD) -> RDD:
         return states.keyBy(lambda state: state.number).partitionBy(self.size.partitions, int).values()
 
     def total(self, states: RDD) -> Floats:
-        """The partitions' vectors added up, then their reach. The driver receives each entry once."""
+        """The partitions' vectors added up, then their `max_gain`. The driver receives each entry once."""
         cuts = self.cuts
         pieces = states.mapPartitions(lambda part: tasks.scatter(part, cuts))
         if min(self.size.variables, self.size.producers * self.size.partitions) <= DIRECT_ENTRIES:
@@ -159,7 +160,9 @@ class _OnSpark:
             old.saveAsPickleFile(path, 1)
             self.states = old.context.pickleFile(literal(path).replace(",", "?"), 1).map(lambda state: state)
         else:
-            self.states = self._spread(old)  # a shuffle keeps tasks small, though a lost one is replayed from the start
+            self.states = self._partitioned(
+                old
+            )  # a shuffle keeps tasks small, though a lost one is replayed from the start
         self.states.persist(StorageLevel.MEMORY_AND_DISK).count()
         old.unpersist()
         # Only now: replaying a lost executor's steps needs them, and even unpersisting one deletes its workers' file.

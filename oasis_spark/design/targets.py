@@ -3,15 +3,17 @@
 from pyspark.sql import Column, DataFrame
 from pyspark.sql import functions as F
 
-from oasis_spark.cells import POOL
+from oasis_spark.cells import POOL, in_arm, is_measured
 from oasis_spark.config import Config
-from oasis_spark.design.groups import arm_index, is_measured, jitter_draw, member_text
-from oasis_spark.design.probabilities import Graph
+from oasis_spark.design.cell_columns import arm_index
+from oasis_spark.design.graph import Graph
+from oasis_spark.design.hashing import jitter_draw
+from oasis_spark.design.ids import member_text
 
 
 def under_arm(cell: str, arms: int) -> Column:
     """An edge's probability under the arm of this cell. Outside the arms, that is the base."""
-    p = F.when(F.col(cell) < 2, F.col("p_0"))
+    p = F.when(arm_index(F.col(cell)) <= 0, F.col("p_0"))
     for k in range(1, arms):
         p = p.when(arm_index(F.col(cell)) == k, F.col(f"p_{k}"))
     return p
@@ -45,12 +47,12 @@ def exposure_targets(graph: Graph) -> DataFrame:
         # An arm's consumers are a random sample of everyone, so scale up what they give.
         consumer_arm, wanted = arm_index(F.col("consumer_cell")), F.lit(0.0)
         for k in range(arms):
-            share = (graph.by_cell.get(2 * k, 0) + graph.by_cell.get(2 * k + 1, 0)) / graph.size
+            share = graph.arm_size(k) / graph.size
             totals[k] = F.when(consumer_arm == k, totals[k] / share).otherwise(0.0)
             wanted = F.when(arm_index(F.col("producer_cell")) == k, totals[k]).otherwise(wanted)
     jitter = _jitter(graph.config)
     return (
-        graph.edges.where(F.col("producer_cell") >= 0)
+        graph.edges.where(in_arm(F.col("producer_cell")))
         .groupBy("producer", "producer_cell")
         .agg(
             F.sum(strength * wanted).alias("target"),

@@ -7,19 +7,19 @@ from pyspark.sql import functions as F
 
 from oasis_spark import limits
 from oasis_spark.config import Config
-from oasis_spark.design.groups import member_text, side_check
+from oasis_spark.design.ids import member_text, side_check
 from oasis_spark.errors import InputError
-from oasis_spark.inference.effects import Metric
+from oasis_spark.inference.plan import Metric
 from oasis_spark.tables.reader import Source, read_table
 from oasis_spark.tables.sniff import Expect, fold
-from oasis_spark.tables.table import Check, Table, any_of, not_finite
+from oasis_spark.tables.table import Check, InputTable, any_of, not_finite
 
 SIDES = ("producer", "consumer")
 
 
 @dataclass(frozen=True)
 class Responses:
-    table: Table
+    table: InputTable
     keys: list[str]
     checks: list[Check]
     rows: DataFrame  # member (null for a line that is no row), is_row, skipped, fault, and n_0, n_1, …
@@ -28,8 +28,12 @@ class Responses:
     metrics: list[Metric]
     ignored: list[str]  # columns that hold no numbers
 
+    def faults(self) -> list[str]:
+        """This takes a pass over the table."""
+        return self.table.diagnose(self.table.frame, self.checks, self.keys)
 
-def _member(table: Table, config: Config) -> tuple[list[str], Column, list[Check]]:
+
+def _member(table: InputTable, config: Config) -> tuple[list[str], Column, list[Check]]:
     sides = [side for side in SIDES if table.find(side)]
     if config.edges.bipartite and sides and not table.find("member"):
         ids = {side: table.id(side, required=len(sides) == 1) for side in sides}

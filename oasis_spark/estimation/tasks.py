@@ -10,13 +10,19 @@ import pyarrow as pa
 from threadpoolctl import threadpool_limits
 
 from oasis_spark.arrays import Floats
-from oasis_spark.inference.feedback import DOSES, Curve, EdgeRows, edge_doses
-from oasis_spark.inference.members import Frame, Members
+from oasis_spark.inference.doses import DOSES, Doses, edge_doses
+from oasis_spark.inference.encoder import Encoder
+from oasis_spark.inference.feedback import Curve, EdgeRows
+from oasis_spark.inference.members import Members
 from oasis_spark.inference.sums import Sums
-from oasis_spark.tables.batches import gathered
+from oasis_spark.runtime.batches import gathered
 
 Rows: TypeAlias = pa.Table | pa.RecordBatch
 _MEMBERS_AT_ONCE = 200_000
+
+
+def dose_column(name: str) -> str:
+    return f"dose_{name}"
 
 
 def _matrix(rows: Rows, prefix: str) -> Floats:
@@ -30,10 +36,10 @@ def edge_rows(rows: Rows) -> EdgeRows:
 
 
 def members(rows: Rows) -> Members:
-    wide = ("traits", "covariates", "values", "doses")
-    names = [field.name for field in fields(Members)]
-    arrays: list[Any] = [_matrix(rows, name).T if name in wide else np.asarray(rows[name]) for name in names]
-    return Members(*arrays)
+    arrays: dict[str, Any] = {name: _matrix(rows, name).T for name in ("traits", "covariates", "values")}
+    arrays["doses"] = Doses(**{name: np.asarray(rows[dose_column(name)]) for name in DOSES})
+    arrays |= {field.name: np.asarray(rows[field.name]) for field in fields(Members) if field.name not in arrays}
+    return Members(**arrays)
 
 
 def add_doses(
@@ -43,21 +49,23 @@ def add_doses(
         for batch in batches:
             rows = edge_rows(batch)
             producer_arm, direction = np.asarray(batch["producer_arm"]), np.asarray(batch["direction"])
-            doses = np.empty((len(DOSES), len(batch)))
+            doses = {name: np.empty(len(batch)) for name in DOSES}
             for arm, curve in enumerate(curves):
                 mine = np.flatnonzero(producer_arm == arm)
-                doses[:, mine] = edge_doses(rows[mine], curve, arm, shares, direction[mine])
-            names = [*kept, *(f"doses_{k}" for k in range(len(DOSES)))]
-            yield pa.record_batch([*(batch[name] for name in kept), *doses * np.asarray(batch["weight"])], names)
+                found = edge_doses(rows[mine], curve, arm, shares, direction[mine])
+                for name, column in doses.items():
+                    column[mine] = getattr(found, name)
+            weight = np.asarray(batch["weight"])
+            weighted = {dose_column(name): column * weight for name, column in doses.items()}
+            yield pa.RecordBatch.from_pydict({name: batch[name] for name in kept} | weighted)
 
 
-def reduce_members(batches: Iterable[pa.RecordBatch], frame: Frame) -> Iterator[pa.RecordBatch]:
+def reduce_members(batches: Iterable[pa.RecordBatch], encoder: Encoder) -> Iterator[pa.RecordBatch]:
     """One row for the whole partition, holding the sums of its buckets."""
-
     total = None
     with threadpool_limits(1):
         for chunk in gathered(batches, _MEMBERS_AT_ONCE):
-            sums = Sums.of(members(chunk), frame)
+            sums = Sums.of(members(chunk), encoder)
             total = Sums.merge([total, sums]) if total else sums
     if total:
         yield pa.record_batch([pa.array([pickle.dumps(total)], pa.binary())], ["sums"])

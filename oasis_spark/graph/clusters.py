@@ -16,7 +16,7 @@ from oasis_spark.graph.leiden import merge_clusters
 
 TASK_LINKS = 4_000_000  # the most that one task is given for Leiden
 _COARSENING_ROUNDS, _TIDYING_ROUNDS, _MOST_LEVELS = 4, 2, 8
-Settle = Callable[[DataFrame], DataFrame]  # stores a frame and cuts its lineage
+Checkpoint = Callable[[DataFrame], DataFrame]  # stores a frame and cuts its lineage
 
 
 def _round(nodes: DataFrame, links: DataFrame, number: int, total: float, cap: int) -> DataFrame:
@@ -64,17 +64,17 @@ def _relabel(members: DataFrame, merges: DataFrame) -> DataFrame:
     )
 
 
-def find_clusters(components: DataFrame, links: DataFrame, cap: int, settle: Settle) -> DataFrame:
+def find_clusters(components: DataFrame, links: DataFrame, cap: int, checkpoint: Checkpoint) -> DataFrame:
     """`components` has id and component. Returns id and label. A component that fits the cap is one cluster."""
     sized = components.join(components.groupBy("component").agg(F.count("*").alias("members")), "component", "inner")
     whole = sized.where(F.col("members") <= cap).select("id", F.col("component").alias("label"))
     volumes = links.groupBy(F.col("src").alias("id")).agg(F.sum("weight").alias("volume"))
     large = sized.where(F.col("members") > cap).join(volumes, "id", "inner")
-    members = settle(large.select("id", F.lit(1).cast("long").alias("size"), "volume", F.col("id").alias("label")))
+    members = checkpoint(large.select("id", F.lit(1).cast("long").alias("size"), "volume", F.col("id").alias("label")))
     total = members.agg(F.sum(F.col("volume").cast("decimal(38, 0)"))).collect()[0][0]
     if not total:
         return whole
-    total, links = float(total), settle(links.join(members.select(F.col("id").alias("src")), "src", "left_semi"))
+    total, links = float(total), checkpoint(links.join(members.select(F.col("id").alias("src")), "src", "left_semi"))
 
     nodes, between = members, links
     for level in range(_MOST_LEVELS):
@@ -82,18 +82,20 @@ def find_clusters(components: DataFrame, links: DataFrame, cap: int, settle: Set
             break
         for number in range(_COARSENING_ROUNDS):
             progress.step(f"coarsening: level {level + 1}, round {number + 1}")
-            nodes = settle(_round(nodes, between, level * _COARSENING_ROUNDS + number, total, cap))
-        members = settle(_relabel(members, nodes.select(F.col("id").alias("label"), F.col("label").alias("merged"))))
-        nodes, between = map(settle, _contract(nodes, between))
+            nodes = checkpoint(_round(nodes, between, level * _COARSENING_ROUNDS + number, total, cap))
+        members = checkpoint(
+            _relabel(members, nodes.select(F.col("id").alias("label"), F.col("label").alias("merged")))
+        )
+        nodes, between = map(checkpoint, _contract(nodes, between))
     if between.count() <= TASK_LINKS:
         progress.step("merging with Leiden")
         rows = between.join(nodes.select(F.col("id").alias("src"), "size", "volume"), "src", "inner").repartition(1)
-        members = settle(
+        members = checkpoint(
             _relabel(
                 members, rows.mapInArrow(lambda batches: merge_clusters(batches, total, cap), "label long, merged long")
             )
         )
     for number in range(_TIDYING_ROUNDS):
         progress.step(f"tidying: round {number + 1}")
-        members = settle(_round(members, links, number, total, cap))
+        members = checkpoint(_round(members, links, number, total, cap))
     return whole.union(members.select("id", "label"))

@@ -9,34 +9,34 @@ from pyspark.sql import Column, DataFrame, SparkSession
 from pyspark.sql import functions as F
 
 from oasis_spark import progress
-from oasis_spark.design.groups import member_text
-from oasis_spark.design.job import Request, read_graph
+from oasis_spark.design.graph import Request, read_graph
+from oasis_spark.design.ids import member_text
 from oasis_spark.graph.advice import default_cap, recommend
-from oasis_spark.graph.clusters import Settle, find_clusters
+from oasis_spark.graph.clusters import Checkpoint, find_clusters
 from oasis_spark.graph.jars import require_loaded
-from oasis_spark.tables.cache import Cache
-from oasis_spark.tables.store import literal
+from oasis_spark.runtime.cache import Cache
+from oasis_spark.runtime.store import literal
 
 _UNITS = 2**24  # of weight in a probability of 1
 
 
-def _settler(spark: SparkSession, scratch: str | None) -> Settle:
+def _checkpointer(spark: SparkSession, scratch: str | None) -> Checkpoint:
     numbers = count()
 
-    def settle(frame: DataFrame) -> DataFrame:
+    def checkpoint(frame: DataFrame) -> DataFrame:
         if scratch is None:
             return frame.localCheckpoint()
         path = f"{scratch}/{next(numbers)}"
         frame.write.parquet(path)
         return spark.read.schema(frame.schema).parquet(literal(path))
 
-    return settle
+    return checkpoint
 
 
-def _numbered(members: DataFrame, settle: Settle) -> DataFrame:
+def _numbered(members: DataFrame, checkpoint: Checkpoint) -> DataFrame:
     """GraphFrames gets a hash of each id, which does not depend on the order of rows, as its own numbering would."""
     for salt in count():
-        numbered = settle(members.select("member", F.xxhash64("member", F.lit(salt)).alias("id")))
+        numbered = checkpoint(members.select("member", F.xxhash64("member", F.lit(salt)).alias("id")))
         if numbered.groupBy("id").count().where(F.col("count") > 1).isEmpty():
             return numbered
     raise AssertionError
@@ -57,16 +57,16 @@ def profile(request: Request, scratch: str | None) -> tuple[DataFrame, dict[str,
     base_only = config.model_copy(
         update={"arms": arms, "compensation": config.compensation.model_copy(update={"targets": "full"})}
     )
-    settle = _settler(spark, scratch)
+    checkpoint = _checkpointer(spark, scratch)
     with Cache() as cache:
         progress.stage("Reading and checking the edges")
         graph = read_graph(replace(request, config=base_only), cache, everything=True)
-        members = _numbered(graph.members, settle)
+        members = _numbered(graph.members, checkpoint)
         edges = graph.edges
         for side, end in (("producer", "src"), ("consumer", "dst")):
             ids = members.toDF(side, end)
             edges = edges.withColumn(side, member_text(config, F.col(side), side)).join(ids, side, "inner")
-        edges = settle(edges.select("src", "dst", F.col("p_0").alias("base")))
+        edges = checkpoint(edges.select("src", "dst", F.col("p_0").alias("base")))
 
     progress.stage("Finding degrees and components")
     frame = GraphFrame(members.select("id"), edges)
@@ -77,17 +77,17 @@ def profile(request: Request, scratch: str | None) -> tuple[DataFrame, dict[str,
     found = frame.connectedComponents(
         use_local_checkpoints=spark.sparkContext.getCheckpointDir() is None, broadcastThreshold=-1
     )
-    components = settle(found.select("id", "component"))
+    components = checkpoint(found.select("id", "component"))
     found.unpersist()
 
     progress.stage("Finding clusters")
     weight = (F.round(F.col("base") * _UNITS).cast("long") + 1).alias("weight")
     both = edges.select("src", "dst", weight).union(edges.select("dst", "src", weight))
-    links = settle(both.groupBy("src", "dst").agg(F.sum("weight").alias("weight")))
+    links = checkpoint(both.groupBy("src", "dst").agg(F.sum("weight").alias("weight")))
     cap = config.profile.max_cluster_size or default_cap(graph.size)
-    labelled = settle(members.join(find_clusters(components, links, cap, settle), "id", "inner"))
+    labelled = checkpoint(members.join(find_clusters(components, links, cap, checkpoint), "id", "inner"))
     # A cluster takes the name of its least member.
-    named = settle(labelled.groupBy("label").agg(F.min("member").alias("cluster"), F.count("*").alias("size")))
+    named = checkpoint(labelled.groupBy("label").agg(F.min("member").alias("cluster"), F.count("*").alias("size")))
 
     cut = F.sum(F.when(F.col("src.label") != F.col("dst.label"), F.col("edge.base")).otherwise(0.0)) / F.sum(
         "edge.base"
@@ -99,7 +99,7 @@ def profile(request: Request, scratch: str | None) -> tuple[DataFrame, dict[str,
     return labelled.join(named, "label", "inner").select("member", "cluster"), {
         "name": config.name,
         "members": graph.size,
-        "edges": graph.counts["edges"],
+        "edges": graph.counts.edges,
         "components": components.agg(F.count_distinct("component")).collect()[0][0],
         "clusters": clusters,
         "cut_share": cut_share,
@@ -110,5 +110,5 @@ def profile(request: Request, scratch: str | None) -> tuple[DataFrame, dict[str,
         "effective_clusters": effective,
         "degrees": degrees,
         "cluster_sizes": _histogram(named, F.col("size")),
-        "counts": graph.counts,
+        "counts": graph.counts.to_dict(),
     }

@@ -7,21 +7,10 @@ import numpy as np
 from scipy import stats
 
 from oasis_spark.arrays import Floats
+from oasis_spark.inference.encoder import Scale
+from oasis_spark.inference.estimators.network import NETWORK
 from oasis_spark.inference.means import Means
-from oasis_spark.inference.members import Scale
-
-
-@dataclass(frozen=True)
-class Metric:
-    """The mean of one column of values, or the ratio of two columns' means."""
-
-    name: str
-    column: int
-    denominator: int | None = None
-
-    @property
-    def columns(self) -> list[int]:
-        return [self.column] if self.denominator is None else [self.column, self.denominator]
+from oasis_spark.inference.plan import Metric
 
 
 @dataclass(frozen=True)
@@ -47,22 +36,38 @@ class Effect:
     headline: bool = False
     method: str = ""  # the estimator whose numbers these are, which differs where `dose` fell back
 
+    @property
+    def fell_back(self) -> bool:
+        return self.method != self.estimator and self.estimator != NETWORK
 
-def in_units(means: Means, metric: Metric, scale: Scale) -> tuple[float, Means]:
-    """A metric's means in the user's units, as an offset and the rest, so that the offset costs no digits."""
 
+@dataclass(frozen=True)
+class MetricMeans:
+    """One metric's means in the user's units. They are `offset + rest.value`, so that the offset costs no digits."""
+
+    offset: float
+    rest: Means  # with no axis over values
+
+    def mean(self, arm: int) -> float:
+        return float(_snap(self.offset + self.rest.value[arm], self.offset))
+
+    def __sub__(self, other: "MetricMeans") -> "MetricMeans":
+        return MetricMeans(self.offset - other.offset, self.rest - other.rest)
+
+
+def in_units(means: Means, metric: Metric, scale: Scale) -> MetricMeans:
     def column(k: int) -> tuple[Floats, Floats]:
-        return means.value[:, k] * scale.unit[k], means.spread[:, :, k] * scale.unit[k]
+        return means.value[:, k] * scale.unit[k], means.deviations[:, :, k] * scale.unit[k]
 
     offset = float(scale.centre[metric.column])
-    value, spread = column(metric.column)
+    value, deviations = column(metric.column)
     if metric.denominator is not None:
-        below, below_spread = column(metric.denominator)
+        below, below_deviations = column(metric.denominator)
         below = _snap(below + scale.centre[metric.denominator], scale.centre[metric.denominator])
         below = np.where(below == 0, np.nan, below)
         value, offset = (value + offset) / below, 0.0
-        spread = (spread - value * below_spread) / below  # the delta method
-    return offset, replace(means, value=value, spread=spread)
+        deviations = (deviations - value * below_deviations) / below  # the delta method
+    return MetricMeans(offset, replace(means, value=value, deviations=deviations))
 
 
 def _snap(value: Floats, size: float) -> Floats:
@@ -74,52 +79,69 @@ def _finite(value: float) -> float | None:
     return float(value) + 0.0 if math.isfinite(value) else None
 
 
-def _norm(spread: Floats) -> float:
-    return math.hypot(*spread)  # squares would overflow for values near the top of the range
+def _std_error(deviations: Floats) -> float:
+    return math.hypot(*deviations)  # squares would overflow for values near the top of the range
 
 
 def compare(
-    names: tuple[str, str, str], means: Means, offset: float, arm: int, confidence: float, control: tuple[float, Floats]
+    labels: tuple[str, str, str], means: MetricMeans, arm: int, confidence: float, relative_to: MetricMeans
 ) -> Effect:
-    """One arm against the control. `control` is the mean that lifts are relative to, with its spread."""
-    effect = means.value[arm] - means.value[0]
-    moves = means.spread[:, arm] - means.spread[:, 0]
-    errors = np.array([_norm(means.spread[:, 0]), _norm(means.spread[:, arm])])
-    error = _norm(moves)
-    base, base_spread = control
+    """One arm against the control. `labels` are the metric, the arm and the estimator.
+
+    Lifts are over the control's mean in `relative_to`, whose deviations must be the first rows of those of `means`.
+    """
+    deviations = means.rest.deviations
+    effect = means.rest.value[arm] - means.rest.value[0]
+    effect_deviations = deviations[:, arm] - deviations[:, 0]
+    error = _std_error(effect_deviations)
+    errors = np.array([_std_error(deviations[:, 0]), _std_error(deviations[:, arm])])
+    base, base_deviations = np.float64(relative_to.mean(0)), relative_to.rest.deviations[:, 0]
+    base_deviations = np.pad(base_deviations, (0, len(deviations) - len(base_deviations)))
     with np.errstate(invalid="ignore", divide="ignore"):
-        shares = (errors / _norm(errors)) ** 2
-        freedom = 1 / np.sum(shares**2 / means.freedom[[0, arm]]) if errors.any() else 1.0  # Welch–Satterthwaite
-        critical = float(stats.t.ppf((1 + confidence) / 2, freedom))
-        p_value = max(2 * stats.t.sf(abs(effect) / error, freedom), np.finfo(float).tiny) if error > 0 else np.nan
-        size = np.abs(np.float64(base))
-        lifts = _fieller(effect / size, moves / size, base_spread / np.float64(base), critical)
-    numbers = [
-        *(_snap(offset + means.value[0], offset), errors[0], _snap(offset + means.value[arm], offset), errors[1]),
-        *(effect, error, effect - critical * error, effect + critical * error, p_value, p_value, *lifts),
-    ]
-    return Effect(*names, *(_finite(float(number)) for number in numbers), method=names[2])  # type: ignore[arg-type,misc]
+        shares = (errors / _std_error(errors)) ** 2
+        dof = 1 / np.sum(shares**2 / means.rest.dof[[0, arm]]) if errors.any() else 1.0  # Welch–Satterthwaite
+        critical = float(stats.t.ppf((1 + confidence) / 2, dof))
+        p_value = max(2 * stats.t.sf(abs(effect) / error, dof), np.finfo(float).tiny) if error > 0 else np.nan
+        lift = effect / abs(base)
+        lift_low, lift_high = _fieller(lift, effect_deviations / abs(base), base_deviations / base, critical)
+    return Effect(
+        *labels,
+        control_mean=_finite(means.mean(0)),
+        control_std_error=_finite(errors[0]),
+        arm_mean=_finite(means.mean(arm)),
+        arm_std_error=_finite(errors[1]),
+        effect=_finite(effect),
+        std_error=_finite(error),
+        ci_low=_finite(effect - critical * error),
+        ci_high=_finite(effect + critical * error),
+        p_value=_finite(p_value),
+        p_adjusted=_finite(p_value),
+        lift=_finite(lift),
+        lift_low=_finite(lift_low),
+        lift_high=_finite(lift_high),
+    )
 
 
-def _fieller(lift: float, moves: Floats, base_moves: Floats, critical: float) -> tuple[float, float, float]:
-    """The lift and Fieller's interval, which has no ends when the control's mean could be 0."""
-    a = 1 - critical**2 * (base_moves @ base_moves)
-    b = lift - critical**2 * (moves @ base_moves)
-    c = lift**2 - critical**2 * (moves @ moves)
+def _fieller(lift: float, effect: Floats, base: Floats, critical: float) -> tuple[float, float]:
+    """Fieller's interval: the L for which (lift − L)² ≤ critical² · Σ (effect − L·base)².
+
+    `effect` and `base` are deviations over the control's mean. There are no ends when that mean could be 0.
+    """
+    a = 1 - critical**2 * (base @ base)
+    b = lift - critical**2 * (effect @ base)
+    c = lift**2 - critical**2 * (effect @ effect)
     if not a > 0:
-        return lift, np.nan, np.nan
+        return np.nan, np.nan
     half = np.sqrt(np.maximum(b * b - a * c, 0.0))
-    return lift, float((b - half) / a), float((b + half) / a)
-
-
-def control_of(means: Means, offset: float) -> tuple[float, Floats]:
-    return float(_snap(offset + means.value[0], offset)), means.spread[:, 0]
+    return float((b - half) / a), float((b + half) / a)
 
 
 def adjust(effects: list[Effect], correction: str) -> list[Effect]:
     """Fill in `p_adjusted`. A family is one estimator's tests, over all metrics and arms."""
+    if correction == "none":
+        return effects
     adjusted = list(effects)
-    for estimator in {effect.estimator for effect in effects} if correction != "none" else ():
+    for estimator in {effect.estimator for effect in effects}:
         family = [k for k, e in enumerate(effects) if e.estimator == estimator and e.p_value is not None]
         p = np.array([effects[k].p_value for k in family], dtype=float)
         if correction == "holm":

@@ -1,26 +1,25 @@
-"""The feedback that an edge is expected to deliver at a given probability, and the doses built from it."""
+"""The feedback that an edge is expected to deliver at a given probability."""
 
 from dataclasses import dataclass, fields
 from typing import Any, Self
 
 import numpy as np
-from numpy.typing import NDArray
-from scipy import sparse
 
-from oasis_spark.arrays import Floats, Ints
+from oasis_spark.arrays import Flags, Floats, Ints
+from oasis_spark.inference.poisson import poisson_regression
 from oasis_spark.inference.spline import TERMS, Spline
 
-# A sway is how far a dose moves when the curve moves by its own standard error, in the producer's `direction`.
-DOSES = ("served", "target", "unsteered", "usual", "served_sway", "target_sway")
-_PLAIN = 4  # coefficients of both degrees and the strength, then the intercept
+_SHAPE = slice(0, TERMS)  # the coefficients of s
+_TRAITS = slice(TERMS, None)  # those of β
+_PLAIN = 4  # the last of those: both degrees, the strength and the intercept
 
 
-def directions(arms: int) -> int:
+def direction_count(arms: int) -> int:
     """How many coefficients a curve has, and so in how many independent directions it can be wrong."""
     return TERMS * (1 + arms) + _PLAIN
 
 
-def sample_size(members: float, arms: int, chosen: int | None) -> float:
+def curve_sample_size(members: float, arms: int, chosen: int | None) -> float:
     """How many of an arm's edges fit its curve. Unless chosen, it grows with the members until the driver is full."""
     return chosen or max(100_000, min(members, 2_000_000 / arms))
 
@@ -31,8 +30,8 @@ class EdgeRows:
 
     p: Floats  # (arms, edges): the probability under each arm
     served: Floats
-    consumer_arm: Ints  # -1 outside the arms
-    same_cluster: NDArray[np.bool_]
+    consumer_arm: Ints  # NO_ARM outside the arms
+    same_cluster: Flags
     producer_degree: Floats
     consumer_degree: Floats
     strength: Floats
@@ -61,19 +60,23 @@ class Curve:
         plain = np.log([rows.producer_degree, rows.consumer_degree, np.maximum(rows.strength, 1e-12)])
         return np.vstack([*terms, plain, np.ones(len(rows.served))])
 
-    def expected(self, rows: EdgeRows, columns: Floats | None = None) -> Floats:
-        """Shape (1 + arms, edges): feedback at the served probability, then at each arm's."""
-        x = self.columns(rows) if columns is None else columns
-        shapes = self.coefficients[:TERMS] @ x[:-_PLAIN].reshape(1 + len(rows.p), TERMS, x.shape[1])
-        exponent = np.minimum(shapes + self.coefficients[TERMS:] @ x[TERMS:], self.ceiling)
-        return np.exp(exponent) * (np.vstack([rows.served, rows.p]) > 0)
+    def expected(self, rows: EdgeRows, columns: Floats) -> tuple[Floats, Floats]:
+        """Feedback at the served probability, shape (edges,), and at each arm's, shape (arms, edges)."""
+        splines = columns[:-_PLAIN].reshape(1 + len(rows.p), TERMS, columns.shape[1])
+        level = self.coefficients[_TRAITS] @ columns[_TRAITS]
+        exponent = np.minimum(self.coefficients[_SHAPE] @ splines + level, self.ceiling)
+        feedback = np.exp(exponent) * (np.vstack([rows.served, rows.p]) > 0)
+        return feedback[0], feedback[1:]
 
-    def sway(self, columns: Floats, arm: int, direction: Ints) -> Floats:
-        """Shape (2, edges): the relative change in feedback at the served probability, and at the arm's."""
+    def relative_changes(self, columns: Floats, arm: int, direction: Ints) -> tuple[Floats, Floats]:
+        """The change in log feedback, at the served probability and at the arm's, over one standard error."""
         step = self.errors.take(direction, axis=1)
-        level = np.einsum("ce,ce->e", step[TERMS:], columns[TERMS:])
-        shapes = [columns[TERMS * k : TERMS * (k + 1)] for k in (0, 1 + arm)]
-        return np.array([level + np.einsum("ce,ce->e", step[:TERMS], terms) for terms in shapes])
+        level = np.einsum("ce,ce->e", step[_TRAITS], columns[_TRAITS])
+        at_served, at_arm = columns[_SHAPE], columns[TERMS * (1 + arm) : TERMS * (2 + arm)]
+        return (
+            level + np.einsum("ce,ce->e", step[_SHAPE], at_served),
+            level + np.einsum("ce,ce->e", step[_SHAPE], at_arm),
+        )
 
     @classmethod
     def fit(cls, rows: EdgeRows, pair: Ints, weight: Floats, feedback: Floats) -> Self | None:
@@ -95,76 +98,9 @@ class Curve:
         x = blank.columns(rows)
         centre = np.r_[x[:-1].mean(axis=1), 0.0]
         x -= centre[:, None]
-        beta, errors = _poisson(x, pair, weight, observed / unit)
+        prior = np.r_[1.0, np.zeros(len(x) - 1)]  # feedback in proportion to p
+        beta, errors = poisson_regression(x, pair, weight, observed / unit, prior)
         ceiling = float((beta @ x).max() + np.log(unit) + 5)
         beta[-1] += np.log(unit) - beta @ centre
         errors[-1] -= centre @ errors
         return cls(blank.spline, floor, beta, ceiling, errors)
-
-
-def _poisson(x: Floats, pair: Ints, weight: Floats, observed: Floats) -> tuple[Floats, Floats]:
-    """The coefficients, and the symmetric root of their sandwich covariance, which assumes no Poisson variance.
-
-    Fisher scoring with step halving. A slight pull toward feedback ∝ p settles what the data cannot.
-    """
-    prior = np.r_[1.0, np.zeros(len(x) - 1)]
-    ridge = 0.01
-    one_run = len(observed) == len(pair)
-    if one_run:
-        observed, add_up = observed[pair], None
-    else:
-        add_up = sparse.csr_array((np.ones(len(pair)), (np.arange(len(pair)), pair)))
-
-    def total(by_row: Floats) -> Floats:
-        return by_row if add_up is None else by_row @ add_up
-
-    def evaluate(beta: Floats) -> tuple[Floats, Floats, float]:
-        by_row = weight * np.exp((beta @ x).clip(-60, 60))
-        mean = total(by_row)
-        return by_row, mean, float(mean.sum() - observed @ np.log(mean) + ridge * np.sum((beta - prior) ** 2) / 2)
-
-    beta = np.zeros(len(x))
-    by_row, mean, loss = evaluate(beta)
-    for _ in range(50):
-        root = np.sqrt(mean)
-        jacobian = x * root if one_run else total(x * by_row) / root
-        residual, information = (observed - mean) / root, jacobian @ jacobian.T + ridge * np.eye(len(x))
-        score = jacobian @ residual - ridge * (beta - prior)
-        step = np.linalg.solve(information, score)
-        if step @ score < 1e-7 * len(observed):
-            beta += step
-            break
-        while (trial := evaluate(beta + step))[2] > loss and np.abs(step).max() > 1e-12:
-            step /= 2
-        beta += step
-        by_row, mean, loss = trial
-    jacobian *= residual
-    inverse = np.linalg.inv(information)
-    variances, axes = np.linalg.eigh(inverse @ (jacobian @ jacobian.T) @ inverse)
-    return beta, axes * np.sqrt(variances.clip(0)) @ axes.T
-
-
-def edge_doses(rows: EdgeRows, curve: Curve | None, arm: int, shares: Floats, direction: Ints) -> Floats:
-    """Shape (DOSES, edges): each edge's term of its producer's. Without a curve, feedback is strength × p.
-
-    `shares` is the chance that a consumer is served each arm's ranking, before any compensation.
-    """
-    if curve:
-        columns = curve.columns(rows)
-        expected, sway = curve.expected(rows, columns), curve.sway(columns, arm, direction)
-    else:
-        expected, sway = np.vstack([rows.served, rows.p]) * rows.strength, np.zeros((2, 1))
-    served, by_arm = expected[0], expected[1:]
-    unsteered = by_arm[0].copy()
-    for other in range(1, len(by_arm)):
-        np.copyto(unsteered, by_arm[other], where=rows.consumer_arm == other)
-    # A consumer in the producer's own cluster always shares its arm.
-    usual = np.where(rows.same_cluster, by_arm[arm], shares @ by_arm)
-    return np.array([served, by_arm[arm], unsteered, usual, served * sway[0], by_arm[arm] * sway[1]])
-
-
-def ranking_shares(arm_members: Floats, members: float) -> Floats:
-    """The share of members served each arm's ranking. Everyone outside the treatments gets the control's."""
-    shares = np.asarray(arm_members, dtype=float) / members
-    shares[0] = 1 - shares[1:].sum()
-    return shares

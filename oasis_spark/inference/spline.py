@@ -1,4 +1,4 @@
-"""A quadratic spline with three knots that runs straight beyond them."""
+"""A quadratic spline with three knots that runs straight beyond them, and the basis for doses that is made of it."""
 
 from dataclasses import dataclass
 from typing import Self
@@ -36,3 +36,24 @@ class Spline:
 
     def slopes(self, u: Floats) -> Floats:
         return np.array([np.ones_like(u), *(((u - low) / width).clip(0, 1) for low, width in self._spans())])
+
+
+@dataclass(frozen=True)
+class DoseBasis:
+    """B(dose): the spline in log(1 + dose / unit). Its results have the shape (members, TERMS)."""
+
+    unit: float
+    spline: Spline
+
+    @classmethod
+    def over(cls, usual: Floats) -> Self:
+        positive = usual[usual > 0]
+        unit = float(np.median(positive)) / 4 if len(positive) else 1.0
+        return cls(unit, Spline.over(np.log1p(positive / unit)))
+
+    def __call__(self, dose: Floats) -> Floats:
+        return self.spline.terms(np.log1p(dose / self.unit)).T
+
+    def change(self, dose: Floats, step: Floats) -> Floats:
+        """B′(dose) · step"""
+        return (self.spline.slopes(np.log1p(dose / self.unit)) / (self.unit + dose)).T * step[:, None]

@@ -2,100 +2,152 @@
 
 from collections.abc import Sequence
 from dataclasses import dataclass
-from typing import Self
+from typing import NamedTuple, Self
 
 import numpy as np
 from scipy import sparse
 
 from oasis_spark.arrays import Floats, Ints
-from oasis_spark.inference.feedback import directions
-from oasis_spark.inference.members import BUCKETS, NODES, Frame, Members
+from oasis_spark.cells import cell_count
+from oasis_spark.inference.encoder import CONSTANT, Encoder
+from oasis_spark.inference.exposure_grid import NODES
+from oasis_spark.inference.feedback import direction_count
+from oasis_spark.inference.members import BUCKETS, Members
 from oasis_spark.inference.spline import TERMS
 
-MOMENTS = ("n", "z", "z2", "v1", "v2", "v3", "rho", "rho2", "several")
+
+class ExposureMoments(NamedTuple):
+    """Sums over measured producers, of whom each has d children, k of them in its arm. Lemma 2 needs the last six."""
+
+    producers: Floats
+    centred: Floats  # Σ (Z_i − the grid's centre)
+    centred_squares: Floats
+    arm_exposure: Floats  # Σ_i Σ_j Z_ij over those k
+    edge_squares: Floats  # Σ_i Σ_j Z_ij²
+    producer_squares: Floats  # Σ_i (Σ_j Z_ij)²
+    child_shares: Floats  # Σ k / d
+    pair_shares: Floats  # Σ k(k − 1) / (d(d − 1))
+    with_pairs: Floats  # how many have d > 1
 
 
 @dataclass(frozen=True)
 class Sums:
+    """`regressors`, `width` and `values` are those of the encoder's `Layout`."""
+
     buckets: Ints  # which bucket each row below is
-    cross: Floats  # (buckets, sides, cells, width, width + values): Σ column × (column or value)
+    cross: Floats  # (buckets, sides, cells, regressors, width): Σ column × column
     bins: Floats  # (buckets, arms, nodes, 1 + values): counts and sums of values at each exposure
-    moments: Floats  # (buckets, arms, MOMENTS): the exposure's two moments and Lemma 2's sums
+    moments: Floats  # (buckets, arms, the fields of ExposureMoments)
     squares: Floats  # (sides, cells, values, values): Σ value × value, over all buckets
-    sways: Floats  # (cells, width, directions × TERMS): Σ column × the sway of `miss`, over the first side
+    sensitivities: Floats  # (cells, regressors, directions × TERMS): Σ column × `Encoder.miss_sensitivities`
 
     @classmethod
-    def of(cls, members: Members, frame: Frame) -> Self:
+    def of(cls, members: Members, encoder: Encoder) -> Self:
         buckets, row = np.unique(members.bucket, return_inverse=True)
-        arms, width = len(frame.bases), frame.layout.width
-        groups = frame.sides * 2 * arms
-        key = (members.side * 2 * arms + members.cell) * len(buckets) + row
+        layout, cells = encoder.layout, cell_count(encoder.arms)
+        # Sorted by side, cell and bucket, so that each sum is over one run of rows.
+        key = (members.side * cells + members.cell) * len(buckets) + row
         order = np.argsort(key, kind="stable")
         members, key, row = members[order], key[order], row[order]
-        columns = frame.columns(members)
-        values = columns[:, width:]
+        columns = encoder.columns(members)
+        regressors, values = columns[:, : layout.regressors], columns[:, layout.regressors :]
 
-        cross = np.zeros((groups * len(buckets), width, columns.shape[1]))
+        cross = np.zeros((encoder.sides * cells * len(buckets), layout.regressors, layout.width))
         cuts = np.searchsorted(key, np.arange(len(cross) + 1))
         for k in np.flatnonzero(np.diff(cuts)):
-            chunk = columns[cuts[k] : cuts[k + 1]]
-            cross[k] = chunk[:, :width].T @ chunk
-        by_group = np.split(values, cuts[len(buckets) : -1 : len(buckets)])
+            run = slice(cuts[k], cuts[k + 1])
+            cross[k] = regressors[run].T @ columns[run]
+        by_cell = np.split(values, cuts[len(buckets) : -1 : len(buckets)])
 
-        bins = np.zeros((len(buckets), arms, NODES, 1 + values.shape[1]))
-        moments = np.zeros((len(buckets), arms, len(MOMENTS)))
-        for arm, grid in enumerate(frame.grids):
-            chosen = members.steerable(arm)
+        bins = np.zeros((len(buckets), encoder.arms, NODES, 1 + values.shape[1]))
+        moments = np.zeros((len(buckets), encoder.arms, len(ExposureMoments._fields)))
+        for arm, grid in enumerate(encoder.grids):
+            chosen = members.measured_producers(arm)
             mine, each = members[chosen], np.arange(chosen.sum())
             # Linear binning: a member is split between the nodes on either side of its exposure.
-            position = np.interp(mine.exposure, grid.nodes, np.arange(NODES))
-            node = np.minimum(position.astype(int), NODES - 2)
-            slot, upper = row[chosen] * NODES + node, position - node
-            spread = sparse.csr_array(
+            node, upper = grid.locate(mine.exposure)
+            slot = row[chosen] * NODES + node
+            binning = sparse.csr_array(
                 (np.r_[1 - upper, upper], (np.r_[slot, slot + 1], np.r_[each, each])), (len(buckets) * NODES, len(each))
             )
-            bins[:, arm] = (spread @ np.c_[np.ones(len(each)), values[chosen]]).reshape(len(buckets), NODES, -1)
-            np.add.at(moments[:, arm], row[chosen], _moments(mine, grid.centre))
+            bins[:, arm] = (binning @ np.c_[np.ones(len(each)), values[chosen]]).reshape(len(buckets), NODES, -1)
+            np.add.at(moments[:, arm], row[chosen], np.column_stack(_moments(mine, grid.centre)))
 
         return cls(
             buckets,
-            np.moveaxis(cross.reshape(frame.sides, 2 * arms, len(buckets), width, -1), 2, 0),
+            np.moveaxis(cross.reshape(encoder.sides, cells, len(buckets), layout.regressors, -1), 2, 0),
             bins,
             moments,
-            np.array([v.T @ v for v in by_group]).reshape(frame.sides, 2 * arms, values.shape[1], -1),
-            _sways(members, frame, columns[:, :width]),
+            np.array([v.T @ v for v in by_cell]).reshape(encoder.sides, cells, values.shape[1], -1),
+            _sensitivities(members, encoder, regressors),
         )
 
     @classmethod
     def merge(cls, pieces: Sequence[Self]) -> Self:
         buckets = np.unique(np.concatenate([piece.buckets for piece in pieces]))
-        merged = []
-        for name in ("cross", "bins", "moments"):
+
+        def by_bucket(name: str) -> Floats:
             total = np.zeros((len(buckets), *getattr(pieces[0], name).shape[1:]))
             for piece in pieces:
                 total[np.searchsorted(buckets, piece.buckets)] += getattr(piece, name)
-            merged.append(total)
-        cross, bins, moments = merged
-        squares, sways = (np.sum([getattr(piece, name) for piece in pieces], axis=0) for name in ("squares", "sways"))
-        return cls(buckets, cross, bins, moments, squares, sways)
+            return total
+
+        return cls(
+            buckets,
+            by_bucket("cross"),
+            by_bucket("bins"),
+            by_bucket("moments"),
+            np.sum([piece.squares for piece in pieces], axis=0),
+            np.sum([piece.sensitivities for piece in pieces], axis=0),
+        )
 
 
-def _sways(members: Members, frame: Frame, columns: Floats) -> Floats:
-    """A member is swayed in one direction only, and so stands for as many members as there are directions."""
-    cells, count = 2 * len(frame.bases), directions(len(frame.bases))
+def member_counts(cross: Floats) -> Floats:
+    """How many members are behind each matrix of cross products."""
+    return cross[..., CONSTANT, CONSTANT]
+
+
+def column_totals(cross: Floats) -> Floats:
+    """The plain sum of each column."""
+    return cross[..., CONSTANT, :]
+
+
+def column_means(cross: Floats) -> Floats:
+    return column_totals(cross) / member_counts(cross)[..., None]
+
+
+def block(cross: Floats, rows: Ints, columns: Ints) -> Floats:
+    """The cross products of some columns with some others."""
+    return cross[..., rows[:, None], columns]
+
+
+def _sensitivities(members: Members, encoder: Encoder, regressors: Floats) -> Floats:
+    """A member follows one direction only, and so stands for as many members as there are directions."""
+    cells, count = cell_count(encoder.arms), direction_count(encoder.arms)
     slots = ((members.cell * count + members.direction) * TERMS)[:, None] + np.arange(TERMS)
-    entries = count * frame.sways(members).ravel(), slots.ravel(), TERMS * np.arange(len(columns) + 1)
-    by_slot = sparse.csc_array(entries, (cells * count * TERMS, len(columns))) @ columns
+    moves = count * encoder.miss_sensitivities(members)
+    entries = moves.ravel(), slots.ravel(), TERMS * np.arange(len(regressors) + 1)
+    by_slot = sparse.csc_array(entries, (cells * count * TERMS, len(regressors))) @ regressors
     return np.asarray(by_slot).reshape(cells, count * TERMS, -1).swapaxes(1, 2)
 
 
-def _moments(members: Members, centre: float) -> Floats:
-    z, d, k, v1 = members.exposure - centre, members.children, members.arm_children, members.arm_exposure
-    pairs = k * (k - 1) / np.maximum(d * (d - 1), 1)
-    return np.c_[np.ones(len(z)), z, z**2, v1, members.arm_squares, v1**2, k / d, pairs, d > 1]
+def _moments(members: Members, centre: float) -> ExposureMoments:
+    centred, d, k = members.exposure - centre, members.children, members.arm_children
+    return ExposureMoments(
+        producers=np.ones(len(centred)),
+        centred=centred,
+        centred_squares=centred**2,
+        arm_exposure=members.arm_exposure,
+        edge_squares=members.arm_squares,
+        producer_squares=members.arm_exposure**2,
+        child_shares=k / d,
+        pair_shares=k * (k - 1) / np.maximum(d * (d - 1), 1),
+        with_pairs=(d > 1).astype(float),
+    )
 
 
-def size_in_bytes(frame: Frame) -> int:
+def size_in_bytes(encoder: Encoder) -> int:
     """How large the sums of a whole experiment are, whatever its number of members."""
-    arms, width, values = len(frame.bases), frame.layout.width, len(frame.values.centre)
-    return 8 * BUCKETS * arms * (2 * frame.sides * width * (width + values) + NODES * (1 + values))
+    layout = encoder.layout
+    cross = encoder.sides * cell_count(encoder.arms) * layout.regressors * layout.width
+    return 8 * BUCKETS * (cross + encoder.arms * NODES * (1 + len(layout.values)))

@@ -14,7 +14,7 @@ from markupsafe import Markup
 from matplotlib.figure import Figure
 from matplotlib.ticker import FuncFormatter, MaxNLocator, NullFormatter, PercentFormatter
 
-from oasis_spark.simulation.studies import Row
+from oasis_spark.inference.performance import Performance
 
 BLUE, ORANGE, GREY = "#0072b2", "#d55e00", "#555555"  # Okabe and Ito's, told apart under colour blindness
 _STYLES = [(BLUE, "-", "o"), (ORANGE, "--", "s"), ("#000000", ":", "^"), ("#009e73", "-.", "D")]
@@ -101,7 +101,7 @@ def bars(title: str, x: str, y: str, edges: Sequence[float], heights: Sequence[f
     return chart
 
 
-def boxes(title: str, rows: list[Row]) -> Chart:
+def boxes(title: str, rows: list[Performance]) -> Chart:
     """Each estimator's errors, with its coverage beside its name."""
     chart, rows = Chart(title), rows[::-1]
     with _drawing(chart, "Estimate minus truth", "", 0.8 + 0.36 * len(rows), left=0.4) as axes:

@@ -42,8 +42,8 @@ def _popularity(members: int, rng: np.random.Generator) -> np.ndarray:
 
 def heavy_tailed(members: int, degree: float, seed: int) -> Network:
     rng = np.random.default_rng(seed)
-    reach, appetite = _popularity(members, rng), rng.lognormal(size=members)
-    ends = [rng.choice(members, int(members * degree), p=weight / weight.sum()) for weight in (reach, appetite)]
+    popularity, appetite = _popularity(members, rng), rng.lognormal(size=members)
+    ends = [rng.choice(members, int(members * degree), p=weight / weight.sum()) for weight in (popularity, appetite)]
     return _favour_the_small(from_pairs(members, *ends), rng)
 
 
@@ -53,8 +53,8 @@ def planted(clusters: int, size: int, degree: float, mixing: float, seed: int) -
     members = clusters * size
     consumer = rng.integers(members, size=int(members * degree))
     home = np.where(rng.random(len(consumer)) < mixing, rng.integers(clusters, size=len(consumer)), consumer // size)
-    reach = _popularity(members, rng).reshape(clusters, size)
-    ladder = (reach / reach.sum(axis=1, keepdims=True)).cumsum()
+    popularity = _popularity(members, rng).reshape(clusters, size)
+    ladder = (popularity / popularity.sum(axis=1, keepdims=True)).cumsum()
     producer = np.searchsorted(ladder, home + rng.random(len(home))).clip(home * size, (home + 1) * size - 1)
     network = replace(from_pairs(members, producer, consumer), cluster=np.arange(members) // size)
     return _favour_the_small(network, rng)

@@ -10,57 +10,62 @@ from pyspark.sql import functions as F
 
 from oasis_spark import progress
 from oasis_spark.config import Config
-from oasis_spark.design.groups import member_text, uniform
-from oasis_spark.design.job import Request, read_graph
+from oasis_spark.design.graph import Request, read_graph
+from oasis_spark.design.hashing import uniform
+from oasis_spark.design.ids import member_text
 from oasis_spark.errors import InputError, Notice
+from oasis_spark.inference.estimators import ESTIMATORS, Registry
+from oasis_spark.inference.performance import Performance
+from oasis_spark.runtime.cache import Cache
 from oasis_spark.simulation import studies
 from oasis_spark.simulation.graphs import PAPER_DEGREES
 from oasis_spark.simulation.repeats import Answer
-from oasis_spark.tables.cache import Cache
+from oasis_spark.simulation.summary import advice, summarise
 
 # Unless the settings say otherwise. A repeat needs only the standard error from its bootstrap.
 QUICK = {"solver": {"method": "projection"}, "estimate": {"bootstrap": 200}}
 BUILT_IN = {"name": "study", "arms": [{"name": "control"}, {"name": "treatment"}]}  # the defaults are the paper's
 
 _REPEATS_IN_A_TASK = 10
-Work = Callable[[Any, Iterable[int], Config], list[Answer]]
+Work = Callable[[Any, Iterable[int], Config, Registry], list[Answer]]
 
 
-def _spread(subject: RDD, work: Work, repeats: int, config: Config) -> list[Answer]:
+def _run_repeats(subject: RDD, work: Work, repeats: int, config: Config) -> list[Answer]:
     """Run the repeats on the one record of `subject`, a round of tasks at a time so that progress shows."""
     context, answers = subject.context, []
+    estimators = dict(ESTIMATORS)  # sent along, so that executors run just what the driver has registered
     slots = context.defaultParallelism
     size = max(1, min(_REPEATS_IN_A_TASK, repeats // slots))
     batches = [range(start, min(start + size, repeats)) for start in range(0, repeats, size)]
     for start in range(0, len(batches), slots):
         round_ = batches[start : start + slots]
         pairs = subject.cartesian(context.parallelize(round_, len(round_)))
-        answers += pairs.flatMap(lambda pair: work(pair[0], pair[1], config)).collect()
+        answers += pairs.flatMap(lambda pair: work(pair[0], pair[1], config, estimators)).collect()
         progress.step(f"{round_[-1].stop} of {repeats} repeats")
     return answers
 
 
 def _generated(
     spark: SparkSession, subjects: Sequence[float], name: str, work: Work, repeats: int, config: Config
-) -> list[studies.Row]:
+) -> list[Performance]:
     if len(config.arms) != 2:
         raise InputError(f"arms: the built-in studies have two arms, and the settings have {len(config.arms)}.")
     answers = []
     for subject in subjects:
         progress.stage(f"Simulating {name} {subject:g}")
-        answers += _spread(spark.sparkContext.parallelize([subject], 1), work, repeats, config)
-    return studies.summarise(answers, config.estimate.confidence)
+        answers += _run_repeats(spark.sparkContext.parallelize([subject], 1), work, repeats, config)
+    return summarise(answers, config.estimate.confidence)
 
 
-def paper_study(spark: SparkSession, repeats: int, config: Config) -> list[studies.Row]:
+def paper_study(spark: SparkSession, repeats: int, config: Config) -> list[Performance]:
     return _generated(spark, list(PAPER_DEGREES), "the paper's graph of degree", studies.paper_repeats, repeats, config)
 
 
-def design_study(spark: SparkSession, repeats: int, config: Config) -> list[studies.Row]:
+def design_study(spark: SparkSession, repeats: int, config: Config) -> list[Performance]:
     return _generated(spark, studies.MIXINGS, "clusters with mixing", studies.design_repeats, repeats, config)
 
 
-def rehearsal(request: Request, repeats: int) -> tuple[list[studies.Row], list[Notice]]:
+def rehearsal(request: Request, repeats: int) -> tuple[list[Performance], list[Notice]]:
     """The graph is packed in one task and read from there by the others. It never reaches the driver."""
     config, settings, notices = request.config, request.config.simulate, []
     # Even a rehearsal of pilot targets needs every score, to know the truth.
@@ -73,7 +78,7 @@ def rehearsal(request: Request, repeats: int) -> tuple[list[studies.Row], list[N
             *("strength", F.lit(config.edges.bipartite).alias("bipartite")),
             *(f"p_{k}" for k in range(len(config.arms))),
         )
-        if (share := settings.max_edges / graph.counts["edges"]) < 1:
+        if (share := settings.max_edges / graph.counts.edges) < 1:
             rows = rows.where(uniform("rehearsal", F.col("consumer")) < share)
             message = (
                 f"The graph has more than simulate.max_edges, so the rehearsal used {share:.1%} of its consumers."
@@ -89,10 +94,10 @@ def rehearsal(request: Request, repeats: int) -> tuple[list[studies.Row], list[N
         )
         cache.keep_rdd(packed)
         progress.stage("Rehearsing")
-        answers = _spread(packed, studies.rehearsal_repeats, repeats, config) if packed.count() else []
+        answers = _run_repeats(packed, studies.rehearsal_repeats, repeats, config) if packed.count() else []
     if not answers:
         raise InputError(
             "No repeat had two measured members in every arm. Use a larger graph or larger measured shares."
         )
-    summary = studies.summarise(answers, config.estimate.confidence)
-    return summary, notices + studies.advice(summary)
+    summary = summarise(answers, config.estimate.confidence)
+    return summary, notices + advice(summary)

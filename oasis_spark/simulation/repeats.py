@@ -6,10 +6,13 @@ import numpy as np
 from scipy import stats
 
 from oasis_spark.arrays import Floats, Ints
-from oasis_spark.cells import REST
+from oasis_spark.cells import MEASURED, REST, arm_served, cell_count, in_arm, measured_cell
 from oasis_spark.config import Config
+from oasis_spark.inference.estimators import ESTIMATORS, Registry
+from oasis_spark.inference.estimators.network import NETWORK
 from oasis_spark.simulation.graphs import PAPER_CLUSTERS
-from oasis_spark.simulation.trial import Trial, analyse, design_in_memory, draw_cells, draw_jitter, observe
+from oasis_spark.simulation.observation import analyse, observe
+from oasis_spark.simulation.trial import Trial, design_in_memory, draw_cells, draw_jitter
 from oasis_spark.simulation.worlds import World
 
 
@@ -35,7 +38,7 @@ def _plain_answers(world: World, config: Config, name: str, cell: Ints, response
     """Welch's comparison of the measured members."""
     answers = []
     for arm in range(1, len(config.arms)):
-        control, treated = responses[cell == 0], responses[cell == 2 * arm]
+        control, treated = responses[cell == measured_cell(0)], responses[cell == measured_cell(arm)]
         estimate, truth = treated.mean() - control.mean(), world.truth[arm] - world.truth[0]
         error = float(np.hypot(stats.sem(control), stats.sem(treated)))
         half = error * stats.t.ppf((1 + config.estimate.confidence) / 2, len(control) + len(treated) - 2)
@@ -44,21 +47,22 @@ def _plain_answers(world: World, config: Config, name: str, cell: Ints, response
     return answers
 
 
-def _answers(trial: Trial, world: World, config: Config, rng: np.random.Generator) -> list[Answer]:
+def _answers(
+    trial: Trial, world: World, config: Config, estimators: Registry, rng: np.random.Generator
+) -> list[Answer]:
     luck = rng.normal(size=world.network.members)
-    seen = trial.arm.clip(0)
+    seen = arm_served(trial.cell)
     ideal = world.responses(seen, world.deliver(world.target[seen, np.arange(len(seen))], rng), luck)
     answers = _plain_answers(world, config, "oracle", trial.cell, ideal)
     members = observe(trial, world, luck, rng, not config.pilot, config.estimate.curve_edges)
-    for row in analyse(members, world.network, config):
+    for row in analyse(members, world.network, config, estimators):
         if row.effect is None or row.std_error is None or row.ci_low is None or row.ci_high is None:
             continue
         arm = config.arm_names.index(row.arm)
         control, truth = world.truth[0], world.truth[arm] - world.truth[0]
-        if row.estimator == "network" and not world.inert:
+        if row.estimator == NETWORK and not world.inert:
             continue  # the true network effect is known only where it is 0
         verdicts = bool(row.ci_low <= truth <= row.ci_high), not row.ci_low <= 0 <= row.ci_high
-        fell_back = row.estimator == "dose" and row.method != "dose"
         setting = _setting(world, config, arm)
         answers.append(
             Answer(
@@ -69,18 +73,18 @@ def _answers(trial: Trial, world: World, config: Config, rng: np.random.Generato
                 row.effect,
                 row.std_error,
                 *verdicts,
-                fell_back,
+                row.fell_back,
                 trial.disturbance,
             )
         )
     return answers
 
 
-def repeat(worlds: list[World], config: Config, number: int) -> list[Answer]:
+def repeat(worlds: list[World], config: Config, number: int, estimators: Registry = ESTIMATORS) -> list[Answer]:
     """Worlds on the same network share the design. An assignment that `design` would refuse gives no answers."""
     seed = [config.simulate.seed, number]
     cell = draw_cells(worlds[0].network, config, np.random.default_rng(seed))
-    if np.bincount(cell[cell >= 0], minlength=2 * len(config.arms))[::2].min() < 2:
+    if np.bincount(cell[in_arm(cell)], minlength=cell_count(len(config.arms)))[MEASURED].min() < 2:
         return []
     jitter = draw_jitter(worlds[0].network, config, np.random.default_rng([*seed, 2]))
     trials: dict[int, Trial] = {}
@@ -89,9 +93,8 @@ def repeat(worlds: list[World], config: Config, number: int) -> list[Answer]:
         if id(world.network) not in trials:
             trials[id(world.network)] = design_in_memory(world.network, cell, config, jitter)
         # Seeded by the world's name, so that its answers do not depend on which others are run.
-        answers += _answers(
-            trials[id(world.network)], world, config, np.random.default_rng([*seed, *world.name.encode()])
-        )
+        rng = np.random.default_rng([*seed, *world.name.encode()])
+        answers += _answers(trials[id(world.network)], world, config, estimators, rng)
     return answers
 
 
@@ -100,10 +103,10 @@ def cluster_baseline(worlds: list[World], config: Config, number: int) -> list[A
     rng = np.random.default_rng([config.simulate.seed, number, 1])
     network = worlds[0].network
     by_cluster = np.full(PAPER_CLUSTERS, REST, np.int8)
-    by_cluster[rng.choice(PAPER_CLUSTERS, len(config.arms), replace=False)] = 2 * np.arange(len(config.arms))
+    by_cluster[rng.choice(PAPER_CLUSTERS, len(config.arms), replace=False)] = measured_cell(np.arange(len(config.arms)))
     cell = np.repeat(by_cluster, network.members // PAPER_CLUSTERS)
-    edges = np.flatnonzero(cell[network.producer] >= 0)
-    seen = (cell // 2).clip(0)
+    edges = np.flatnonzero(in_arm(cell[network.producer]))
+    seen = arm_served(cell)
     served = network.p[seen[network.consumer[edges]], edges]
     answers = []
     for world in worlds:

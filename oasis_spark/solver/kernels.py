@@ -19,10 +19,10 @@ def _compiled(function: Callable[..., Any]) -> Callable[..., Any]:
 
 @_compiled
 def _fit_sum(
-    first: int, last: int, wanted: float, point: Floats, give: Floats, base: Floats,
+    first: int, last: int, wanted: float, point: Floats, step_size: Floats, base: Floats,
     r_min: float, r_max: float, free: Ints, x: Floats,
 ) -> None:  # fmt: skip
-    """Set x = clip(point − t·give) for the t that makes the consumer's sum `wanted`.
+    """Set x = clip(point − t·step_size) for the t that makes the consumer's sum `wanted`.
 
     Each round solves for t as if nothing were clipped, then pins the side that is violated more.
     Those variables are at that bound in the answer too, so the loop is exact and ends.
@@ -35,12 +35,12 @@ def _fit_sum(
         total = slope = 0.0
         for k in range(count):
             total += point[free[k]]
-            slope += give[free[k]]
+            slope += step_size[free[k]]
         t = (total - left) / slope
         excess = 0.0
         for k in range(count):
             e = free[k]
-            value = point[e] - t * give[e]
+            value = point[e] - t * step_size[e]
             x[e] = min(max(value, r_min * base[e]), r_max * base[e])
             excess += value - x[e]
         if excess == 0.0:
@@ -58,7 +58,7 @@ def _fit_sum(
             break
         count = kept
 
-    # A point far outside the box loses digits in point − t·give. Spread that error over the room there is.
+    # A point far outside the box loses digits in point − t·step_size. Spread that error over the room there is.
     error = wanted
     for e in range(first, last):
         error -= x[e]
@@ -75,7 +75,7 @@ def _fit_sum(
 
 @_compiled
 def _project(
-    starts: Ints, point: Floats, give: Floats, base: Floats, low: Floats, high: Floats, r_min: float, r_max: float
+    starts: Ints, point: Floats, step_size: Floats, base: Floats, low: Floats, high: Floats, r_min: float, r_max: float
 ) -> Floats:
     x = np.empty(len(point))
     free = np.empty(len(point), np.int32)
@@ -86,7 +86,7 @@ def _project(
             total += x[e]
         if total > high[j] or total < low[j]:
             wanted = high[j] if total > high[j] else low[j]
-            _fit_sum(starts[j], starts[j + 1], wanted, point, give, base, r_min, r_max, free, x)
+            _fit_sum(starts[j], starts[j + 1], wanted, point, step_size, base, r_min, r_max, free, x)
     return x
 
 
@@ -126,7 +126,7 @@ def _best_fill(gain: Floats, room: Floats, count: int, budget: float) -> float:
 
 
 @_compiled
-def _reach(
+def _max_gain(
     starts: Ints, producer: Ints, strength: Floats, base: Floats, low: Floats, high: Floats,
     r_min: float, r_max: float, residual: Floats,
 ) -> float:  # fmt: skip
@@ -148,17 +148,17 @@ def _reach(
     return value
 
 
-def project(part: Part, point: Floats, give: Floats, consumers: slice | None = None) -> Floats:
-    """The feasible x that minimises Σ (x − point)² / give, for all the part's consumers or a run of them."""
+def project(part: Part, point: Floats, step_size: Floats, consumers: slice | None = None) -> Floats:
+    """The feasible x that minimises Σ (x − point)² / step_size, for all the part's consumers or a run of them."""
     first, last, _ = (consumers or slice(None)).indices(len(part.low))
     starts = part.starts[first : last + 1]
     base = part.base[starts[0] : starts[-1]]
     low, high = part.low[first:last], part.high[first:last]
-    return _project(starts - starts[0], point, give, base, low, high, part.r_min, part.r_max)
+    return _project(starts - starts[0], point, step_size, base, low, high, part.r_min, part.r_max)
 
 
-def reach(part: Part, residual: Floats) -> float:
+def max_gain(part: Part, residual: Floats) -> float:
     """The largest residual · A(x − base) over feasible x: this part's term of the lower bound."""
-    return _reach(
+    return _max_gain(
         part.starts, part.producer, part.strength, part.base, part.low, part.high, part.r_min, part.r_max, residual
     )

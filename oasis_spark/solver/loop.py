@@ -7,7 +7,7 @@ from typing import Literal, Protocol
 import numpy as np
 
 from oasis_spark.arrays import Floats
-from oasis_spark.solver.kernels import reach
+from oasis_spark.solver.kernels import max_gain
 from oasis_spark.solver.problem import Part
 from oasis_spark.solver.projection import ProjectionStep
 
@@ -37,7 +37,7 @@ class Iterate(Protocol):
     """Holds the variables, wherever they live."""
 
     def propose(self, residual: Floats, momentum: float) -> tuple[Floats, float]:
-        """Step from the extrapolated point. Returns A(x − base) for the new x, and `reach` at `residual`."""
+        """Step from the extrapolated point. Returns A(x − base) for the new x, and `max_gain` at `residual`."""
 
     def accept(self) -> None:
         """Make the last proposal the current point."""
@@ -54,9 +54,9 @@ def make_step(part: Part, plan: Plan) -> Step:
 def advance(
     part: Part, step: Step, x: Floats, previous: Floats, residual: Floats, momentum: float
 ) -> tuple[Floats, Floats, float]:
-    """One partition's share of an iteration: its new variables, their change to exposures, and its reach."""
+    """One partition's share of an iteration: its new variables, their change to exposures, and its max_gain."""
     new = step(x + momentum * (x - previous), residual)
-    return new, part.exposure(new - part.base), reach(part, residual)
+    return new, part.exposure(new - part.base), max_gain(part, residual)
 
 
 def _dot(a: Floats, b: Floats) -> float:
@@ -77,10 +77,10 @@ def minimise(
     while objective - bound > allowed and len(history) < plan.max_iterations:
         momentum = max(streak - 1, 0) / (streak + 2)
         residual = gap - change - momentum * (change - previous)
-        proposed, furthest = iterate.propose(residual, momentum)
+        proposed, gain = iterate.propose(residual, momentum)
 
-        # For any r and c ≥ 0, 2c·(r·gap − reach) − c²·r·r is below the optimum. This is the best c.
-        slack = _dot(residual, gap) - furthest
+        # For any r and c ≥ 0, 2c·(r·gap − max_gain) − c²·r·r is below the optimum. This is the best c.
+        slack = _dot(residual, gap) - gain
         if slack > 0:
             bound = max(bound, slack**2 / _dot(residual, residual))
 
@@ -105,8 +105,8 @@ class _InMemory:
         self.x = self.previous = self.proposal = part.base
 
     def propose(self, residual: Floats, momentum: float) -> tuple[Floats, float]:
-        self.proposal, change, furthest = advance(self.part, self.step, self.x, self.previous, residual, momentum)
-        return change, furthest
+        self.proposal, change, gain = advance(self.part, self.step, self.x, self.previous, residual, momentum)
+        return change, gain
 
     def accept(self) -> None:
         self.previous, self.x = self.x, self.proposal

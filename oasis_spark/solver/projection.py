@@ -9,11 +9,11 @@ class ProjectionStep:
     def __init__(self, part: Part) -> None:
         self.part = part
         self.pull = part.base / part.mass[part.producer]
-        self.give = self.pull / part.strength
+        self.step_size = self.pull / part.strength
 
     def __call__(self, y: Floats, residual: Floats) -> Floats:
         """x = clip(y + p_base·r/m − t·p_base/(α·m)), with one t for each consumer."""
         point = residual.take(self.part.producer)
         point *= self.pull
         point += y
-        return project(self.part, point, self.give)
+        return project(self.part, point, self.step_size)

@@ -21,7 +21,7 @@ class State:
     x: Floats
     previous: Floats
     vector: Floats  # over the part's producers: at first its share of their gaps, then A(x − base)
-    reach: float = 0.0
+    max_gain: float = 0.0
 
 
 def pack(
@@ -67,16 +67,16 @@ def solve_alone(states: Iterable[State], fixed: float, plan: Plan) -> Iterator[t
 def step(states: Iterable[State], residual: Floats, momentum: float, plan: Plan) -> Iterator[State]:
     for state in states:
         part = state.part
-        x, change, reach = advance(
+        x, change, max_gain = advance(
             part, make_step(part, plan), state.x, state.previous, residual[part.producers], momentum
         )
-        yield replace(state, x=x, previous=state.x, vector=change, reach=reach)
+        yield replace(state, x=x, previous=state.x, vector=change, max_gain=max_gain)
 
 
 def scatter(states: Iterable[State], cuts: Ints) -> Iterator[tuple[int, Piece]]:
-    """Cut each vector into slices of the producers. The reach rides along as one more entry after the last."""
+    """Cut each vector into slices of the producers. The max_gain rides along as one more entry after the last."""
     for state in states:
-        index, values = np.r_[state.part.producers, cuts[-1] - 1], np.r_[state.vector, state.reach]
+        index, values = np.r_[state.part.producers, cuts[-1] - 1], np.r_[state.vector, state.max_gain]
         ends = np.searchsorted(index, cuts)
         for k in np.flatnonzero(np.diff(ends)):
             span = slice(ends[k], ends[k + 1])

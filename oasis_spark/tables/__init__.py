@@ -1,1 +1,1 @@
-"""Reading users' tables, and keeping the experiment folder."""
+"""Reading users' tables and settings files."""

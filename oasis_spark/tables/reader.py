@@ -15,12 +15,12 @@ from pyspark.sql import functions as F
 
 from oasis_spark import limits, progress
 from oasis_spark.errors import InputError, counted
+from oasis_spark.runtime.store import Entry, Store, literal, reason, store_for
 from oasis_spark.tables.bulk import parse_files, parse_lines
 from oasis_spark.tables.encoding import GZIP, encoding_of, gunzip
 from oasis_spark.tables.parse import LINE, Dialect
 from oasis_spark.tables.sniff import Expect, describe, fold, sniff
-from oasis_spark.tables.store import Entry, Store, literal, reason, store_for
-from oasis_spark.tables.table import Table
+from oasis_spark.tables.table import InputTable
 
 Source = str | DataFrame
 Partition = tuple[tuple[str, str], ...]  # the key=value folders above a file
@@ -35,11 +35,11 @@ _DAMAGED = re.compile(
 _TABLE_NAME = re.compile(r"(\w+|`(?:[^`]|``)+`)(\.(\w+|`(?:[^`]|``)+`))*")
 
 
-def read_table(spark: SparkSession, source: Source, expect: Expect, keep: Keep | None = None) -> Table:
+def read_table(spark: SparkSession, source: Source, expect: Expect, keep: Keep | None = None) -> InputTable:
     """`keep` rules out partitions, so that none of their files is opened here. The caller still filters the rows."""
     if not isinstance(source, str):
         folders = re.findall(r"/([^/=]+)=[^/]*(?=/)", next(iter(source.inputFiles()), "")) if keep else []
-        return replace(Table.of(source, expect.section, expect.section), partitions=frozenset(map(fold, folders)))
+        return replace(InputTable.of(source, expect.section, expect.section), partitions=frozenset(map(fold, folders)))
     if source.startswith("table:"):
         return _catalog_table(spark, source, expect)
     store = store_for(spark)
@@ -62,7 +62,7 @@ def read_table(spark: SparkSession, source: Source, expect: Expect, keep: Keep |
 
 def _typed_table(
     spark: SparkSession, kind: str, roots: list[Entry], first: Entry, source: str, expect: Expect
-) -> Table:
+) -> InputTable:
     reader = spark.read.format(kind)
     try:
         if kind == "json":
@@ -76,10 +76,10 @@ def _typed_table(
         cure = nanos if "NANOS" in str(error) else "Export it again."
         raise InputError(f"{source}: cannot be read as {kind} ({reason(error)}). {cure}") from None
     if _CORRUPT not in frame.columns:
-        return Table.of(frame, source, expect.section)
+        return InputTable.of(frame, source, expect.section)
     # Spark parses only the fields that a query names, and so finds broken lines only in a cached copy.
     broken = F.concat(F.lit("is not one JSON object: "), F.col(_CORRUPT))
-    return Table.of(frame.cache().withColumn(LINE, broken).drop(_CORRUPT), source, expect.section)
+    return InputTable.of(frame.cache().withColumn(LINE, broken).drop(_CORRUPT), source, expect.section)
 
 
 @contextmanager
@@ -103,10 +103,10 @@ def table_name(name: str, setting: str) -> str:
     return name
 
 
-def _catalog_table(spark: SparkSession, source: str, expect: Expect) -> Table:
+def _catalog_table(spark: SparkSession, source: str, expect: Expect) -> InputTable:
     name = table_name(source.removeprefix("table:"), source)
     try:
-        table = Table.of(spark.table(name), source, expect.section)
+        table = InputTable.of(spark.table(name), source, expect.section)
         columns = spark.catalog.listColumns(name)
     except AnalysisException as error:
         raise InputError(f"{source}: {reason(error)}") from None
@@ -190,7 +190,7 @@ def _dialect(store: Store, file: Entry, expect: Expect) -> tuple[Dialect | None,
 
 def _text_table(
     spark: SparkSession, store: Store, files: list[tuple[Entry, Partition]], source: str, expect: Expect
-) -> Table:
+) -> InputTable:
     alike: dict[tuple[Dialect, bool, Partition], list[str]] = defaultdict(list)
     problems = []
     for file, partition in files:
@@ -208,7 +208,7 @@ def _text_table(
     for (dialect, whole, partition), paths in alike.items():
         frame = _parsed(spark, paths, dialect, whole).toDF(*dialect.names, LINE)
         added = {key: F.lit(value) for key, value in partition if fold(key) not in map(fold, dialect.names)}
-        tables.append(Table.of(frame.select("*", *(v.alias(k) for k, v in added.items())), source, expect.section))
+        tables.append(InputTable.of(frame.select("*", *(v.alias(k) for k, v in added.items())), source, expect.section))
     first, dialects = tables[0], [dialect for dialect, _, _ in alike]
     frames = []
     for table, paths in zip(tables, alike.values(), strict=True):

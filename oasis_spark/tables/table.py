@@ -48,7 +48,7 @@ class Value:
 
 
 @dataclass(frozen=True)
-class Table:
+class InputTable:
     frame: DataFrame  # always has the column `LINE`
     label: str
     section: str
@@ -59,7 +59,7 @@ class Table:
     parsed: bool = False  # from text, so worth caching before it is scanned twice
 
     @classmethod
-    def of(cls, frame: DataFrame, label: str, section: str) -> "Table":
+    def of(cls, frame: DataFrame, label: str, section: str) -> "InputTable":
         if len(frame.columns) > limits.COLUMNS + 1:
             raise InputError(
                 f"{label}: has more columns than the limit of {limits.COLUMNS:,}. Export only those needed."

@@ -6,7 +6,7 @@ from pyspark.sql import types as T
 
 from oasis_spark.errors import InputError
 from oasis_spark.tables.sniff import NUMBER
-from oasis_spark.tables.table import Check, Table, Value
+from oasis_spark.tables.table import Check, InputTable, Value
 
 _CLOCK = r"(?:(?:[Tt]|,? +)(\d{1,2}:\d\d(?::\d\d(?:[.,]\d+)?)?)(?: ?[AaPp][Mm]| ?(Z|z|UTC|GMT|[+-]\d\d(?::?\d\d)?))?)?$"
 _YEAR_FIRST = r"^(\d{4})[-/.](\d\d?)[-/.](\d\d?)" + _CLOCK
@@ -54,7 +54,7 @@ def _day_of_text(text: Column, day_first: bool) -> Column:
     )
 
 
-def _day_first(table: Table, name: str, wanted: DataFrame) -> bool:
+def _day_first(table: InputTable, name: str, wanted: DataFrame) -> bool:
     """Settle 03/04/2026 from the column's other values. A column with no such dates costs one short look."""
     text = F.trim(table.typed(name)[0])
     sample = wanted.select(text.alias("text")).where(F.col("text") != "").limit(1000)
@@ -73,7 +73,7 @@ def _day_first(table: Table, name: str, wanted: DataFrame) -> bool:
     return bool(day_first)
 
 
-def utc_day(table: Table, name: str, date_order: str | None, wanted: DataFrame | None = None) -> Value:
+def utc_day(table: InputTable, name: str, date_order: str | None, wanted: DataFrame | None = None) -> Value:
     """`wanted` is the table less the partitions that need no reading, if there are any."""
     raw, kind = table.typed(name)
     checks = []

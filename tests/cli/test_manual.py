@@ -11,7 +11,7 @@ import sysconfig
 import pytest
 
 from oasis_spark.cli.main import app, main
-from oasis_spark.tables.settings import known_keys
+from oasis_spark.settings import known_keys
 from tests.support import ROOT, SIX, need
 
 

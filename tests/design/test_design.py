@@ -7,9 +7,9 @@ from chispa import assert_df_equality
 from pyspark.sql import functions as F
 
 from oasis_spark import api
-from oasis_spark.design import probabilities, steer
+from oasis_spark.design import shuffle, steer
 from oasis_spark.design.audit import audit
-from oasis_spark.design.groups import uniform
+from oasis_spark.design.hashing import uniform
 from oasis_spark.simulation.trial import design_in_memory
 from oasis_spark.solver.loop import Outcome
 from tests.support import (
@@ -148,7 +148,7 @@ def test_row_order_id_type_split_and_assigns_own_table_change_nothing(spark, har
     network, settings, design = hard
     rows = edge_frame(network).sample(frac=1, random_state=0).astype({"producer": str})
     everyone = spark.createDataFrame(pd.DataFrame({"member": np.union1d(network.producer, network.consumer)}))
-    monkeypatch.setattr(probabilities, "BUCKET_ROWS", 7000)
+    monkeypatch.setattr(shuffle, "BUCKET_ROWS", 7000)
     with spark_conf(spark, shuffle_partitions=5):
         again = api.design(
             spark, spark.createDataFrame(rows).repartition(3), settings, members=api.assign(spark, everyone, settings)
@@ -160,7 +160,7 @@ def test_the_paths_for_huge_graphs_give_the_in_memory_design(spark, tmp_path, mo
     """No broadcast joins, sums through a shuffle, and checkpoints. It also pins the simulation to the job."""
     for name, value in {"DIRECT_ENTRIES": 0, "SLICE_PRODUCERS": 100, "LINEAGE": 2}.items():
         monkeypatch.setattr(steer, name, value)
-    monkeypatch.setattr("oasis_spark.tables.cache._BYTES_PER_BROADCAST_ROW", 10**12)
+    monkeypatch.setattr("oasis_spark.runtime.driver._BYTES_PER_BROADCAST_ROW", 10**12)
     network = uneven_network(800, 1)
     settings = config(
         "edges.strength=alpha",

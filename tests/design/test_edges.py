@@ -5,9 +5,9 @@ import pytest
 from chispa import assert_approx_df_equality
 
 from oasis_spark import api
-from oasis_spark.design.job import Request, read_graph
+from oasis_spark.design.graph import Request, read_graph
 from oasis_spark.design.targets import exposure_targets
-from oasis_spark.tables.cache import Cache
+from oasis_spark.runtime.cache import Cache
 from tests.support import SIX, SIX_INPUTS, config, spark_conf
 
 AS_OF = dt.date(2026, 3, 9)
@@ -36,7 +36,7 @@ def test_scores_become_probabilities(spark, graph, tmp_path):
     expected = spark.createDataFrame(rows, "producer string, consumer string, strength double, p_0 double, p_1 double")
     ours = found.edges.select(expected.columns)
     assert_approx_df_equality(ours, expected, 1e-12, ignore_row_order=True, ignore_nullable=True)
-    assert [found.counts[key] for key in ("rows_read", "self_loops", "rows_merged", "edges")] == [4, 1, 2, 4]
+    assert [getattr(found.counts, key) for key in ("rows_read", "self_loops", "rows_merged", "edges")] == [4, 1, 2, 4]
 
 
 def test_a_bipartite_graph_keeps_its_sides_apart(spark, graph):
@@ -101,7 +101,7 @@ def test_times_from_pandas_are_read_and_a_damaged_file_is_named(spark, graph, tm
         tmp_path / "1.parquet"
     )
     counts = graph(str(tmp_path), config("edges.time=t")).counts
-    assert (counts["edges"], counts["rows_outside_window"]) == (1, 2)
+    assert (counts.edges, counts.rows_outside_window) == (1, 2)
     (tmp_path / "2.parquet").write_bytes(b"PAR1 cut short")
     with pytest.raises(api.InputError, match=r"2\.parquet: cannot be read"):
         api.dry_run(spark, tmp_path, config())

@@ -6,7 +6,8 @@ import pandas as pd
 import pytest
 
 from oasis_spark import api
-from oasis_spark.design import summary
+from oasis_spark.design import guardrails
+from oasis_spark.experiment.manifest import Moves
 from tests.support import FORMAT_1, SIX, TABLES, config
 
 
@@ -48,7 +49,8 @@ def test_a_redesign_may_not_move_members_or_pass_a_guardrail(spark, folder):
     with pytest.raises(api.InputError, match="max_move"):
         redesign(spark, folder, "guardrails.max_move=0.001")
     with pytest.raises(api.InputError, match="max_mean_move"):
-        summary.enforce_moves({"mean": 0.2, "max": 0.3}, config("guardrails.max_mean_move=0.1"))
+        moves = Moves(consumers=2, mean=0.2, max=0.3, histogram=[], at_bound={})
+        guardrails.enforce_moves(moves, config("guardrails.max_mean_move=0.1"))
     assert not (folder / "2026-03-09").exists() and not list(folder.glob("_staging/*"))
 
 

@@ -4,74 +4,11 @@ import json
 import numpy as np
 import pandas as pd
 import pytest
-import xxhash
 
 from oasis_spark import api
-from oasis_spark.inference.readout import read_out
-from oasis_spark.simulation import demo
-from oasis_spark.simulation.trial import design_in_memory, observe, reduce_members
-from oasis_spark.simulation.worlds import rehearsal_worlds
-from tests.support import (
-    FORMAT_1,
-    by_estimator,
-    cells_of,
-    codes,
-    collect,
-    config,
-    edge_frame,
-    real_graph,
-    uneven_network,
-)
+from tests.support import FORMAT_1, by_estimator, codes, real_graph
 
 RUN = FORMAT_1 / "experiment" / "2026-03-02"
-
-
-def on_spark_and_in_memory(spark, settings):
-    """One experiment both ways, with the same responses. The jitter in memory comes from another XXH64."""
-    world = rehearsal_worlds(uneven_network(4000, 2, len(settings.arms)), ["hidden_quality"])[0]
-    network, rng = world.network, np.random.default_rng(0)
-    design = api.design(spark, spark.createDataFrame(edge_frame(network)), settings)
-    responses, feedback = demo.play(world, design.members, design.edges, settings.arm_names)
-    tables = spark.createDataFrame(responses), spark.createDataFrame(feedback)
-    result = api.estimate(spark, design, tables[0], feedback=tables[1])
-
-    hashes = [xxhash.xxh64_intdigest(f"jitter:test:{member}".encode(), 42) >> 11 for member in range(network.members)]
-    jitter = (settings.compensation.jitter or 0) * (np.array(hashes) / 2**52 - 1)
-    cell = cells_of(collect(design)["members"], settings, network.members)
-    trial = design_in_memory(network, cell, settings, jitter)
-    members = observe(trial, world, rng.normal(size=network.members), rng, with_doses=True)
-    members.values[:, 0] = responses.set_index("member").engagement[np.flatnonzero(cell >= 0)]
-    ours, readout = by_estimator(result).loc["engagement"], read_out(*reduce_members(members, network, settings))
-    for row in readout.effects:
-        assert ours.effect[row.arm, row.estimator] == pytest.approx(row.effect, abs=1e-6)
-        assert ours.std_error[row.arm, row.estimator] == pytest.approx(row.std_error, rel=0.25)  # other buckets
-    assert result.diagnostics["headline"] == "dose" and "<table>" in result._repr_html_()
-    # Members have other directions, so the curve's share of the error agrees only roughly.
-    assert 1 / 3 < result.diagnostics["feedback_curve"]["share_of_variance"] / readout.by_sides[0,].curve_share < 3
-    return design, trial, tables
-
-
-@pytest.mark.smoke
-def test_the_job_agrees_with_the_simulations_readout_for_three_arms(spark):
-    settings = config("edges.strength=alpha", "solver.method=projection", arms=3)
-    assert "aim" not in on_spark_and_in_memory(spark, settings)[0].producers.columns
-
-
-def test_a_jittered_design_is_steered_to_its_aims_and_read_out_at_its_targets(spark):
-    settings = config("edges.strength=alpha", "solver.method=projection", "compensation.jitter=0.3")
-    design, trial, (responses, feedback) = on_spark_and_in_memory(spark, settings)
-    network, producers = trial.network, design.producers.toPandas()
-    member = producers.member.astype(int)
-    targets = np.array([network.by_producer(network.strength * p) for p in network.p])[trial.arm[member], member]
-    steerable = network.by_producer(1.0 * (trial.cell[network.consumer] == -1))[member] > 0
-    np.testing.assert_allclose(producers.target, targets, atol=1e-9)
-    np.testing.assert_allclose(producers.aim, targets * (1 + trial.jitter[member] * steerable), atol=1e-9)
-    assert design.manifest["solver"]["objective"] == pytest.approx(((producers.aim - producers.served) ** 2).sum())
-    assert "up to 30.0%" in design._repr_html_()
-
-    fewer = api.estimate(spark, design, responses, feedback=feedback, overrides=["estimate.curve_edges=1000"])
-    edges = max(design.manifest["counts"]["arm_edges"].values())
-    assert fewer.diagnostics["feedback_curve"]["share_of_edges"] == pytest.approx(1000 / edges)
 
 
 def test_responses_as_people_export_them(oasis, tmp_path):

@@ -5,71 +5,37 @@ import pandas as pd
 import pytest
 import tea_tasting as tt
 from linearmodels.iv import IV2SLS
-from scipy import stats
 
-from oasis_spark.config import Estimate
-from oasis_spark.inference import diagnostics
-from oasis_spark.inference.dose import fit_dose
-from oasis_spark.inference.effects import Metric, adjust
-from oasis_spark.inference.feedback import Curve, EdgeRows
-from oasis_spark.inference.importance import pareto_k, target_moments
-from oasis_spark.inference.members import Frame
-from oasis_spark.inference.readout import Question, read_out
-from oasis_spark.inference.sums import Sums
-from oasis_spark.simulation.graphs import heavy_tailed
-from oasis_spark.simulation.trial import design_in_memory, draw_cells, draw_jitter, observe
-from oasis_spark.simulation.worlds import rehearsal_worlds
-from tests.support import config
-
-ARMS = ["a0", "a1"]
-
-
-def played(name, *overrides):
-    world, rng = rehearsal_worlds(heavy_tailed(8000, 15, 0), [name])[0], np.random.default_rng(0)
-    network, settings = world.network, config("solver.method=projection", *overrides)
-    jitter = draw_jitter(network, settings, np.random.default_rng(1))
-    return design_in_memory(network, draw_cells(network, settings, rng), settings, jitter), world, rng
-
-
-@pytest.fixture(scope="module")
-def members():
-    trial, world, rng = played("hidden_quality")
-    return observe(trial, world, rng.normal(size=8000), rng, with_doses=True)
-
-
-def reduce(members, metrics=None, **settings):
-    exposures = [members.exposure[members.steerable(arm)] for arm in (0, 1)]
-    valued, settings = np.ones((1, members.values.shape[1]), bool), Estimate(bootstrap=100, **settings)
-    frame = Frame.over(
-        members, 1, np.array([(z.min(), z.max(), len(z)) for z in exposures]), settings.winsorize, valued
-    )
-    return Sums.of(members, frame), frame, Question(ARMS, metrics or [Metric("y", 0)], valued, settings)
-
-
-def effects(members, values=None, **options):
-    members = members if values is None else replace(members, values=np.reshape(values, (len(members.cell), -1)))
-    return {row.estimator: row for row in read_out(*reduce(members, **options)).effects}
-
-
-def codes(findings):
-    return {notice.code for notice in findings[1]}
+from oasis_spark.inference.diagnostics.dose import check_instruments
+from oasis_spark.inference.effects import adjust
+from oasis_spark.inference.estimators.dose import fit_response_curve
+from oasis_spark.inference.estimators.importance import target_moments
+from oasis_spark.inference.plan import Metric
+from oasis_spark.inference.readout import read_out
+from oasis_spark.inference.sums import ExposureMoments, Sums
+from oasis_spark.simulation.observation import observe
+from tests.inference.support import codes, effects, played, reduce, with_exposure
 
 
 @pytest.mark.parametrize("jitter", [0, 0.3])
 def test_two_stage_fit_matches_linearmodels(jitter):
     trial, world, rng = played("hidden_quality", f"compensation.jitter={jitter}")
     members = observe(trial, world, rng.normal(size=8000), rng, with_doses=True)
-    sums, frame, _ = reduce(members)
-    layout, total, arm = frame.layout, sums.cross.sum(axis=(0, 1)), members[members.cell >= 2]
-    fit = fit_dose(total[2][None], total[3][None], layout)
-    x, role = frame.columns(arm), ((arm.cell == 2) - 0.5)[:, None]
+    sums, encoder, _ = reduce(members)
+    layout, total, arm = encoder.layout, sums.cross.sum(axis=(0, 1)), members[members.cell >= 2]
+    fit = fit_response_curve(total[2][None], total[3][None], layout)
+    x, role = encoder.columns(arm), ((arm.cell == 2) - 0.5)[:, None]
     controls = x[:, np.r_[0, layout.traits, layout.usual, layout.target]]
     instruments = np.c_[role * x[:, np.r_[0, layout.usual, layout.target, layout.shock]], x[:, layout.shock]]
     if jitter:
-        target = arm.doses[:, 1]
-        instruments = np.c_[instruments, frame.bases[1].slope(target) * (arm.jitter * target)[:, None]]
-    theirs = IV2SLS(x[:, -1], controls, frame.bases[1](arm.doses[:, 0]), instruments).fit()
+        target = arm.doses.target
+        instruments = np.c_[instruments, encoder.bases[1].change(target, arm.jitter * target)]
+    theirs = IV2SLS(x[:, -1], controls, encoder.bases[1](arm.doses.served), instruments).fit()
     np.testing.assert_allclose(fit.coefficients[0, :, 0], theirs.params.iloc[-3:], rtol=1e-5)
+    # linearmodels divides the first stage's squared residuals by n, and not by their degrees of freedom.
+    first = IV2SLS(x[:, -1], controls, encoder.bases[1](arm.doses.served)[:, 0], instruments).fit(cov_type="unadjusted")
+    dof = len(x) - controls.shape[1] - instruments.shape[1]
+    assert fit.first_stage_f == pytest.approx(first.first_stage.diagnostics["f.stat"].iloc[0] * dof / len(x))
 
 
 @pytest.mark.parametrize("kind", ["mean", "cuped", "ratio"])
@@ -147,29 +113,43 @@ def test_network_is_the_headline_less_classic_and_allows_for_shared_members(memb
 @pytest.mark.parametrize("why", ["no shadow group", "has only"])
 def test_weak_instruments_fall_back_visibly(members, why):
     fewer = members[members.cell % 2 == 0] if why == "no shadow group" else members[:80]
-    sums, frame, question = reduce(fewer)
-    readout = read_out(sums, frame, question)
+    sums, encoder, plan = reduce(fewer)
+    readout = read_out(sums, encoder, plan)
     rows = {row.estimator: row for row in readout.effects}
     assert (rows["dose"].method, rows["dose"].effect) == ("importance", rows["importance"].effect)
-    assert why in diagnostics.instruments(readout, frame, fewer, question)[1][0].message
+    assert why in check_instruments(readout, encoder, fewer, plan)[1][0].message
+
+
+@pytest.mark.parametrize(("clustered", "stand_in"), [(False, "importance"), (True, "unadjusted")])
+def test_dose_falls_back_where_the_first_stage_f_is_below_ten(members, clustered, stand_in):
+    """Drown the randomised part of the served dose in more and more noise."""
+    noise, methods = np.random.default_rng(8).normal(size=len(members.cell)), set()
+    for sigma in (0, 0.2, 0.4, 0.6, 0.8, 1.2, 3):
+        noisy = replace(members, doses=replace(members.doses, served=members.doses.served * np.exp(sigma * noise)))
+        sums, encoder, plan = reduce(noisy, clustered=clustered)
+        readout = read_out(sums, encoder, plan)
+        rows = {row.estimator: row for row in readout.effects}
+        found, notices = check_instruments(readout, encoder, noisy, plan)
+        if min(arm.first_stage_f for arm in found.values()) < 10:
+            assert replace(rows["dose"], estimator=stand_in, headline=False) == rows[stand_in]
+            assert codes(notices) == {"weak_instruments"} and "first-stage F" in notices[0].message
+        else:
+            assert rows["dose"].method == "dose" and not notices
+        methods.add(readout.headline)
+    assert methods == {"dose", stand_in}
 
 
 def test_sums_made_apart_add_up(members):
-    whole, frame, _ = reduce(members)
-    merged = Sums.merge([Sums.of(members[k::3], frame) for k in range(3)])
-    for name in ("cross", "bins", "moments", "squares", "sways"):
+    whole, encoder, _ = reduce(members)
+    merged = Sums.merge([Sums.of(members[k::3], encoder) for k in range(3)])
+    for name in ("cross", "bins", "moments", "squares", "sensitivities"):
         np.testing.assert_allclose(getattr(merged, name), getattr(whole, name), atol=1e-8)
 
 
 def test_lemma_two_on_paper():
     # Two producers with 4 children each, 2 of them in the arm, which gave (1, 1) and (2, 4).
-    mean, variance = target_moments(np.array([[2, 0, 0, 8, 22, 40, 1.0, 1 / 3, 2]]))
+    mean, variance = target_moments(ExposureMoments(*np.array([[2, 0, 0, 8, 22, 40, 1.0, 1 / 3, 2]]).T))
     assert (mean[0], variance[0]) == pytest.approx((8, 22 + 18 * 3 - 64))
-
-
-def with_exposure(members, seen, target):
-    ones = np.ones(len(seen))
-    return replace(members, exposure=seen, children=ones, arm_children=ones, arm_exposure=target, arm_squares=target**2)
 
 
 def test_importance_recovers_a_shift_of_location_and_scale(members):
@@ -183,89 +163,3 @@ def test_importance_recovers_a_shift_of_location_and_scale(members):
         < 3 * rows["importance"].std_error
         < abs(rows["unadjusted"].effect - truth)
     )
-
-
-@pytest.mark.parametrize("spread", [0, 1])
-def test_equal_weights_give_the_full_sample_size_and_no_warning(members, spread):
-    seen = 10 + spread * np.random.default_rng(4).normal(size=len(members.cell))
-    same = with_exposure(members, seen, seen)
-    found, notices = diagnostics.weights(*reduce(same)[:2], same, ARMS, True)
-    assert found["a1"]["effective_sample_size"] == pytest.approx((members.cell == 2).sum()) and not notices
-
-
-def test_a_target_far_outside_is_warned_of(members):
-    seen = 10 + np.random.default_rng(4).normal(size=len(members.cell))
-    far = with_exposure(members, seen, seen + 100)
-    assert "target_outside_range" in codes(diagnostics.weights(*reduce(far)[:2], far, ARMS, True))
-    assert np.isfinite(effects(far)["importance"].effect)
-
-
-@pytest.mark.parametrize("shape", [0.2, 0.9])
-def test_pareto_k_finds_a_known_tail(shape):
-    assert pareto_k(stats.genpareto.rvs(shape, size=200_000, random_state=0)) == pytest.approx(shape, abs=0.12)
-
-
-def test_randomisation_checks_warn_only_when_they_should(members):
-    assert not codes(diagnostics.sample_ratio(np.array([1010, 990, 2000.0]), np.array([0.1, 0.1, 0.2]), "member"))
-    assert codes(diagnostics.sample_ratio(np.array([1200, 990, 2000.0]), np.array([0.1, 0.1, 0.2]), "member"))
-    assert diagnostics.response_ratio(np.full(2, 1000.0), np.array([900, 500.0]))
-    assert not diagnostics.response_ratio(np.full(2, 1000.0), np.array([510, 500.0]))
-    noise = np.random.default_rng(5).normal(size=(len(members.cell), 1))
-    sums = reduce(replace(members, covariates=np.c_[noise, noise + 0.4 * (members.cell[:, None] == 2)]))[0]
-    assert ['"skewed"' in notice.message for notice in diagnostics.balance(sums, ["fair", "skewed"], ARMS)[1]] == [True]
-    rows = effects(members)
-    assert diagnostics.disagreement([rows["dose"], replace(rows["importance"], effect=50.0)])
-    assert not diagnostics.disagreement([rows["dose"], replace(rows["importance"], effect=rows["dose"].effect)])
-
-
-@pytest.mark.parametrize("runs", [1, 3])
-def test_the_feedback_curve_recovers_a_power_law_over_several_runs(runs):
-    rng, n = np.random.default_rng(6), 30_000 * runs
-    p, arm, pair = rng.lognormal(-3, 1, (2, n)), rng.integers(2, size=n), np.arange(n) // runs
-    rows = EdgeRows(p, p[arm, np.arange(n)], arm, np.zeros(n, bool), *1 + rng.lognormal(size=(3, n)))
-    level, weight = 10 * rows.strength, np.full(n, 1 / runs)
-    counts = rng.poisson(np.bincount(pair, weight * level * np.sqrt(rows.served)))
-    expected = Curve.fit(rows, pair, weight, counts[pair].astype(float)).expected(rows)
-    assert np.abs(expected[1:] / (level * np.sqrt(p)) - 1).mean() < 0.02
-
-
-def test_the_curves_error_is_its_spread_over_fresh_counts():
-    rng, n = np.random.default_rng(7), 4000
-    p, arm = rng.lognormal(-3, 1, (2, n)), rng.integers(2, size=n)
-    rows = EdgeRows(p, p[arm, np.arange(n)], arm, np.zeros(n, bool), *1 + rng.lognormal(size=(3, n)))
-    mean = 10 * np.sqrt(rows.served)
-    # Three times as variable as Poisson counts, so that an error taken from the likelihood would be too small.
-    curves = [Curve.fit(rows, np.arange(n), np.ones(n), 3.0 * rng.poisson(mean / 3)) for _ in range(200)]
-    claimed = np.mean([np.linalg.norm(curve.errors, axis=1) for curve in curves], axis=0)
-    np.testing.assert_allclose(claimed, np.std([curve.coefficients for curve in curves], axis=0), rtol=0.2)
-
-
-@pytest.mark.parametrize("include_shadow", [False, True])
-def test_dose_allows_for_the_spread_that_other_samples_of_edges_would_give(include_shadow):
-    trial, world, rng = played("counts")
-    luck = rng.normal(size=8000)
-    members, found = observe(trial, world, luck, rng, True), []
-    for _ in range(40):
-        again = replace(members, doses=observe(trial, world, luck, rng, True, curve_edges=5000).doses)
-        readout = read_out(*reduce(again, include_shadow=include_shadow))
-        row = readout.effects[0]
-        found.append((row.effect, row.std_error * np.sqrt(readout.by_sides[0,].curve_share)))
-    estimates, claimed = np.transpose(found)
-    # The spread of 40 draws is known to 11%.
-    assert claimed.mean() == pytest.approx(estimates.std(ddof=1), rel=0.35)
-
-
-def test_a_curve_that_dominates_the_error_is_in_network_too_and_is_warned_of(members):
-    swayed = replace(members, doses=members.doses * [1, 1, 1, 1, 100, 100])
-    plain, wide = (read_out(*reduce(m)) for m in (members, swayed))
-    added = {a.estimator: b.std_error**2 - a.std_error**2 for a, b in zip(plain.effects, wide.effects, strict=True)}
-    assert added["network"] == pytest.approx(added["dose"]) and added["dose"] > 0 == added["classic"]
-    assert codes(diagnostics.feedback_curve(wide, 0.01)) == {"curve_sample"}
-    assert not codes(diagnostics.feedback_curve(wide, 1.0)) and not codes(diagnostics.feedback_curve(plain, 0.01))
-
-
-def test_a_correction_that_costs_much_precision_is_warned_of(members):
-    rows = effects(members)
-    assert not diagnostics.noisy_correction(list(rows.values()))
-    noisy = replace(rows["dose"], std_error=3 * rows["unadjusted"].std_error)
-    assert "3.0 times" in diagnostics.noisy_correction([noisy, rows["unadjusted"]])[0].message

@@ -5,9 +5,15 @@ from dataclasses import replace
 import pytest
 
 from oasis_spark import api
+from oasis_spark.estimation.diagnostics import Diagnostics
+from oasis_spark.experiment.manifest import Manifest
 from oasis_spark.inference.effects import Effect
-from oasis_spark.report import pages, words
+from oasis_spark.report.design import design_report
+from oasis_spark.report.estimate import estimate_report
+from oasis_spark.report.profile import profile_report
+from oasis_spark.report.simulate import simulate_report, simulation_summary
 from oasis_spark.simulation import studies
+from oasis_spark.simulation.summary import summarise
 from tests.support import FORMAT_1, config, need
 
 HOSTILE = "<img src=x onerror=alert(1)> $a$ {{7*7}} " + "a_very_long_name_" * 4
@@ -20,7 +26,7 @@ def renamed(value):
 @pytest.fixture(scope="module")
 def readout(spark):
     result = api.estimate(spark, FORMAT_1 / "experiment" / "2026-03-02", FORMAT_1 / "responses.csv")
-    return [Effect(*row) for row in result.effects.collect()], renamed(result.diagnostics)
+    return [Effect(*row) for row in result.effects.collect()], Diagnostics(**renamed(result.diagnostics))
 
 
 def many(effects, metrics, arms):
@@ -34,7 +40,7 @@ def many(effects, metrics, arms):
 
 @pytest.fixture(scope="module")
 def reports(readout):
-    rows = studies.summarise(studies.design_repeats(0.2, range(2), config("solver.method=projection")), 0.95)
+    rows = summarise(studies.design_repeats(0.2, range(2), config("solver.method=projection")), 0.95)
     rows = [replace(row, setting=HOSTILE) for row in rows]
     bands = [{"from": 1, "to": 1, "count": 9}, {"from": 4, "to": 6, "count": 2}]
     figures = dict.fromkeys(("members", "edges", "components", "clusters", "largest_cluster", "max_cluster_size"), 11)
@@ -47,12 +53,12 @@ def reports(readout):
         "counts": {"rows_read": 11},
     }
     return {
-        "design": pages.design_report(
-            renamed(json.loads((FORMAT_1 / "experiment" / "2026-03-05" / "manifest.json").read_text()))
+        "design": design_report(
+            Manifest(**renamed(json.loads((FORMAT_1 / "experiment" / "2026-03-05" / "manifest.json").read_text())))
         ),
-        "estimate": pages.estimate_report(many(readout[0], 40, 2), readout[1]),
-        "simulate": pages.simulate_report(rows, words.simulation_summary(rows, [], 0.95), 0.95),
-        "profile": pages.profile_report(profile | figures),
+        "estimate": estimate_report(many(readout[0], 40, 2), readout[1]),
+        "simulate": simulate_report(rows, simulation_summary(rows, [], 0.95), 0.95),
+        "profile": profile_report(profile | figures),
     }
 
 
@@ -68,7 +74,7 @@ def test_names_stay_text_and_nothing_points_at_the_network(reports):
 
 
 def test_the_largest_readout_stays_under_three_megabytes(readout):
-    assert len(pages.estimate_report(many(readout[0], 200, 15), readout[1]).encode()) < 3_000_000
+    assert len(estimate_report(many(readout[0], 200, 15), readout[1]).encode()) < 3_000_000
 
 
 def test_every_report_fits_a_phone_and_a_laptop_in_a_real_browser(reports):

@@ -4,10 +4,11 @@ import numpy as np
 import pandas as pd
 import pytest
 
-from oasis_spark.inference import importance, readout
+from oasis_spark.inference.estimators import dose, importance
 from oasis_spark.simulation import studies
 from oasis_spark.simulation.graphs import heavy_tailed
 from oasis_spark.simulation.repeats import repeat
+from oasis_spark.simulation.summary import advice, summarise
 from oasis_spark.simulation.worlds import paper_worlds, rehearsal_worlds
 from tests.support import config, edge_frame
 
@@ -16,8 +17,7 @@ QUICK = config("solver.method=projection", "estimate.bootstrap=50")
 
 def study(worlds, repeats=40, settings=QUICK):
     return {
-        row.estimator: row
-        for row in studies.summarise([a for n in range(repeats) for a in repeat(worlds, settings, n)], 0.95)
+        row.estimator: row for row in summarise([a for n in range(repeats) for a in repeat(worlds, settings, n)], 0.95)
     }
 
 
@@ -44,15 +44,17 @@ def test_both_corrections_hold_in_the_papers_world(paper):
 
 
 def test_the_study_fails_with_the_adjustments_switched_off(paper, monkeypatch):
-    real_dose, real_weigh = readout.dose, importance._weigh
+    real_curve, real_densities = dose.fit_response_curve, importance.fit_densities
 
-    def flat_curve(cross, layout, include_shadow):
-        cross = cross.copy()
-        cross[..., layout.miss, :] = cross[..., layout.miss] = 0
-        return real_dose(cross, layout, include_shadow)
+    def flat_curve(*given):
+        fit = real_curve(*given)
+        return replace(fit, coefficients=0 * fit.coefficients)
 
-    monkeypatch.setattr(readout, "dose", flat_curve)
-    monkeypatch.setattr(importance, "_weigh", lambda *given: (np.ones_like(given[1]), *real_weigh(*given)[1:]))
+    def even_weights(grid, counts, sums):
+        return real_densities(grid, counts, sums)._replace(weights=np.ones_like(counts))
+
+    monkeypatch.setattr(dose, "fit_response_curve", flat_curve)
+    monkeypatch.setattr(importance, "fit_densities", even_weights)
     rows = study(paper, 10)
     assert not holds(rows["dose"]) and not holds(rows["importance"])
 
@@ -66,12 +68,12 @@ def test_jitter_brings_dose_near_the_oracle_on_a_regular_graph():
     worlds = paper_worlds(120, 5000)[1:2]
     plain = study(worlds, 3)
     assert plain["dose"].std_error > 2 * plain["oracle"].std_error
-    assert "compensation.jitter" in studies.advice(list(plain.values()))[0].message
+    assert "compensation.jitter" in advice(list(plain.values()))[0].message
     rows = study(
         worlds, settings=config("solver.method=projection", "estimate.bootstrap=50", "compensation.jitter=0.3")
     )
     assert holds(rows["dose"]) and rows["dose"].std_error < 1.2 * rows["oracle"].std_error
-    assert not studies.advice(list(rows.values()))
+    assert not advice(list(rows.values()))
 
 
 def test_the_truth_of_a_count_world_is_its_long_run_mean():
@@ -81,7 +83,7 @@ def test_the_truth_of_a_count_world_is_its_long_run_mean():
 
 
 def test_the_comparison_of_designs_has_all_four():
-    rows = {row.estimator: row for row in studies.summarise(studies.design_repeats(0.2, range(2), QUICK), 0.95)}
+    rows = {row.estimator: row for row in summarise(studies.design_repeats(0.2, range(2), QUICK), 0.95)}
     assert (
         rows["classic"].disturbance
         == rows["cluster"].disturbance

@@ -4,7 +4,7 @@ from hypothesis import given
 from hypothesis import strategies as st
 from scipy import optimize
 
-from oasis_spark.simulation.trial import design_in_memory, draw_cells, pose
+from oasis_spark.simulation.trial import build_problem, design_in_memory, draw_cells
 from oasis_spark.solver import kernels, tasks
 from oasis_spark.solver.loop import Plan, minimise, solve_whole
 from oasis_spark.solver.problem import Part
@@ -13,22 +13,22 @@ from tests.support import clarabel_optimum, config, uneven_network
 METHODS = ["osqp", "projection"]
 
 
-def random_part(seed, spread):
+def random_part(seed, sigma):
     rng = np.random.default_rng(seed)
     n = rng.integers(1, 12)
-    base = rng.lognormal(0, spread, n + 1)
+    base = rng.lognormal(0, sigma, n + 1)
     base[-1] *= rng.integers(2)  # half the time, every parent is measured
     base /= base.sum()
     bounds = (rng.choice([0, 0.5, 1]), rng.choice([1, 2, 10]), rng.choice([0, 0.2, 1]), rng.choice([1, 5]))
-    strength = rng.lognormal(0, spread, n)
+    strength = rng.lognormal(0, sigma, n)
     return Part.pack(
         np.zeros(n, int), np.arange(n), strength, base[:n], np.full(n, base[-1]), strength * base[:n], bounds
     ), rng
 
 
 @given(st.integers(0, 10**6), st.sampled_from([1, 8]))
-def test_projection_is_feasible_at_any_scale(seed, spread):
-    part, rng = random_part(seed, spread)
+def test_projection_is_feasible_at_any_scale(seed, sigma):
+    part, rng = random_part(seed, sigma)
     x = kernels.project(part, rng.normal(size=len(part.base)) * 10.0 ** rng.integers(-3, 12), 1 / part.strength**2)
     assert part.low[0] - 1e-12 <= x.sum() <= part.high[0] + 1e-12
     assert (x >= part.r_min * part.base - 1e-15).all() and (x <= part.r_max * part.base + 1e-15).all()
@@ -37,16 +37,16 @@ def test_projection_is_feasible_at_any_scale(seed, spread):
 @given(st.integers(0, 10**6))
 def test_projection_matches_bisection(seed):
     part, rng = random_part(seed, 1)
-    point, give = rng.normal(size=len(part.base)), rng.lognormal(size=len(part.base))
+    point, step_size = rng.normal(size=len(part.base)), rng.lognormal(size=len(part.base))
 
     def at(t):
-        return np.clip(point - t * give, part.r_min * part.base, part.r_max * part.base)
+        return np.clip(point - t * step_size, part.r_min * part.base, part.r_max * part.base)
 
     wanted, low, high = np.clip(at(0).sum(), part.low[0], part.high[0]), -1e4, 1e4
     for _ in range(80):
         middle = (low + high) / 2
         low, high = (middle, high) if at(middle).sum() > wanted else (low, middle)
-    np.testing.assert_allclose(kernels.project(part, point, give), at(low), atol=1e-9)
+    np.testing.assert_allclose(kernels.project(part, point, step_size), at(low), atol=1e-9)
 
 
 @given(st.integers(0, 10**6))
@@ -56,7 +56,7 @@ def test_greedy_fill_matches_a_linear_program(seed):
     gain, ones = residual * part.strength, np.ones(len(part.base))
     box = np.c_[part.r_min * part.base, part.r_max * part.base]
     best = optimize.linprog(-gain, [ones, -ones], [part.high[0], -part.low[0]], bounds=box)
-    assert kernels.reach(part, residual) == pytest.approx(-best.fun - gain @ part.base, abs=1e-7)
+    assert kernels.max_gain(part, residual) == pytest.approx(-best.fun - gain @ part.base, abs=1e-7)
 
 
 class InPieces:
@@ -84,7 +84,7 @@ class InPieces:
 def test_both_methods_reach_clarabels_optimum_in_one_part_and_in_eight(seed):
     network, settings = uneven_network(1500, seed), config(arms=3)
     cell = draw_cells(network, settings, np.random.default_rng(seed))
-    optimum, problem = clarabel_optimum(network, cell, settings.risk), pose(network, cell, settings)
+    optimum, problem = clarabel_optimum(network, cell, settings.risk), build_problem(network, cell, settings)
     for method in METHODS:
         solver = config(f"solver.method={method}").solver
         plan = Plan(method, None, solver.gap, solver.max_iterations)
@@ -112,6 +112,6 @@ def test_the_design_does_not_depend_on_the_units_of_strength(method):
 
 def test_an_iteration_limit_is_reported():
     network, settings = uneven_network(500, 0), config(arms=3)
-    problem = pose(network, draw_cells(network, settings, np.random.default_rng(0)), settings)
+    problem = build_problem(network, draw_cells(network, settings, np.random.default_rng(0)), settings)
     _, outcome = solve_whole(problem.part, problem.gap, problem.fixed, Plan("projection", None, 1e-9, 1))
     assert outcome.status == "iteration_limit" and len(outcome.history) == 1

@@ -8,10 +8,10 @@ from chispa import assert_df_equality
 
 from oasis_spark.config import TextFormat
 from oasis_spark.errors import InputError
+from oasis_spark.runtime.driver import require_driver_memory
 from oasis_spark.tables import reader
-from oasis_spark.tables.cache import require_driver_memory
 from oasis_spark.tables.sniff import Expect
-from oasis_spark.tables.table import Table
+from oasis_spark.tables.table import InputTable
 from oasis_spark.tables.times import utc_day
 from tests.support import spark_conf
 
@@ -80,7 +80,7 @@ def test_broken_json_and_inexact_ids_are_counted(spark, tmp_path):
 
 
 def days(spark, values, kind="string", order=None):
-    table = Table.of(spark.createDataFrame([(value,) for value in values], f"t {kind}"), "edges", "edges")
+    table = InputTable.of(spark.createDataFrame([(value,) for value in values], f"t {kind}"), "edges", "edges")
     return [day for (day,) in table.frame.select(utc_day(table, "t", order).column).collect()]
 
 

@@ -1,0 +1,36 @@
+"""The public API: one function for each command, on the caller's SparkSession.
+
+A table is a DataFrame, a path or `table:NAME`. Edges may also be a GraphFrame. Bad input raises `InputError`.
+Each function returns its result, and also writes what the command writes if it is given `out`.
+Only the names here are public: the modules below may change.
+"""
+
+from oasis_spark.api.arguments import Path as Path
+from oasis_spark.api.arguments import Settings as Settings
+from oasis_spark.api.arguments import Table as Table
+from oasis_spark.api.designing import assign, design, dry_run, status
+from oasis_spark.api.estimating import estimate
+from oasis_spark.api.profiling import profile
+from oasis_spark.api.results import Design, Estimate, Profile, Simulation
+from oasis_spark.api.simulating import simulate
+from oasis_spark.config import Config
+from oasis_spark.errors import AuditError, InputError
+from oasis_spark.tables.settings_file import load_config
+
+__all__ = [
+    "AuditError",
+    "Config",
+    "Design",
+    "Estimate",
+    "InputError",
+    "Profile",
+    "Simulation",
+    "assign",
+    "design",
+    "dry_run",
+    "estimate",
+    "load_config",
+    "profile",
+    "simulate",
+    "status",
+]

@@ -1,0 +1,56 @@
+"""The forms that the API's arguments may take, each turned into the one that the jobs use."""
+
+import datetime as dt
+import os
+from collections.abc import Mapping
+from typing import Any
+
+from pyspark.sql import DataFrame, SparkSession
+
+from oasis_spark.config import Config
+from oasis_spark.design.graph import Request
+from oasis_spark.errors import InputError
+from oasis_spark.runtime.store import has_context
+from oasis_spark.tables.reader import Source
+from oasis_spark.tables.settings_file import load_config
+
+Path = str | os.PathLike[str]
+Table = Path | DataFrame
+Settings = Path | Mapping[str, Any] | Config
+
+
+def as_config(settings: Settings) -> Config:
+    return settings if isinstance(settings, Config) else load_config(settings)
+
+
+def as_source(table: Any) -> Source:
+    return os.fspath(table) if isinstance(table, str | os.PathLike) else table
+
+
+def _is_graph(table: Any) -> bool:
+    return any(kind.__name__ == "GraphFrame" for kind in type(table).__mro__)
+
+
+def as_members(table: Any) -> Source:
+    return table.vertices.withColumnRenamed("id", "member") if _is_graph(table) else as_source(table)
+
+
+def as_request(spark: SparkSession, edges: Any, members: Any, config: Config, as_of: dt.date | str | None) -> Request:
+    if not has_context(spark):
+        raise InputError(
+            "This needs a SparkContext, for its RDDs and Hadoop's file systems, and Spark Connect has none. Run it with"
+            " spark-submit or on a classic session. Only assign, estimate and status work over Spark Connect."
+        )
+    if _is_graph(edges):
+        # In a bipartite graph an id does not say which side its vertex is on.
+        members = edges if members is None and not config.edges.bipartite else members
+        ends = {"src": config.edges.producer, "dst": config.edges.consumer}
+        edges = edges.edges.withColumns({name: edges.edges[end] for end, name in ends.items()})
+    return Request(spark, as_source(edges), None if members is None else as_members(members), config, as_date(as_of))
+
+
+def as_date(day: dt.date | str | None) -> dt.date:
+    try:
+        return dt.date.fromisoformat(str(day)) if day is not None else dt.datetime.now(dt.UTC).date()
+    except ValueError:
+        raise InputError(f'--as-of is "{day}". Write it as YYYY-MM-DD.') from None

@@ -1,0 +1,85 @@
+"""`estimate`."""
+
+import os
+from collections.abc import Iterable
+
+from pyspark.sql import SparkSession
+
+from oasis_spark.api.arguments import Path, Settings, Table, as_source
+from oasis_spark.api.outputs import open_output, to_csv, to_frame
+from oasis_spark.api.results import Design, Estimate
+from oasis_spark.config import Config
+from oasis_spark.errors import InputError
+from oasis_spark.estimation import job as estimation_job
+from oasis_spark.estimation.experiment import Experiment, Period
+from oasis_spark.experiment.manifest import Manifest
+from oasis_spark.experiment.runs import days_in_force, open_runs
+from oasis_spark.inference.effects import Effect
+from oasis_spark.records import to_json
+from oasis_spark.report.estimate import estimate_report, estimate_summary
+from oasis_spark.runtime.store import store_for
+from oasis_spark.settings import build_config, frozen_changes, merge
+from oasis_spark.tables.reader import refusing_damaged_files
+from oasis_spark.tables.settings_file import read_settings
+
+
+def _with_recorded(
+    spark: SparkSession, manifest: Manifest, settings: Settings | None, overrides: Iterable[str]
+) -> Config:
+    """The user's settings on top of the design's, which they may not contradict."""
+    label = "settings"
+    if isinstance(settings, Config):
+        settings = settings.given()
+    elif isinstance(settings, str | os.PathLike):
+        label = os.fspath(settings)
+        settings = read_settings(label, spark)
+    config = build_config(merge(manifest.settings, settings or {}), overrides, label)
+    if changes := frozen_changes(manifest.config, config):
+        cure = "Use the design's settings, or give only [estimate]."
+        raise InputError(*(f"{label}: in the design, {change}. {cure}" for change in changes))
+    return config
+
+
+def _experiment(
+    spark: SparkSession, design: Path | Design, settings: Settings | None, overrides: Iterable[str]
+) -> Experiment:
+    if isinstance(design, Design):
+        manifests, tables = [Manifest.model_validate(design.manifest)], [(design.members, design.edges)]
+        folder = design.path and design.path.rpartition("/")[0]
+    else:
+        runs, folder = open_runs(store_for(spark), os.fspath(design))
+        manifests = [run.manifest for run in runs]
+        tables = [(run.table(spark, "members"), run.table(spark, "edges")) for run in runs]
+    config = _with_recorded(spark, manifests[-1], settings, overrides)
+    lengths = days_in_force([manifest.date for manifest in manifests], config.estimate.last_day)
+    periods = [
+        Period(manifest, members, edges, days)
+        for manifest, (members, edges), days in zip(manifests, tables, lengths, strict=True)
+        if days
+    ]
+    return Experiment(periods, config, folder)
+
+
+@refusing_damaged_files()
+def estimate(
+    spark: SparkSession,
+    design: Path | Design,
+    responses: Table,
+    *,
+    feedback: Table | None = None,
+    config: Settings | None = None,
+    overrides: Iterable[str] = (),
+    out: Path | None = None,
+) -> Estimate:
+    """Read an experiment out. `config` and `overrides` go on top of the settings that the design recorded."""
+    experiment = _experiment(spark, design, config, overrides)
+    rows, diagnostics = estimation_job.estimate(spark, experiment, as_source(responses), as_source(feedback))
+    document = diagnostics.to_dict()
+    store, folder = open_output(spark, out)
+    if folder:
+        report = estimate_report(rows, diagnostics).encode()
+        store.publish_all(
+            folder,
+            {"report.html": report, "diagnostics.json": to_json(document), "effects.csv": to_csv(rows, Effect)},
+        )
+    return Estimate(to_frame(spark, rows, Effect), document, estimate_summary(rows, diagnostics))

@@ -1,0 +1,56 @@
+"""Results as files in `out`, and as DataFrames."""
+
+import csv
+import io
+import os
+import typing
+import uuid
+from collections.abc import Sequence
+from dataclasses import astuple, fields
+from typing import Any
+
+from pyspark.sql import DataFrame, SparkSession
+
+from oasis_spark.api.arguments import Path
+from oasis_spark.runtime.store import Store, literal, store_for
+
+
+def open_output(spark: SparkSession, out: Path | None) -> tuple[Store, str | None]:
+    store = store_for(spark)
+    return store, None if out is None else store.folder_for_output(os.fspath(out))
+
+
+def replace_table(store: Store, frame: DataFrame, path: str) -> DataFrame:
+    """The old table goes only once the new one is whole, and may itself be the input."""
+    staged = f"{path}.partial-{uuid.uuid4().hex}"
+    try:
+        frame.write.parquet(staged)
+        store.delete(path)
+        store.rename(staged, path)
+    finally:
+        store.delete(staged)
+    return frame.sparkSession.read.parquet(literal(path))
+
+
+def _cell(value: Any) -> Any:
+    if isinstance(value, bool):
+        return str(value).lower()
+    # A spreadsheet would run this as a formula. The apostrophe is its own mark for text.
+    if isinstance(value, str) and value.lstrip(" ")[:1] in ("=", "+", "-", "@", "\t", "\r", "\n"):
+        return f"'{value}"
+    return value
+
+
+def to_csv(rows: Sequence[Any], kind: type) -> bytes:
+    """Dataclasses of this kind, with floats in full precision and None as an empty cell."""
+    text = io.StringIO()
+    writer = csv.writer(text, lineterminator="\n")
+    writer.writerow(field.name for field in fields(kind))
+    writer.writerows(map(_cell, astuple(row)) for row in rows)
+    return text.getvalue().encode()
+
+
+def to_frame(spark: SparkSession, rows: Sequence[Any], kind: type) -> DataFrame:
+    names = {str: "string", bool: "boolean", int: "long", float: "double"}
+    schema = ", ".join(f"{field.name} {names[(*typing.get_args(field.type), field.type)[0]]}" for field in fields(kind))
+    return spark.createDataFrame([astuple(row) for row in rows], schema)

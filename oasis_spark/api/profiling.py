@@ -1,0 +1,34 @@
+"""`profile`."""
+
+import datetime as dt
+import uuid
+
+from pyspark.sql import SparkSession
+
+from oasis_spark.api.arguments import Path, Settings, Table, as_config, as_request
+from oasis_spark.api.outputs import open_output, replace_table
+from oasis_spark.api.results import Profile
+from oasis_spark.records import to_json
+from oasis_spark.report.profile import profile_report
+from oasis_spark.tables.reader import refusing_damaged_files
+
+
+@refusing_damaged_files()
+def profile(
+    spark: SparkSession, edges: Table, config: Settings, *, as_of: dt.date | str | None = None, out: Path | None = None
+) -> Profile:
+    """Find the graph's clusters and recommend a design. The session must have the GraphFrames jar."""
+    from oasis_spark.graph import profile as graph_profile  # nothing else imports GraphFrames
+
+    request = as_request(spark, edges, None, as_config(config), as_of)
+    store, folder = open_output(spark, out)
+    if folder is None:
+        return Profile(*graph_profile.profile(request, None))
+    scratch = f"{folder}/_scratch-{uuid.uuid4().hex}"
+    try:
+        clusters, summary = graph_profile.profile(request, scratch)
+        clusters = replace_table(store, clusters, f"{folder}/clusters")
+    finally:
+        store.delete(scratch)
+    store.publish_all(folder, {"report.html": profile_report(summary).encode(), "profile.json": to_json(summary)})
+    return Profile(clusters, summary)

@@ -1,0 +1,54 @@
+"""What the API returns. Each shows as a table in a notebook."""
+
+from dataclasses import dataclass, field
+from typing import Any
+
+from pyspark.sql import DataFrame
+
+from oasis_spark.experiment.manifest import Manifest
+from oasis_spark.report.design import design_summary
+from oasis_spark.report.html import notebook
+from oasis_spark.report.profile import profile_summary
+from oasis_spark.report.text import Summary
+
+
+@dataclass(frozen=True)
+class Design:
+    members: DataFrame
+    edges: DataFrame
+    boosts: DataFrame
+    producers: DataFrame
+    manifest: dict[str, Any] = field(repr=False)
+    path: str | None = None  # the run's folder, if it was published
+
+    def _repr_html_(self) -> str:
+        return notebook(design_summary(Manifest.model_validate(self.manifest)))
+
+
+@dataclass(frozen=True)
+class Estimate:
+    effects: DataFrame
+    diagnostics: dict[str, Any] = field(repr=False)
+    _summary: Summary = field(repr=False)
+
+    def _repr_html_(self) -> str:
+        return notebook(self._summary)
+
+
+@dataclass(frozen=True)
+class Simulation:
+    summary: DataFrame
+    warnings: list[dict[str, str]]
+    _summary: Summary = field(repr=False)
+
+    def _repr_html_(self) -> str:
+        return notebook(self._summary)
+
+
+@dataclass(frozen=True)
+class Profile:
+    clusters: DataFrame
+    summary: dict[str, Any] = field(repr=False)
+
+    def _repr_html_(self) -> str:
+        return notebook(profile_summary(self.summary))

@@ -1,0 +1,57 @@
+"""`simulate`."""
+
+import datetime as dt
+from collections.abc import Iterable
+from dataclasses import asdict
+
+from pyspark.sql import SparkSession
+
+from oasis_spark.api.arguments import Path, Settings, Table, as_config, as_request
+from oasis_spark.api.outputs import open_output, to_csv, to_frame
+from oasis_spark.api.results import Simulation
+from oasis_spark.errors import InputError, Notice
+from oasis_spark.inference.performance import Performance
+from oasis_spark.report.simulate import simulate_report, simulation_summary
+from oasis_spark.settings import build_config, merge
+from oasis_spark.simulation import job as simulation_job
+from oasis_spark.tables.reader import refusing_damaged_files
+
+
+@refusing_damaged_files()
+def simulate(
+    spark: SparkSession,
+    edges: Table | None = None,
+    config: Settings | None = None,
+    *,
+    study: str | None = None,
+    repeats: int | None = None,
+    as_of: dt.date | str | None = None,
+    overrides: Iterable[str] = (),
+    out: Path | None = None,
+) -> Simulation:
+    """Rehearse on `edges` with `config`, or run the built-in `study` "paper" or "designs"."""
+    if (
+        study not in (None, "paper", "designs")
+        or (study is None) == (edges is None)
+        or (edges is not None and config is None)
+    ):
+        raise InputError("simulate takes one of: --paper, --designs, or both --config and --edges.")
+    repeats = repeats if repeats is not None else 500 if study == "paper" else 200
+    if not 1 <= repeats <= 100_000:
+        raise InputError(f"--repeats is {repeats}. It must be from 1 to 100,000.")
+    given = as_config(config).given() if config is not None else simulation_job.BUILT_IN
+    request = as_request(
+        spark, edges, None, build_config(merge(simulation_job.QUICK, given), overrides, "settings"), as_of
+    )
+    store, folder = open_output(spark, out)
+    warnings: list[Notice] = []
+    if study:
+        run = simulation_job.paper_study if study == "paper" else simulation_job.design_study
+        rows = run(spark, repeats, request.config)
+    else:
+        rows, warnings = simulation_job.rehearsal(request, repeats)
+    summary = simulation_summary(rows, warnings, request.config.estimate.confidence, request.config.estimate.estimator)
+    if folder:
+        report = simulate_report(rows, summary, request.config.estimate.confidence).encode()
+        store.publish_all(folder, {"report.html": report, "summary.csv": to_csv(rows, Performance)})
+    return Simulation(to_frame(spark, rows, Performance), [asdict(notice) for notice in warnings], summary)

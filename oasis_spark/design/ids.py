@@ -1,0 +1,20 @@
+"""Members' ids. In a bipartite graph they carry their side, as p:7 or c:7."""
+
+from pyspark.sql import Column
+from pyspark.sql import functions as F
+
+from oasis_spark.config import Config
+from oasis_spark.tables.table import Check
+
+
+def member_text(config: Config, raw: Column, side: str) -> Column:
+    """A producer's or consumer's id as the `member` columns have it."""
+    text = raw.cast("string")
+    return F.concat(F.lit(f"{side[0]}:"), text) if config.edges.bipartite else text
+
+
+def side_check(config: Config, member: Column) -> list[Check]:
+    if not config.edges.bipartite:
+        return []
+    cure = "In a bipartite graph a member is written p:7 for producer 7, and c:7 for consumer 7."
+    return [Check(~member.rlike("^[pc]:"), 'column "member" does not start with p: or c:', cure)]

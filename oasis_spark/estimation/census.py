@@ -1,0 +1,90 @@
+"""Counts of the members in each group, and of their rows of responses and feedback."""
+
+from dataclasses import dataclass
+
+import numpy as np
+from pyspark.sql import DataFrame
+from pyspark.sql import functions as F
+
+from oasis_spark.arrays import Flags, Floats
+from oasis_spark.cells import MEASURED, cell_count
+from oasis_spark.errors import InputError
+from oasis_spark.estimation.experiment import Experiment
+from oasis_spark.estimation.responses import Responses
+from oasis_spark.inference.exposure_grid import ExposureRange
+from oasis_spark.inference.members import PRODUCER_SIDE
+
+
+@dataclass(frozen=True)
+class Census:
+    """The first four are counts of members, of shape (sides, cells)."""
+
+    members: Floats
+    with_rows: Floats
+    with_edges: Floats
+    with_feedback: Floats
+    clusters: Floats | None  # (cells,)
+    ranges: list[ExposureRange]  # for each arm
+    has_values: Flags  # (sides, values)
+    empty_cells: dict[str, int]
+    rows_read: int
+    lines_skipped: int
+    rows_outside_arms: int
+    rows_merged: int
+
+
+def take_census(members: DataFrame, responses: Responses, experiment: Experiment) -> Census:
+    names = [*responses.values, *responses.covariates]
+    exposure = F.when(F.col("children") > 0, F.coalesce("exposure", F.lit(0.0)))
+    rows = (
+        members.groupBy("side", "cell")
+        .agg(
+            F.count("*").alias("members"),
+            F.count_if(F.col("is_row") > 0).alias("with_rows"),
+            F.count(exposure).alias("with_edges"),
+            F.count("has_feedback").alias("with_feedback"),
+            F.min(exposure).alias("low"),
+            F.max(exposure).alias("high"),
+            *(
+                F.coalesce(F.sum(name), F.lit(0)).alias(name)
+                for name in ("is_row", "skipped", "fault", *(f"filled_{k}" for k in range(len(names))))
+            ),
+        )
+        .collect()
+    )
+    if any(row["fault"] for row in rows):
+        raise InputError(*responses.faults())
+    shape = (2 if experiment.config.edges.bipartite else 1, cell_count(len(experiment.config.arms)))
+
+    def table(name: str) -> Floats:
+        values = np.zeros(shape)
+        for row in rows:
+            if row["cell"] is not None:
+                values[row["side"], row["cell"]] = row[name] or 0
+        return values
+
+    read, used = sum(row["is_row"] for row in rows), table("is_row").sum(axis=1)
+    filled = np.array([table(f"filled_{k}").sum(axis=1) for k in range(len(names))]).T
+    # On a side where a column has no value at all, it does not apply. Those cells are not empty ones.
+    applies = (filled > 0) | ~filled.any(axis=0)
+    clusters = None
+    if experiment.clustered:
+        found = {row[0]: row[1] for row in members.groupBy("cell").agg(F.count_distinct("unit")).collect()}
+        clusters = np.array([found.get(cell, 0) for cell in range(shape[1])], dtype=np.float64)
+    low, high, producers = (table(name)[PRODUCER_SIDE, MEASURED] for name in ("low", "high", "with_edges"))
+    return Census(
+        members=table("members"),
+        with_rows=table("with_rows"),
+        with_edges=table("with_edges"),
+        with_feedback=table("with_feedback"),
+        clusters=clusters,
+        ranges=[ExposureRange(*figures) for figures in zip(low, high, producers, strict=True)],
+        has_values=filled[:, : len(responses.values)] > 0,
+        empty_cells={
+            name: int(n) for name, n in zip(names, ((used[:, None] - filled) * applies).sum(axis=0), strict=True) if n
+        },
+        rows_read=read,
+        lines_skipped=sum(row["skipped"] for row in rows),
+        rows_outside_arms=read - int(used.sum()),
+        rows_merged=int(used.sum() - table("with_rows").sum()),
+    )

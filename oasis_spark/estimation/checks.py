@@ -1,0 +1,131 @@
+"""Runs every check on a readout, and gathers what they find into its diagnostics."""
+
+import numpy as np
+
+from oasis_spark import __version__
+from oasis_spark.cells import MEASURED, SHADOW
+from oasis_spark.errors import Notice, counted
+from oasis_spark.estimation.aggregate import Reduced
+from oasis_spark.estimation.census import Census
+from oasis_spark.estimation.curves import sampled_share
+from oasis_spark.estimation.diagnostics import Diagnostics, InputCounts, RunInForce
+from oasis_spark.estimation.inputs import Inputs
+from oasis_spark.experiment.manifest import ArmSizes
+from oasis_spark.inference.diagnostics import dose, randomisation
+from oasis_spark.inference.diagnostics.weights import check_weights
+from oasis_spark.inference.estimators.importance import Importance
+from oasis_spark.inference.plan import AnalysisPlan
+from oasis_spark.inference.readout import Readout
+
+
+def assumption_warnings(inputs: Inputs, curves_fitted: bool) -> list[Notice]:
+    """What the readout has to assume, for want of data."""
+    warnings = []
+    if inputs.feedback is None:
+        message = (
+            "There is no feedback table, so the estimates rest on the assumption that an edge delivers strength × p. If"
+            " the treatment favours edges that deliver more or less than that, they are biased. Pass --feedback."
+        )
+        warnings.append(Notice("no_feedback", message))
+    if inputs.experiment.pilot:
+        message = (
+            "The design used pilot targets, so dose cannot be computed and the headline is importance. That is biased"
+            " where exposure is heavy-tailed or better producers get more of it. Rehearse with oasis simulate, or log"
+            " every arm's scores."
+        )
+        warnings.append(Notice("pilot_targets", message))
+    if not curves_fitted:
+        message = (
+            "No feedback fell on the sampled edges of an arm, so dose takes it to be strength × p. Check the table's"
+            " ids."
+        )
+        warnings.append(Notice("no_feedback_curve", message))
+    return warnings
+
+
+def diagnose(
+    inputs: Inputs, census: Census, reduced: Reduced, plan: AnalysisPlan, readout: Readout, earlier: list[Notice]
+) -> Diagnostics:
+    """`earlier` are the warnings that came up on the way to the readout."""
+    experiment, config = inputs.experiment, inputs.experiment.config
+    sums, encoder, sample = reduced.sums, reduced.encoder, reduced.sample
+    members, answered = census.members.sum(axis=0), census.with_rows.any(axis=1)
+    shares = np.diff([0, *config.boundaries])
+    warnings = list(earlier)
+
+    if census.clusters is None:
+        expected, with_rows = census.members[answered].sum(axis=0), census.with_rows[answered].sum(axis=0)
+        warnings += randomisation.check_response_ratio(expected, with_rows)
+        sample_ratio, found = randomisation.check_sample_ratio(members, shares, "member")
+    else:
+        warnings += randomisation.check_cluster_count(census.clusters, plan.arms)
+        sample_ratio, found = randomisation.check_sample_ratio(census.clusters, shares, "cluster")
+    warnings += found
+    traits = [*inputs.responses.covariates, *inputs.population.traits]
+    balance, found = randomisation.check_balance(sums, encoder.layout, traits, plan.arms)
+    warnings += found
+
+    instruments, found = dose.check_instruments(readout, encoder, sample, plan)
+    warnings += found
+    share_of_edges = sampled_share(experiment) if inputs.feedback and plan.has_doses else 0.0
+    feedback_curve, small_sample = dose.check_feedback_curve(readout, share_of_edges)
+    warnings += small_sample
+    weights, found = check_weights(sums, encoder, sample, plan.arms, readout.headline == Importance.name)
+    warnings += found
+    if not small_sample:  # which would already explain a wide interval
+        warnings += dose.check_precision(readout.effects)
+    warnings += dose.check_agreement(readout.effects)
+    warnings += _empty_cells(inputs, census)
+
+    return Diagnostics(
+        version=__version__,
+        name=config.name,
+        headline=readout.headline,
+        warnings=warnings,
+        settings=config.estimate,
+        runs=[
+            RunInForce(as_of=period.manifest.as_of, run_id=period.manifest.run_id, days=period.days)
+            for period in experiment.periods
+        ],
+        groups={
+            name: ArmSizes(measured=int(measured), shadow=int(shadow))
+            for name, measured, shadow in zip(plan.arms, members[MEASURED], members[SHADOW], strict=True)
+        },
+        counts=_counts(inputs, census),
+        ignored_columns=inputs.responses.ignored,
+        sample_ratio=sample_ratio,
+        balance=balance,
+        instruments=instruments,
+        feedback_curve=feedback_curve,
+        weights=weights,
+    )
+
+
+def _empty_cells(inputs: Inputs, census: Census) -> list[Notice]:
+    empty = dict(census.empty_cells)
+    if inputs.feedback and inputs.feedback.empty_cells:
+        empty["feedback"] = inputs.feedback.empty_cells
+    if not empty:
+        return []
+    listed = ", ".join(f'{counted(count, "empty cell")} in "{name}"' for name, count in empty.items())
+    message = f"Counted as 0: {listed}. If a value is unknown and not 0, fill it in or drop the metric."
+    return [Notice("empty_cells", message)]
+
+
+def _counts(inputs: Inputs, census: Census) -> InputCounts:
+    counts = InputCounts(
+        rows_read=census.rows_read,
+        lines_skipped=census.lines_skipped,
+        rows_outside_arms=census.rows_outside_arms,
+        rows_merged=census.rows_merged,
+        members_without_row=int((census.members - census.with_rows)[census.with_rows.any(axis=1)].sum()),
+    )
+    if inputs.feedback is None:
+        return counts
+    return InputCounts(
+        **counts.to_dict(),
+        feedback_rows_read=inputs.feedback.rows_read,
+        feedback_lines_skipped=inputs.feedback.lines_skipped,
+        feedback_self_loops=inputs.feedback.self_loops,
+        feedback_empty_cells=inputs.feedback.empty_cells,
+    )

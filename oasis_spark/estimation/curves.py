@@ -1,0 +1,56 @@
+"""Each arm's feedback curve, fitted on the driver from a sample of edges whose size is bounded."""
+
+import numpy as np
+from pyspark.sql import Column, DataFrame
+from pyspark.sql import functions as F
+
+from oasis_spark.cells import NO_ARM
+from oasis_spark.design.hashing import hashed
+from oasis_spark.estimation import tasks
+from oasis_spark.estimation.experiment import Experiment
+from oasis_spark.inference.feedback import Curve, curve_sample_size
+from oasis_spark.runtime.driver import collect, require_driver_memory
+
+
+def _sample_sizes(experiment: Experiment) -> list[tuple[float, float]]:
+    """For each arm, how many edges should fit its curve, and how many it has in an average run."""
+    config, periods = experiment.config, experiment.periods
+    return [
+        (
+            # An edge brings a row for each run, so many runs leave room for fewer edges.
+            curve_sample_size(members, len(config.arms) * len(periods), config.estimate.curve_edges),
+            max(float(np.mean([period.manifest.counts.arm_edges[name] for period in periods])), 1.0),
+        )
+        for name, members in zip(config.arm_names, experiment.arm_sizes, strict=True)
+    ]
+
+
+def sampled_share(experiment: Experiment) -> float:
+    return min(1.0, *(wanted / edges for wanted, edges in _sample_sizes(experiment)))
+
+
+def is_sampled(experiment: Experiment) -> Column:
+    """A sample of each arm's outgoing edges, by a hash of the edge."""
+    rate = F.when(F.col("producer_arm") == NO_ARM, 0.0)
+    for arm, (wanted, edges) in enumerate(_sample_sizes(experiment)):
+        rate = rate.when(F.col("producer_arm") == arm, wanted / edges)
+    return hashed("producer", "consumer") < rate
+
+
+def fit_curves(edges: DataFrame, feedback: DataFrame, experiment: Experiment) -> list[Curve | None]:
+    """One for each arm, or None where no feedback fell on its sample. `edges` has the columns of `EdgeRows`."""
+    # The check leaves a wide margin, so it could refuse a default sample that fits.
+    if experiment.config.estimate.curve_edges:
+        size = int(sum(map(min, _sample_sizes(experiment))) * len(experiment.periods))
+        cure = ", or lower estimate.curve_edges"
+        require_driver_memory(edges.sparkSession, 8 * len(edges.columns) * size, "The feedback curve's sample", cure)
+    sampled = edges.where(is_sampled(experiment)).join(feedback, ["producer", "consumer"], "left")
+    sample = collect(
+        sampled.withColumn("pair", F.xxhash64("producer", "consumer"))
+        .drop("producer", "consumer", "within")
+        .fillna(0.0)
+    )
+    rows, arms = tasks.edge_rows(sample), np.asarray(sample["producer_arm"])
+    pair, weight, amount = (np.asarray(sample[name]) for name in ("pair", "weight", "feedback"))
+    masks = [arms == arm for arm in range(len(experiment.config.arms))]
+    return [Curve.fit(rows[mine], pair[mine], weight[mine], amount[mine]) for mine in masks]

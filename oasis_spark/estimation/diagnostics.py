@@ -1,0 +1,53 @@
+"""`diagnostics.json`: what a readout was made from, and every reason to doubt it. These models are its format."""
+
+from typing import Any
+
+from pydantic import field_serializer
+
+from oasis_spark.config import EstimateSettings
+from oasis_spark.errors import Notice
+from oasis_spark.experiment.manifest import ArmSizes
+from oasis_spark.inference.diagnostics.dose import FeedbackCurve, Instruments
+from oasis_spark.inference.diagnostics.randomisation import Balance, SampleRatio
+from oasis_spark.inference.diagnostics.weights import Weights
+from oasis_spark.records import Record
+
+
+class RunInForce(Record):
+    as_of: str
+    run_id: str | None  # None for a design that was never published
+    days: float
+
+
+class InputCounts(Record):
+    rows_read: int
+    lines_skipped: int
+    rows_outside_arms: int
+    rows_merged: int
+    members_without_row: int
+    # Absent without a table of feedback:
+    feedback_rows_read: int = 0
+    feedback_lines_skipped: int = 0
+    feedback_self_loops: int = 0
+    feedback_empty_cells: int = 0
+
+
+class Diagnostics(Record):
+    version: str
+    name: str
+    headline: str  # the estimator whose numbers the headline holds
+    warnings: list[Notice]
+    settings: EstimateSettings
+    runs: list[RunInForce]
+    groups: dict[str, ArmSizes]
+    counts: InputCounts
+    ignored_columns: list[str]
+    sample_ratio: SampleRatio
+    balance: list[Balance]
+    instruments: dict[str, Instruments]  # by arm
+    feedback_curve: FeedbackCurve
+    weights: dict[str, Weights]  # by arm
+
+    @field_serializer("settings")
+    def _with_defaults(self, settings: EstimateSettings) -> dict[str, Any]:
+        return settings.model_dump(mode="json", exclude_none=True)

@@ -1,0 +1,79 @@
+"""The table of feedback: what each edge really delivered."""
+
+from dataclasses import dataclass
+
+from pyspark.sql import DataFrame, SparkSession
+from pyspark.sql import functions as F
+
+from oasis_spark.cells import NO_ARM
+from oasis_spark.design.ids import member_text
+from oasis_spark.errors import InputError
+from oasis_spark.estimation.curves import is_sampled
+from oasis_spark.estimation.experiment import Experiment
+from oasis_spark.runtime.cache import Cache
+from oasis_spark.runtime.driver import look_up
+from oasis_spark.tables.reader import Source, read_table
+from oasis_spark.tables.sniff import Expect
+from oasis_spark.tables.table import amount_checks, any_of
+
+
+@dataclass(frozen=True)
+class Feedback:
+    """Summed for each edge that is needed by itself: those within an arm, and those sampled for the curve."""
+
+    edges: DataFrame  # producer, consumer (null for all of the producer's other edges), within, feedback
+    rows_read: int
+    lines_skipped: int
+    self_loops: int
+    empty_cells: int
+
+
+def read_feedback(spark: SparkSession, source: Source, experiment: Experiment, cache: Cache) -> Feedback:
+    config = experiment.config
+    table = read_table(spark, source, Expect("feedback", ("producer", "consumer"), config.feedback))
+    table.require(dict.fromkeys(("producer", "consumer", "feedback"), "A table of feedback needs it."))
+    ends, amount = {side: table.id(side) for side in ("producer", "consumer")}, table.number("feedback")
+    checks = [check for value in (*ends.values(), amount) for check in value.checks]
+    checks = table.checks(checks + amount_checks(amount.column, 'column "feedback"', "Amounts of feedback"))
+    rows = table.frame.select(
+        *(end.column.cast("string").alias(side) for side, end in ends.items()),
+        amount.column.alias("feedback"),
+        table.is_row.alias("is_row"),
+        table.is_skipped.alias("skipped"),
+        any_of([check.failed for check in checks]).alias("fault"),
+    )
+    for side in ends:
+        member = member_text(config, F.col(side), side)
+        arm = experiment.arm_of(member)
+        if arm is None:
+            arms = look_up(experiment.everyone_in_arms(), sum(experiment.arm_sizes))
+            rows, arm = (
+                rows.join(arms, member == arms["member"], "left").drop("member"),
+                F.coalesce("arm", F.lit(NO_ARM)),
+            )
+        rows = rows.withColumn(f"{side}_arm", arm).drop("arm")
+
+    loop = F.lit(not config.edges.bipartite) & (F.col("producer") == F.col("consumer"))
+    used = (F.col("producer_arm") != NO_ARM) & ~loop
+    within = F.coalesce(used & (F.col("producer_arm") == F.col("consumer_arm")), F.lit(False))
+    tallies = {
+        "faults": F.col("fault"),
+        "rows_read": F.col("is_row"),
+        "lines_skipped": F.col("skipped"),
+        "self_loops": loop,
+        "empty_cells": F.col("is_row") & F.col("feedback").isNull(),
+    }
+    edges = cache.keep(
+        rows.groupBy(
+            F.when(used, F.col("producer")).alias("producer"),
+            F.when(used & (within | is_sampled(experiment)), F.col("consumer")).alias("consumer"),
+            within.alias("within"),
+        ).agg(
+            F.coalesce(F.sum("feedback"), F.lit(0.0)).alias("feedback"),
+            *(F.count_if(v).alias(k) for k, v in tallies.items()),
+        )
+    )
+    counts = edges.agg(*(F.coalesce(F.sum(name), F.lit(0)).alias(name) for name in tallies)).collect()[0].asDict()
+    if counts.pop("faults"):
+        raise InputError(*table.diagnose(table.frame, checks, list(ends)))
+    return Feedback(edges.where(F.col("producer").isNotNull()).drop(*tallies), **counts)

@@ -1,0 +1,55 @@
+"""The members who are analysed.
+
+Who turns up, and with what degree, can be an effect of the treatment. So they and their traits date from before it.
+"""
+
+from dataclasses import dataclass
+
+from pyspark.sql import DataFrame, SparkSession
+from pyspark.sql import functions as F
+
+from oasis_spark.cells import in_arm
+from oasis_spark.design.roster import read_roster, roster_cells
+from oasis_spark.errors import InputError, Notice
+from oasis_spark.estimation.experiment import Experiment
+from oasis_spark.runtime.cache import Cache
+from oasis_spark.runtime.store import store_for
+from oasis_spark.tables.table import col
+
+
+@dataclass(frozen=True)
+class Population:
+    members: DataFrame  # member, cell, unit (the cluster, or else the member), traits_0, traits_1, …
+    traits: list[str]  # their names
+    warnings: list[Notice]
+
+
+def read_population(spark: SparkSession, experiment: Experiment, cache: Cache) -> Population:
+    config = experiment.config
+    traits = (
+        []
+        if experiment.pilot
+        else ["producer_degree", "consumer_degree", *(f"total_{name}" for name in config.arm_names)]
+    )
+    columns = [col(name).cast("double").alias(f"traits_{k}") for k, name in enumerate(traits)]
+    unit = F.col("cluster" if experiment.clustered else "member").alias("unit")
+    first = experiment.in_arms(experiment.periods[0]).select("member", "cell", unit, *columns)
+
+    source, assigned = config.estimate.population, f"{experiment.folder}/members"
+    if source is None and experiment.pilot and experiment.folder and store_for(spark).exists(assigned):
+        source = assigned
+    if source is None and not experiment.pilot:
+        return Population(first, traits, [])
+    if source is None:
+        message = (
+            "The members analysed are those of the first run, whose window the pilot had already touched. Set"
+            " estimate.population to the members from before the pilot, or run oasis assign into the experiment's"
+            " folder."
+        )
+        return Population(first, traits, [Notice("population_after_pilot", message)])
+
+    roster, kind = read_roster(spark, source, config, cache), experiment.first.assignment
+    if (kind.table and not roster.has_groups) or (kind.clusters and not roster.has_clusters):
+        raise InputError(f"{source}: lacks the groups or clusters that the design's --members had. Use that table.")
+    listed = roster_cells(roster, config).where(in_arm(F.col("cell"))).select("member", "cell", unit)
+    return Population(listed.join(first.drop("cell", "unit"), "member", "left").fillna(0.0), traits, [])

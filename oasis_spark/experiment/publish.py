@@ -1,0 +1,128 @@
+"""Moving a staged, audited run into place, so that a kill at any point loses nothing and shows no partial run.
+
+Nothing here needs an atomic rename of a folder. A run exists only while its manifest does, so the manifest is the
+first thing to leave and the last to arrive. Replacing a run keeps a journal in `_swaps/<date>/`:
+
+    new        names the staged run. From here on the swap is always finished, by this job or the next
+    old/       the run being replaced
+    cleared    all of the old run is in old/, so whatever is in the run's folder is new
+"""
+
+import uuid
+from collections.abc import Iterator
+from contextlib import contextmanager
+from dataclasses import dataclass
+
+from oasis_spark import progress
+from oasis_spark.errors import InputError
+from oasis_spark.experiment.lock import Lock
+from oasis_spark.experiment.runs import MANIFEST, SWAPS, pending_swaps
+from oasis_spark.runtime.store import HadoopStore
+
+
+def _move(store: HadoopStore, source: str, target: str) -> None:
+    """Move a file or folder, carrying on from wherever an earlier attempt stopped."""
+    found = store.entry(source)
+    if found is None:
+        return
+    if found.folder and store.exists(target):
+        for child in store.children(source):
+            _move(store, child.path, f"{target}/{child.name}")
+        store.delete(source)
+    else:
+        store.delete(target)  # an object store renames by copying, and the source is the copy known to be whole
+        store.rename(source, target)
+
+
+@dataclass(frozen=True)
+class Slot:
+    """The right to publish one date's run."""
+
+    store: HadoopStore
+    lock: Lock
+    folder: str
+    date: str
+    run_id: str
+
+    @property
+    def run(self) -> str:
+        return f"{self.folder}/{self.date}"
+
+    @property
+    def staging(self) -> str:
+        return f"{self.folder}/_staging/{self.date}"
+
+    @property
+    def staged(self) -> str:
+        return f"{self.staging}/{self.run_id}"
+
+    @property
+    def journal(self) -> str:
+        return f"{self.folder}/{SWAPS}/{self.date}"
+
+    def _transfer(self, source: str, target: str, manifest_first: bool) -> None:
+        names = [child.name for child in self.store.children(source)]
+        for name in sorted(names, key=lambda name: (name == MANIFEST) != manifest_first):
+            self.lock.check()
+            _move(self.store, f"{source}/{name}", f"{target}/{name}")
+
+    def finish_swap(self) -> None:
+        store = self.store
+        if store.exists(f"{self.journal}/new"):
+            staged = f"{self.staging}/{store.read(f'{self.journal}/new').decode()}"
+            if not store.exists(f"{self.journal}/cleared"):
+                self._transfer(self.run, f"{self.journal}/old", manifest_first=True)
+                store.publish(f"{self.journal}/cleared", b"")
+            if not store.exists(f"{self.run}/{MANIFEST}"):
+                self._transfer(staged, self.run, manifest_first=False)
+            store.delete(f"{self.journal}/new")
+        store.delete(self.journal)
+
+    def commit(self, manifest: bytes) -> None:
+        """Publish what is in `staged`."""
+        self.lock.check()
+        self.store.publish(f"{self.staged}/{MANIFEST}", manifest)
+        if self.store.exists(f"{self.run}/{MANIFEST}"):
+            self.store.publish(f"{self.journal}/new", self.run_id.encode())
+            self.finish_swap()
+        else:
+            self.store.delete(self.run)  # what a killed job left there was never a run
+            self._transfer(self.staged, self.run, manifest_first=False)
+
+
+@contextmanager
+def _slot(store: HadoopStore, folder: str, date: str) -> Iterator[Slot]:
+    with Lock(store, folder, date).held() as lock:
+        slot = Slot(store, lock, folder, date, uuid.uuid4().hex)
+        slot.finish_swap()
+        store.delete(slot.staging)
+        try:
+            yield slot
+        finally:
+            if not store.exists(f"{slot.journal}/new"):
+                store.delete(slot.staged)
+                if not store.children(slot.staging):
+                    store.delete(slot.staging)
+
+
+def refuse_existing(store: HadoopStore, folder: str, date: str) -> None:
+    if store.exists(f"{folder}/{date}/{MANIFEST}"):
+        raise InputError(
+            f"{folder}/{date}: this run exists. Pass --overwrite to replace it, or choose another --as-of."
+        )
+
+
+def finish_swaps(store: HadoopStore, folder: str) -> None:
+    """Finish every replacement in the experiment that a killed job left."""
+    for date in pending_swaps(store, folder):
+        progress.note(f"Finishing the interrupted replacement of {folder}/{date}.")
+        with _slot(store, folder, date):
+            pass
+
+
+@contextmanager
+def claim(store: HadoopStore, folder: str, date: str, overwrite: bool) -> Iterator[Slot]:
+    with _slot(store, folder, date) as slot:
+        if not overwrite:
+            refuse_existing(store, folder, date)
+        yield slot

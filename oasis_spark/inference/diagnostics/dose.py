@@ -1,0 +1,121 @@
+"""Checks of `dose`: its instruments, its feedback curve, and how it compares with the other estimators."""
+
+import math
+
+import numpy as np
+
+from oasis_spark.errors import Notice
+from oasis_spark.inference.effects import Effect
+from oasis_spark.inference.encoder import Encoder
+from oasis_spark.inference.estimators.base import Fallback
+from oasis_spark.inference.estimators.dose import Dose, DoseFit
+from oasis_spark.inference.estimators.importance import Importance
+from oasis_spark.inference.estimators.unadjusted import Unadjusted
+from oasis_spark.inference.members import PRODUCER_SIDE, Members
+from oasis_spark.inference.plan import AnalysisPlan
+from oasis_spark.inference.readout import Readout
+from oasis_spark.records import Record
+
+NOISY = 2.0  # times the standard error without a correction
+_CURVE_QUANTILES = np.linspace(0.02, 0.98, 25)
+_MEDIAN = len(_CURVE_QUANTILES) // 2
+
+
+class Instruments(Record):
+    """One arm's two-stage fit."""
+
+    first_stage_f: float | None
+    curves: dict[str, list[float]]  # each plain metric's fitted response at `doses`, less that at the median dose
+    doses: list[float] = []  # absent where no curve was fitted  # noqa: RUF012
+
+
+class FeedbackCurve(Record):
+    share_of_edges: float  # the least share of an arm's edges that its curve was fitted on: 0 if there is no curve
+    share_of_variance: float
+
+
+def _dose_fits(readout: Readout) -> dict[tuple[int, ...], DoseFit]:
+    fits = {sides: by_name.get(Dose.name) for sides, by_name in readout.fits.items()}
+    return {sides: fit for sides, fit in fits.items() if isinstance(fit, DoseFit)}
+
+
+def check_instruments(
+    readout: Readout, encoder: Encoder, sample: Members, plan: AnalysisPlan
+) -> tuple[dict[str, Instruments], list[Notice]]:
+    found: dict[str, Instruments] = {}
+    notices = []
+    for sides, fit in _dose_fits(readout).items():
+        if isinstance(fit.means, Fallback):
+            message = (
+                f"The instruments of dose are weak: {fit.means.reason}. Its rows fall back to {fit.means.estimator},"
+                " which can be badly biased on a heavy-tailed graph. Use larger measured and shadow groups."
+            )
+            notices.append(Notice("weak_instruments", message))
+        if PRODUCER_SIDE not in sides:
+            continue
+        metrics = [metric for metric in plan.metrics if metric.denominator is None and plan.sides_of(metric) == sides]
+        for arm, stages in enumerate(fit.by_arm):
+            entry = found.setdefault(plan.arms[arm], Instruments(first_stage_f=stages.first_stage_f, curves={}))
+            usual = sample.doses.usual[sample.measured_producers(arm)]
+            if isinstance(fit.means, Fallback) or stages.first_stage_f is None or not len(usual):
+                continue
+            doses = np.quantile(usual, _CURVE_QUANTILES)
+            terms = encoder.bases[arm](doses)
+            responses = (terms - terms[_MEDIAN]) @ stages.coefficients[0] * encoder.values.unit
+            curves = entry.curves | {metric.name: responses[:, metric.column].tolist() for metric in metrics}
+            found[plan.arms[arm]] = Instruments(first_stage_f=entry.first_stage_f, curves=curves, doses=doses.tolist())
+    return found, list(dict.fromkeys(notices))
+
+
+def check_feedback_curve(readout: Readout, share_of_edges: float) -> tuple[FeedbackCurve, list[Notice]]:
+    share = max((fit.curve_share for fit in _dose_fits(readout).values()), default=0.0)
+    found = FeedbackCurve(share_of_edges=share_of_edges, share_of_variance=share)
+    if not (share > 0.25 and share_of_edges < 0.5):
+        return found, []
+    message = (
+        f"The feedback curve was fitted on a sample of the edges, and its error is up to {share:.0%} of the variance of"
+        " dose. The intervals allow for that. To narrow them, raise estimate.curve_edges."
+    )
+    return found, [Notice("curve_sample", message)]
+
+
+def _beside(effects: list[Effect], other: str) -> list[tuple[Effect, Effect]]:
+    """Each row in which dose did not fall back, with another estimator's row for the same metric and arm."""
+    theirs = {(row.metric, row.arm): row for row in effects if row.estimator == other}
+    return [(row, theirs[row.metric, row.arm]) for row in effects if row.method == Dose.name]
+
+
+def check_precision(effects: list[Effect]) -> list[Notice]:
+    """Instruments can pass the F test and still span too little of the way to the targets."""
+    ratios = [
+        (dose.std_error / plain.std_error, dose.metric)
+        for dose, plain in _beside(effects, Unadjusted.name)
+        if dose.std_error and plain.std_error
+    ]
+    ratio, metric = max(ratios, default=(0.0, ""))
+    if ratio <= NOISY:
+        return []
+    message = (
+        f'On "{metric}", the interval of dose is {ratio:.1f} times as wide as that of unadjusted, since chance moved'
+        " the doses far less than they miss their targets. It allows for that. To narrow it, design with a larger"
+        " compensation.jitter, such as 0.3, or with a better edges.strength."
+    )
+    return [Notice("noisy_correction", message)]
+
+
+def check_agreement(effects: list[Effect]) -> list[Notice]:
+    apart = []
+    for dose, other in _beside(effects, Importance.name):
+        if dose.effect is None or other.effect is None or not dose.std_error or not other.std_error:
+            continue
+        if abs(dose.effect - other.effect) > 2.5 * math.hypot(dose.std_error, other.std_error):
+            apart.append(dose)
+    if not apart:
+        return []
+    more = f" and in {len(apart) - 1} more" if len(apart) > 1 else ""
+    message = (
+        f'The estimators dose and importance disagree on "{apart[0].metric}" in arm "{apart[0].arm}"{more}. That is'
+        " expected where better producers get more exposure, which biases importance. Prefer dose, and rehearse both"
+        " with oasis simulate."
+    )
+    return [Notice("estimators_disagree", message)]

@@ -1,0 +1,93 @@
+"""Checks that the groups are random samples of one population. If they are not, no estimator can be trusted."""
+
+import numpy as np
+from scipy import stats
+
+from oasis_spark import cells
+from oasis_spark.arrays import Floats
+from oasis_spark.errors import Notice
+from oasis_spark.inference.encoder import Layout
+from oasis_spark.inference.sums import Sums, column_totals, member_counts
+from oasis_spark.records import Record
+
+ALARM = 0.001  # the p-value below which a check warns
+FEW_CLUSTERS = 20  # measured, in each arm
+
+
+class SampleRatio(Record):
+    unit: str  # "member" or "cluster"
+    observed: list[float]  # for each cell that has a share
+    expected: list[float]
+    p_value: float
+
+
+class Balance(Record):
+    """Of the group that lies furthest from the whole."""
+
+    trait: str
+    z: float
+    p_value: float  # allows for the numbers of groups and traits
+
+
+def check_sample_ratio(units: Floats, shares: Floats, unit: str) -> tuple[SampleRatio, list[Notice]]:
+    """A χ² test of the groups' sizes against their shares in the settings."""
+    used = shares > 0
+    expected = units[used].sum() * shares[used] / shares[used].sum()
+    p_value = float(stats.chisquare(units[used], expected).pvalue)
+    found = SampleRatio(unit=unit, observed=units[used].tolist(), expected=expected.tolist(), p_value=p_value)
+    if not p_value < ALARM:
+        return found, []
+    message = (
+        f"The groups have {', '.join(f'{n:,.0f}' for n in units[used])} {unit}s, where their shares in the settings"
+        f" give {', '.join(f'{n:,.0f}' for n in expected)} (p = {p_value:.1g}). Find out how members were lost or"
+        " assigned before trusting any estimate."
+    )
+    return found, [Notice("sample_ratio_mismatch", message)]
+
+
+def check_response_ratio(members: Floats, with_rows: Floats) -> list[Notice]:
+    """Whether some groups are missing from the responses more often than others."""
+    table = np.array([with_rows, members - with_rows])[:, with_rows > 0]
+    if not table[1].any() or stats.chi2_contingency(table).pvalue >= ALARM:
+        return []
+    shares = table[0] / table.sum(axis=0)
+    message = (
+        f"Between {shares.min():.1%} and {shares.max():.1%} of a group's members have a row of responses, a"
+        " sample-ratio mismatch. In a table of active members that can be a real effect. Otherwise rows were lost:"
+        " export it again."
+    )
+    return [Notice("response_ratio_mismatch", message)]
+
+
+def check_balance(sums: Sums, layout: Layout, names: list[str], arms: list[str]) -> tuple[list[Balance], list[Notice]]:
+    """Each group's pre-experiment traits against everyone's. `names` label the covariates, and then the traits."""
+    totals = column_totals(sums.cross)[..., np.r_[layout.covariates, layout.log_traits]].sum(axis=1)
+    counts = member_counts(sums.cross).sum(axis=1)[..., None]
+    everyone, sizes = counts.sum(), counts.sum(axis=0)
+    excess = totals - counts * totals.sum(axis=(0, 1)) / everyone
+    # A variance from the buckets allows for clusters, and pooling it over groups allows for heavy tails.
+    variance = (excess**2).sum(axis=(0, 1)) / everyone * sizes * (1 - sizes / everyone)
+    z = np.divide(excess.sum(axis=0), np.sqrt(variance), out=np.zeros_like(variance), where=variance > 1e-12)
+    p_values = np.minimum(2 * stats.norm.sf(np.abs(z)) * z.size, 1.0)
+    found, notices = [], []
+    for k, name in enumerate(names):
+        cell = int(np.abs(z[:, k]).argmax())
+        found.append(Balance(trait=name, z=float(z[cell, k]), p_value=float(p_values[cell, k])))
+        if p_values[cell, k] < ALARM:
+            message = (
+                f'"{name}" is out of balance in {cells.describe(cell, arms)} (z = {z[cell, k]:.1f}). Check that the'
+                " assignment was random, and that this was recorded before the experiment began."
+            )
+            notices.append(Notice("imbalance", message))
+    return found, notices
+
+
+def check_cluster_count(clusters: Floats, arms: list[str]) -> list[Notice]:
+    measured = clusters[cells.MEASURED]
+    if measured.min() >= FEW_CLUSTERS:
+        return []
+    message = (
+        f'Arm "{arms[measured.argmin()]}" has only {measured.min():.0f} measured clusters, so its intervals are wide'
+        " and approximate. Use smaller clusters or a larger measured share."
+    )
+    return [Notice("few_clusters", message)]

@@ -1,0 +1,146 @@
+"""From members to regression columns, on scales that are fixed beforehand from a sample."""
+
+from dataclasses import dataclass, fields
+from typing import Self
+
+import numpy as np
+
+from oasis_spark.arrays import Flags, Floats, Ints
+from oasis_spark.inference.exposure_grid import ExposureGrid, ExposureRange
+from oasis_spark.inference.members import Members
+from oasis_spark.inference.spline import TERMS, DoseBasis
+
+SAMPLE_MEMBERS = 100_000  # enough to place knots, grids and caps
+CONSTANT = 0  # the column that is 1 for everyone, so that its cross products are counts and plain sums
+
+
+@dataclass(frozen=True)
+class Scale:
+    """Caps, centres and scales columns, so that no result depends on their offset or units."""
+
+    centre: Floats
+    unit: Floats
+    low: Floats
+    high: Floats
+
+    @classmethod
+    def over(cls, sample: Floats, winsorize: float | None = None) -> Self:
+        low, high = np.full((2, sample.shape[1]), [[-np.inf], [np.inf]])
+        if winsorize:
+            low, high = np.quantile(sample, [1 - winsorize, winsorize], axis=0, method="nearest")
+            # Capping a rare event at its own quantile would erase it.
+            rare = low == high
+            low, high = np.where(rare, -np.inf, low), np.where(rare, np.inf, high)
+        capped = sample.clip(low, high)
+        centre = np.median(capped, axis=0)
+        unit = np.abs(capped - centre).mean(axis=0)
+        return cls(centre, np.where(unit > 0, unit, 1.0), low, high)
+
+    @classmethod
+    def side_by_side(cls, scales: list[Self]) -> Self:
+        return cls(*(np.concatenate([getattr(scale, field.name) for scale in scales]) for field in fields(cls)))
+
+    def __call__(self, columns: Floats) -> Floats:
+        return (columns.clip(self.low, self.high) - self.centre) / self.unit
+
+
+@dataclass(frozen=True)
+class Layout:
+    """The positions of each kind of column. They follow CONSTANT in this order, and B is the arm's `DoseBasis`."""
+
+    covariates: Ints
+    log_traits: Ints
+    squared_traits: Ints
+    usual: Ints  # B(usual)
+    target: Ints  # B(target)
+    shock: Ints  # B′(usual) · (unsteered − usual)
+    miss: Ints  # B(served) − B(target)
+    jitter: Ints  # B′(target) · jitter · target. None unless the design had jitter
+    values: Ints  # the responses
+
+    @classmethod
+    def of(cls, covariates: int, traits: int, jittered: bool, values: int) -> Self:
+        sizes = [covariates, traits, traits, TERMS, TERMS, TERMS, TERMS, TERMS if jittered else 0, values]
+        return cls(*np.split(1 + np.arange(sum(sizes)), np.cumsum(sizes[:-1])))
+
+    @property
+    def traits(self) -> Ints:
+        """All that describes a member before the experiment."""
+        return np.r_[self.covariates, self.log_traits, self.squared_traits]
+
+    @property
+    def regressors(self) -> int:
+        """How many columns come before the values."""
+        return int(self.values[0])
+
+    @property
+    def width(self) -> int:
+        return self.regressors + len(self.values)
+
+
+@dataclass(frozen=True)
+class Encoder:
+    """Everything that must be fixed before members can be reduced to sums, so that all tasks' sums add up."""
+
+    sides: int
+    layout: Layout
+    traits: Scale
+    covariates: Scale
+    values: Scale
+    bases: list[DoseBasis]  # for each arm
+    grids: list[ExposureGrid]  # for each arm
+
+    @classmethod
+    def fit(cls, sample: Members, ranges: list[ExposureRange], has_values: Flags, winsorize: float | None) -> Self:
+        """`has_values[side, column]` says where a column has values, and so which members set its scale and caps."""
+        scales = []
+        for column in range(sample.values.shape[1]):
+            values, chosen = sample.values[:, [column]], has_values[sample.side, column]
+            scales.append(Scale.over(values[chosen] if chosen.any() else values, winsorize))
+        arms = range(len(ranges))
+        return cls(
+            sides=len(has_values),
+            layout=Layout.of(
+                sample.covariates.shape[1], sample.traits.shape[1], bool(sample.jitter.any()), sample.values.shape[1]
+            ),
+            traits=Scale.over(np.log1p(sample.traits)),
+            covariates=Scale.over(sample.covariates),
+            values=Scale.side_by_side(scales),
+            bases=[DoseBasis.over(sample.doses.usual[sample.arm == arm]) for arm in arms],
+            grids=[ExposureGrid.over(sample.exposure[sample.measured_producers(arm)], ranges[arm]) for arm in arms],
+        )
+
+    @property
+    def arms(self) -> int:
+        return len(self.bases)
+
+    def columns(self, members: Members) -> Floats:
+        """Shape (members, layout.width)."""
+        layout, traits = self.layout, self.traits(np.log1p(members.traits))
+        columns = np.empty((len(members.cell), layout.width))
+        columns[:, CONSTANT] = 1
+        columns[:, layout.covariates] = self.covariates(members.covariates)
+        columns[:, layout.log_traits] = traits
+        columns[:, layout.squared_traits] = traits**2
+        columns[:, layout.values] = self.values(members.values)
+        for arm, basis in enumerate(self.bases):
+            chosen = np.flatnonzero(members.arm == arm)
+            rows, doses = chosen[:, None], members.doses[chosen]
+            at_target = basis(doses.target)
+            columns[rows, layout.usual] = basis(doses.usual)
+            columns[rows, layout.target] = at_target
+            columns[rows, layout.shock] = basis.change(doses.usual, doses.unsteered - doses.usual)
+            columns[rows, layout.miss] = basis(doses.served) - at_target
+            if len(layout.jitter):
+                columns[rows, layout.jitter] = basis.change(doses.target, members.jitter[chosen] * doses.target)
+        return columns
+
+    def miss_sensitivities(self, members: Members) -> Floats:
+        """Shape (members, TERMS): how far each member's `miss` columns move with the feedback curve's error."""
+        moves = np.zeros((len(members.cell), TERMS))
+        for arm, basis in enumerate(self.bases):
+            chosen = members.arm == arm
+            doses = members.doses[chosen]
+            served = basis.change(doses.served, doses.served_sensitivity)
+            moves[chosen] = served - basis.change(doses.target, doses.target_sensitivity)
+        return moves

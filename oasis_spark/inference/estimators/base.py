@@ -1,0 +1,75 @@
+"""What an estimator is given, and what it returns."""
+
+from abc import ABC, abstractmethod
+from dataclasses import dataclass
+from functools import cached_property
+from typing import ClassVar
+
+from oasis_spark.arrays import Floats
+from oasis_spark.inference.encoder import Encoder, Layout
+from oasis_spark.inference.means import Means
+from oasis_spark.inference.members import PRODUCER_SIDE
+from oasis_spark.inference.plan import AnalysisPlan
+from oasis_spark.inference.sums import Sums, member_counts
+
+
+@dataclass(frozen=True)
+class Aggregates:
+    """An experiment's sums, on the sides of the graph that some metrics are averaged over."""
+
+    sums: Sums
+    encoder: Encoder
+    plan: AnalysisPlan
+    sides: tuple[int, ...]
+
+    @property
+    def layout(self) -> Layout:
+        return self.encoder.layout
+
+    @property
+    def has_producers(self) -> bool:
+        """False for a metric of a bipartite graph's consumers, who have no exposure."""
+        return PRODUCER_SIDE in self.sides
+
+    @cached_property
+    def cross_by_side(self) -> Floats:
+        """Shape (buckets, sides, cells, regressors, width)."""
+        return self.sums.cross[:, list(self.sides)]
+
+    @cached_property
+    def cross(self) -> Floats:
+        """Shape (buckets, cells, regressors, width)."""
+        return self.cross_by_side.sum(axis=1)
+
+    @property
+    def counts(self) -> Floats:
+        """Of members, shape (sides, cells)."""
+        return member_counts(self.cross_by_side).sum(axis=0)
+
+
+@dataclass(frozen=True)
+class Fallback:
+    """An estimator cannot be trusted on these data, so its rows hold the numbers of another."""
+
+    estimator: str
+    reason: str
+
+
+@dataclass(frozen=True)
+class Fit:
+    """An estimator's result. A subclass adds whatever its diagnostics need."""
+
+    means: Means | Fallback
+
+
+class Estimator(ABC):
+    name: ClassVar[str]  # in the settings and in effects.csv
+    description: ClassVar[str]  # one sentence, for a reader of the reports
+
+    def is_available(self, data: Aggregates) -> bool:
+        """If not, it has no rows."""
+        return True
+
+    @abstractmethod
+    def fit(self, data: Aggregates) -> Fit:
+        """Each arm's mean, if everyone had that arm, of every column of `layout.values`."""

@@ -1,0 +1,149 @@
+"""The summaries of `assign` and `design`, and a run's report."""
+
+from typing import Any
+
+import numpy as np
+
+from oasis_spark.errors import counted
+from oasis_spark.experiment.manifest import Manifest, ProblemManifest
+from oasis_spark.report.html import MOST_CHARTS, render
+from oasis_spark.report.text import Summary, TextTable, input_lines, number, percent
+
+
+def _group_table(sizes: list[tuple[str, str | None, int]]) -> TextTable:
+    total = sum(size for _, _, size in sizes)
+    return TextTable(
+        ["Group", "Arm", "Members", "Share"], [[g, arm or "", f"{n:,}", percent(n / total)] for g, arm, n in sizes], 2
+    )
+
+
+def assignment_summary(sizes: list[Any], arms: list[str]) -> Summary:
+    ordered = sorted(sizes, key=lambda row: ([*arms, None].index(row[1]), row[0]))
+    return Summary([f"Assigned {counted(sum(row[2] for row in sizes), 'member')}."], _group_table(ordered))
+
+
+def design_summary(manifest: ProblemManifest) -> Summary:
+    """Also takes the partial manifest of a dry run."""
+    groups, counts, solver = manifest.groups, manifest.counts, manifest.solver
+    rows = [(group, arm, size) for arm, sizes in groups.arms.items() for group, size in sizes.to_dict().items()]
+    table = _group_table([*rows, ("compensating", None, groups.compensating), ("rest", None, groups.rest)])
+    lines = [
+        f'Experiment "{manifest.config.name}" as of {manifest.as_of}: {counts.members:,} members and'
+        f" {counts.edges:,} edges."
+    ]
+    details = input_lines(counts.to_dict())
+    if unreachable := counts.unreachable_producers:
+        details.append(
+            f"Left as they are: {counted(unreachable, 'measured producer')} off target with no compensating consumer to"
+            " steer."
+        )
+    if not isinstance(manifest, Manifest):
+        size = f"{counted(solver.variables, 'variable')} for {counted(solver.producers, 'producer')}"
+        return Summary(
+            [*lines, f"The problem has {size}, in {counted(solver.partitions, 'partition')}."], table, details
+        )
+
+    exposure, moves, solver = manifest.exposure, manifest.moves, manifest.solver
+    if exposure.closed is None:
+        lines.append("Every measured producer already gets its target exposure, so there is no gap to close.")
+    else:
+        squared = 1 - solver.objective / solver.objective_start if solver.objective_start else 0.0
+        lines.append(
+            f"Steering closes {percent(exposure.closed)} of the measured producers' exposure gap ({percent(squared)}"
+            " of its square)."
+        )
+    if jitter := manifest.config.compensation.jitter:
+        lines.append(f"The gap is to each producer's aim: its target, moved at random by up to {percent(jitter)}.")
+    if boosts := manifest.counts.boosts:
+        lines.append(
+            f"It takes {counted(boosts, 'boost')}. They move {percent(moves.mean)} of a compensating"
+            f" consumer's ranking on average, and at most {percent(moves.max)}."
+        )
+    details.append(
+        f"Solver: {solver.method}, {solver.status.replace('_', ' ')} after"
+        f" {counted(solver.iterations, 'iteration')} on {counted(solver.variables, 'variable')} in"
+        f" {solver.seconds:.1f} s. Objective {number(solver.objective_start)} to {number(solver.objective)},"
+        f" and no design goes below {number(solver.lower_bound)}."
+    )
+    if solver.method == "osqp" and manifest.seconds and solver.seconds > manifest.seconds / 2:
+        details.append(
+            'The solve took most of this run. solver.method = "projection" solves the same problem much faster.'
+        )
+    if drift := manifest.drift:
+        details.append(
+            f"Drift since {drift.since}: edges {percent(counts.edges / drift.edges_before - 1, True)}, "
+            f"{counted(drift.members_joined, 'member')} joined and {drift.members_left:,} left, "
+            f"and targets moved by {percent(drift.target_change)}."
+        )
+    return Summary(lines, table, details, manifest.warnings)
+
+
+def _bounds(manifest: Manifest) -> tuple[TextTable, str]:
+    moves, risk = manifest.moves, manifest.config.risk.model_dump()
+    edges, consumers = max(manifest.solver.variables, 1), max(moves.consumers, 1)
+    meanings = {
+        "r_min": ("How far a measured producer may be turned down", edges, "of steered edges", "Lowering"),
+        "r_max": ("How far a measured producer may be turned up", edges, "of steered edges", "Raising"),
+        "s_min": ("How far everyone else may be turned down", consumers, "of consumers", "Lowering"),
+        "s_max": ("How far everyone else may be turned up", consumers, "of consumers", "Raising"),
+    }
+    shares = {key: moves.at_bound[key] / whole for key, (_, whole, _, _) in meanings.items()}
+    rows = [
+        [f"risk.{key}", text, f"{risk[key]:g}", f"{percent(shares[key])} {unit}"]
+        for key, (text, _, unit, _) in meanings.items()
+    ]
+    # A lower bound of 0 can go no further.
+    loose = max((key for key in shares if risk[key] > 0), key=lambda key: shares[key])
+    advice = "Only a larger compensation pool (compensation.rate or share) would close more of the gap."
+    if shares[loose] > 0.01:
+        advice = (
+            f"{meanings[loose][3]} risk.{loose} would close more of the gap, and move consumers further. So would a"
+            " larger pool."
+        )
+    if manifest.solver.objective <= 1e-3 * manifest.solver.objective_start:
+        advice = "The gap is as good as closed, so no setting needs to change."
+    return TextTable(["Setting", "Meaning", "Value", "Reached by"], rows, 2), advice
+
+
+def design_report(manifest: Manifest) -> str:
+    from oasis_spark.report import charts
+
+    bands = [band for band in manifest.exposure.bands if band.band is not None and band.band > -30]
+    steps = {"Without steering": ("unsteered", "miss_before"), "Served": ("served", "miss_after")}
+    exposure, misses = [], []
+    for arm in list(manifest.groups.arms)[: MOST_CHARTS // 2]:
+        # A band of a producer or two would swamp the scale with noise.
+        mine = [band for band in bands if band.arm == arm]
+        mine = [band for band in mine if band.producers >= 5] or mine
+        if not mine:
+            continue
+        size = [band.target / band.producers for band in mine]
+        x, scales = "Producer's target exposure", ("log", "linear")
+        ratios = {name: (size, [getattr(band, key) / band.target for band in mine]) for name, (key, _) in steps.items()}
+        missed = {name: (size, [getattr(band, key) / band.target for band in mine]) for name, (_, key) in steps.items()}
+        exposure.append(charts.lines(arm, x, "Exposure / target", ratios, scales, percent=True, level=1))
+        misses.append(charts.lines(arm, x, "Mean miss / target", missed, scales, percent=True, level=0))
+
+    histogram, solver = manifest.moves.histogram, manifest.solver
+    edges = np.linspace(0, 1, len(histogram) + 1).tolist()
+    objectives, bounds = zip((solver.objective_start, 0.0), *solver.history, strict=True)
+    iterations = list(range(len(objectives)))
+    table, advice = _bounds(manifest)
+    return render(
+        "design",
+        manifest=manifest,
+        summary=design_summary(manifest),
+        exposure=exposure,
+        misses=misses,
+        moves=charts.bars(
+            "Compensating consumers", "Share of the ranking that is moved", "Consumers", edges, histogram, shares=True
+        ),
+        bounds=table,
+        advice=advice,
+        convergence=charts.lines(
+            "Sum of squared misses",
+            "Iteration",
+            "",
+            {"This design": (iterations, objectives), "Lower bound": (iterations, bounds)},
+        ),
+    )

@@ -1,0 +1,189 @@
+"""The summary and the report of a readout."""
+
+from dataclasses import dataclass
+from typing import Any
+
+import numpy as np
+
+from oasis_spark.errors import counted
+from oasis_spark.estimation.diagnostics import Diagnostics
+from oasis_spark.inference.effects import Effect
+from oasis_spark.inference.estimators import descriptions
+from oasis_spark.inference.estimators.classic import Classic
+from oasis_spark.inference.estimators.network import NETWORK
+from oasis_spark.report.html import MOST_CHARTS, render
+from oasis_spark.report.text import Summary, TextTable, direction, input_lines, interval, number, p_value, percent
+
+MOST_CARDS = 600
+
+
+def _headline_sentence(row: Effect, confidence: float) -> str:
+    size = f"{percent(abs(row.lift))}" if row.lift is not None else number(abs(row.effect or 0))
+    span = (
+        f"{percent(row.lift_low, True)} to {percent(row.lift_high, True)}"
+        if row.lift_low is not None
+        else interval(row)
+    )
+    verb = {
+        "up": f"raises {row.metric} by {size}",
+        "down": f"lowers {row.metric} by {size}",
+        "unclear": f"has no clear effect on {row.metric}",
+    }
+    return f'Arm "{row.arm}" {verb[direction(row, confidence)]} ({confidence * 100:g}% interval: {span}).'
+
+
+def _effect_cells(row: Effect) -> list[str]:
+    name = f"{row.estimator} (as {row.method})" if row.fell_back else row.estimator
+    if row.headline:
+        name += " *"
+    figures = number(row.effect, True), interval(row), percent(row.lift, True), p_value(row.p_adjusted)
+    return [row.metric, row.arm, name, *figures]
+
+
+def estimate_summary(effects: list[Effect], diagnostics: Diagnostics) -> Summary:
+    confidence, headlines = diagnostics.settings.confidence, [row for row in effects if row.headline]
+    lines = [_headline_sentence(row, confidence) for row in headlines]
+    if len(headlines) > 3:
+        lines = []
+        for arm in dict.fromkeys(row.arm for row in headlines):
+            ways = [direction(row, confidence) for row in headlines if row.arm == arm]
+            verbs = {"up": "raises", "down": "lowers", "unclear": "has no clear effect on"}
+            found = [f"{verb} {counted(ways.count(way), 'metric')}" for way, verb in verbs.items() if way in ways]
+            lines.append(f'Arm "{arm}" {" and ".join(found)}.')
+    network = [row for row in effects if row.estimator == NETWORK]
+    if missed := sum(direction(row, confidence) != "unclear" for row in network):
+        lines.append(
+            "An ordinary A/B test would have "
+            + ("got this wrong." if len(network) == 1 else f"got {missed} of these {len(network)} results wrong.")
+        )
+    rows = [_effect_cells(row) for row in effects if row.headline or row.estimator in (Classic.name, NETWORK)]
+    table = TextTable(
+        ["Metric", "Arm", "Estimator", "Effect", f"{confidence * 100:g}% interval", "Lift", "Adjusted p"], rows, 3
+    )
+    runs = diagnostics.runs
+    details = [
+        "* is the headline. classic is what an ordinary A/B test reports, and network is what it misses.",
+        f"Read out over {counted(len(runs), 'run')} from {runs[0].as_of}.",
+        *input_lines(diagnostics.counts.to_dict()),
+    ]
+    if diagnostics.ignored_columns:
+        details.append(f"Not numeric, so not metrics: {', '.join(diagnostics.ignored_columns)}.")
+    return Summary(lines, table, details, diagnostics.warnings)
+
+
+@dataclass(frozen=True)
+class _Bar:
+    """One estimate on a card, with its interval placed on the card's axis in percent."""
+
+    label: str
+    row: Effect
+    low: float
+    middle: float
+    high: float
+
+
+def _card(rows: dict[str, Effect], confidence: float) -> dict[str, Any]:
+    headline = next(row for row in rows.values() if row.headline)
+    shown = {"Ordinary A/B test": rows.get(Classic.name), "Network effect": rows.get(NETWORK), "Total effect": headline}
+    spans = {
+        label: (row, row.ci_low or 0.0, row.effect or 0.0, row.ci_high or 0.0) for label, row in shown.items() if row
+    }
+    ends = [0.0, *(end for _, *span in spans.values() for end in span)]
+    low, width = min(ends), (max(ends) - min(ends)) or 1.0
+
+    def place(value: float) -> float:
+        return round(3 + 94 * (value - low) / width, 1)
+
+    bars = [_Bar(label, row, place(a), place(b), place(c)) for label, (row, a, b, c) in spans.items()]
+    return {"headline": headline, "direction": direction(headline, confidence), "bars": bars, "zero": place(0.0)}
+
+
+def _estimate_charts(diagnostics: Diagnostics) -> dict[str, Any]:
+    from oasis_spark.report import charts
+
+    fitted = {arm: fit for arm, fit in diagnostics.instruments.items() if fit.curves}
+    curves = []
+    metrics = next((list(fit.curves) for fit in fitted.values()), [])
+    for metric in metrics[:MOST_CHARTS]:
+        series = {arm: (fit.doses, fit.curves[metric]) for arm, fit in list(fitted.items())[:4] if metric in fit.curves}
+        scale = "log" if all(0 < xs[0] < xs[-1] / 20 for xs, _ in series.values()) else "linear"
+        curves.append(
+            charts.lines(
+                metric, "Dose (expected feedback)", "Against the median dose", series, (scale, "linear"), level=0
+            )
+        )
+
+    densities = []
+    for arm, found in list(diagnostics.weights.items())[: MOST_CHARTS // 2]:
+        density = found.density
+        nodes, counts = np.array(density.nodes), np.array(density.counts)
+        if not counts.any():
+            continue
+        bulk = (counts.cumsum() - counts <= 0.98 * counts.sum()) & (nodes >= 0)
+        seen = bulk & (counts > 0)
+        series = {
+            name: (nodes[bulk].tolist(), np.array(heights)[bulk].tolist())
+            for name, heights in (("Observed", density.observed), ("Target", density.target))
+        }
+        weights = {"Weight": (nodes[seen].tolist(), np.array(density.weights)[seen].tolist())}
+        densities += [
+            charts.lines(f"{arm}: exposure", "Exposure", "Density", series),
+            charts.lines(f"{arm}: weights", "Exposure", "Weight", weights, level=1),
+        ]
+    return {"curves": curves, "densities": densities}
+
+
+def _diagnostic_tables(diagnostics: Diagnostics) -> list[TextTable]:
+    by_arm = [
+        [
+            arm,
+            f"{diagnostics.groups[arm].measured:,}",
+            f"{diagnostics.groups[arm].shadow:,}",
+            number(diagnostics.instruments[arm].first_stage_f if arm in diagnostics.instruments else None),
+            number(found.effective_sample_size),
+            number(found.pareto_k),
+            percent(found.target_outside_range),
+        ]
+        for arm, found in diagnostics.weights.items()
+    ]
+    checks = [["Group sizes match their shares", p_value(diagnostics.sample_ratio.p_value)]]
+    checks += [[f"{found.trait} is balanced", p_value(found.p_value)] for found in diagnostics.balance]
+    headers = ["Arm", "Measured", "Shadow", "Instrument F", "Effective size", "Pareto k", "Target out of range"]
+    return [TextTable(headers, by_arm), TextTable(["Check (fails below 0.001)", "p"], checks)]
+
+
+def estimate_report(effects: list[Effect], diagnostics: Diagnostics) -> str:
+    confidence = diagnostics.settings.confidence
+    grouped: dict[tuple[str, str], dict[str, Effect]] = {}
+    for row in effects:
+        grouped.setdefault((row.metric, row.arm), {})[row.estimator] = row
+    cards = sorted(
+        (_card(rows, confidence) for rows in grouped.values()), key=lambda card: card["direction"] == "unclear"
+    )[:MOST_CARDS]
+    listed = {(card["headline"].metric, card["headline"].arm) for card in cards}
+    cells = [
+        [
+            row.metric[:80],
+            row.arm[:80],
+            row.estimator,
+            number(row.control_mean),
+            number(row.effect, True),
+            interval(row),
+            p_value(row.p_adjusted),
+        ]
+        for row in effects
+        if (row.metric, row.arm) in listed
+    ]
+    return render(
+        "estimate",
+        diagnostics=diagnostics,
+        summary=estimate_summary(effects, diagnostics),
+        cards=cards,
+        hidden=len(grouped) - len(cards),
+        everything=TextTable(
+            ["Metric", "Arm", "Estimator", "Control mean", "Effect", "Interval", "Adjusted p"], cells, 3
+        ),
+        estimators=descriptions({row.estimator for row in effects}),
+        checks=_diagnostic_tables(diagnostics),
+        **_estimate_charts(diagnostics),
+    )

@@ -1,0 +1,53 @@
+"""The summary and the report of a rehearsal or a built-in study."""
+
+import math
+
+from oasis_spark.errors import Notice, counted
+from oasis_spark.inference.estimators import choose_headline, descriptions
+from oasis_spark.inference.performance import Performance
+from oasis_spark.report.html import MOST_CHARTS, render
+from oasis_spark.report.text import Summary, TextTable, number, percent
+
+
+def simulation_summary(
+    rows: list[Performance], warnings: list[Notice], confidence: float, wanted: str = "dose"
+) -> Summary:
+    present = {row.estimator for row in rows}
+    compares_designs = "oasis" in present
+    lines = []
+    for name in ["oasis", "hybrid", "cluster"] if compares_designs else [choose_headline(wanted, present)]:
+        mine = [row for row in rows if row.estimator == name]
+        worst = min(mine, key=lambda row: row.coverage)
+        # Three standard errors, since it is the worst of several.
+        holds = worst.coverage >= confidence - max(3 * math.sqrt(confidence * (1 - confidence) / worst.repeats), 0.03)
+        span = f"{percent(worst.coverage)} to {percent(max(row.coverage for row in mine))}"
+        verdict = "hold in every setting" if holds else f"fail in {worst.setting}"
+        lines.append(
+            f"The {confidence * 100:g}% intervals of {name} {verdict}: they cover the truth {span} of the time, over"
+            f" {counted(worst.repeats, 'repeat')}."
+        )
+    if min(row.repeats for row in rows) < 100:
+        lines.append("With under 100 repeats, that is only a rough guide.")
+    cells = [
+        [
+            row.setting,
+            row.estimator,
+            number(row.true_effect, True),
+            number(row.bias, True),
+            number(row.rmse),
+            percent(row.coverage),
+            number(row.detectable_effect),
+        ]
+        for row in rows
+    ]
+    table = TextTable(["Setting", "Estimator", "True effect", "Bias", "RMSE", "Coverage", "Detectable"], cells, 2)
+    return Summary(lines, table, ["Detectable is the smallest effect that would be found 80% of the time."], warnings)
+
+
+def simulate_report(rows: list[Performance], summary: Summary, confidence: float) -> str:
+    from oasis_spark.report import charts
+
+    settings = list(dict.fromkeys(row.setting for row in rows))[: 3 * MOST_CHARTS]
+    boxes = [charts.boxes(setting, [row for row in rows if row.setting == setting]) for setting in settings]
+    estimators = descriptions({row.estimator for row in rows})
+    return render("simulate", summary=summary, boxes=boxes, confidence=confidence, estimators=estimators)

@@ -1,0 +1,83 @@
+"""Numbers and small tables as text, shared by the terminal's summaries, the reports and notebooks."""
+
+import math
+from collections.abc import Mapping
+from dataclasses import dataclass, field
+from typing import Any
+
+from oasis_spark.errors import Notice, counted
+from oasis_spark.inference.effects import Effect
+
+_COUNTS = {
+    "rows_read": "rows read",
+    "lines_skipped": "blank, title or comment lines skipped",
+    "rows_outside_window": "rows outside the window",
+    "rows_outside_arms": "rows of members outside the arms",
+    "self_loops": "self-loops left out",
+    "rows_merged": "repeated rows merged",
+    "member_rows_merged": "repeated rows of --members merged",
+    "member_lines_skipped": "lines of --members skipped",
+    "members_without_row": "members with no row, counted as 0",
+    "feedback_rows_read": "rows of feedback read",
+    "feedback_lines_skipped": "lines of feedback skipped",
+    "feedback_self_loops": "self-loops in the feedback left out",
+}
+
+
+@dataclass(frozen=True)
+class TextTable:
+    """A table of text. Its first `labels` columns are names, and the others figures."""
+
+    headers: list[str]
+    rows: list[list[str]]
+    labels: int = 1
+
+
+@dataclass(frozen=True)
+class Summary:
+    lines: list[str]  # the answer
+    table: TextTable
+    details: list[str] = field(default_factory=list)
+    warnings: list[Notice] = field(default_factory=list)
+
+
+def number(value: float | None, signed: bool = False) -> str:
+    """Three significant digits, or all the whole ones."""
+    if value is None:
+        return "n/a"
+    sign = "+" if signed and value else ""
+    if value == 0 or not 1e-4 <= abs(value) < 1e12:
+        return f"{value:{sign}.3g}"
+    return f"{value:{sign},.{max(0, 2 - math.floor(math.log10(abs(value))))}f}"
+
+
+def percent(value: float | None, signed: bool = False) -> str:
+    if value is None:
+        return "n/a"
+    return f"{value:{'+' if signed and value else ''},.{2 if 0 < abs(value) < 0.01 else 1}%}"
+
+
+def p_value(value: float | None) -> str:
+    return "n/a" if value is None else "<0.001" if value < 0.001 else f"{value:.3f}"
+
+
+def interval(row: Effect) -> str:
+    return "n/a" if row.ci_low is None else f"{number(row.ci_low, True)} to {number(row.ci_high, True)}"
+
+
+def direction(row: Effect, confidence: float) -> str:
+    """One of "up", "down" and "unclear", after the correction for multiple tests."""
+    if row.effect is None or row.p_adjusted is None or row.p_adjusted >= 1 - confidence:
+        return "unclear"
+    return "up" if row.effect > 0 else "down"
+
+
+def input_lines(counts: Mapping[str, Any]) -> list[str]:
+    """What was read, merged and left out, from the `counts` of any command."""
+    lines = ["Input: " + "; ".join(f"{counts[key]:,} {text}" for key, text in _COUNTS.items() if counts.get(key)) + "."]
+    for arm, count in counts.get("even_consumers", {}).items():
+        if count:
+            lines.append(
+                f'Even probabilities for {counted(count, "consumer")} whose scores are all 0 under arm "{arm}".'
+            )
+    return lines

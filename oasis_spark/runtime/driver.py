@@ -1,0 +1,51 @@
+"""What may be brought to the driver, or broadcast from it."""
+
+import re
+
+import pyarrow as pa
+from pyspark.sql import DataFrame, SparkSession
+from pyspark.sql import functions as F
+
+from oasis_spark.errors import InputError
+from oasis_spark.runtime.store import has_context
+
+_BYTES_PER_BROADCAST_ROW = 1_000  # a few such tables are alive at once, each built and then serialised
+
+
+def collect(frame: DataFrame) -> pa.Table:
+    """For samples of a fixed size."""
+    if hasattr(type(frame), "toArrow"):
+        return frame.toArrow()
+    return pa.Table.from_pandas(frame.toPandas())  # Spark 3.5
+
+
+def driver_bytes(spark: SparkSession) -> int:
+    if has_context(spark):
+        return int(spark._jvm.Runtime.getRuntime().maxMemory())  # type: ignore[union-attr]
+    return 2**30  # Spark's default, since a Spark Connect client cannot ask
+
+
+def look_up(frame: DataFrame, rows: int) -> DataFrame:
+    """A table with a row for each member, marked for broadcast if it fits. Then joining it shuffles no edges."""
+    fits = rows <= min(driver_bytes(frame.sparkSession) // _BYTES_PER_BROADCAST_ROW, 20_000_000)
+    return F.broadcast(frame) if fits else frame
+
+
+def require_driver_memory(spark: SparkSession, collected: int, what: str, cure: str = "") -> None:
+    """Refuse work that brings `collected` bytes to the driver at once, if the driver could not take them."""
+    if not has_context(spark):
+        return
+    limit = spark.sparkContext.getConf().get("spark.driver.maxResultSize", "1g") or "1g"
+    size = re.fullmatch(r"(\d+)([kmgt]?)b?", limit.lower())
+    result_bytes = int(size[1]) * 1024 ** " kmgt".index(size[2] or " ") if size else 0
+    needs = [
+        ("spark.driver.memory", 3 * collected, driver_bytes(spark)),
+        ("spark.driver.maxResultSize", collected * 11 // 10, result_bytes),
+    ]
+    problems = [
+        f"{what} will not fit the driver. Raise {setting} to at least {needed // 2**30 + 1}g{cure}."
+        for setting, needed, allowed in needs
+        if 0 < allowed < needed
+    ]
+    if problems:
+        raise InputError(*problems)
