@@ -9,6 +9,7 @@ import clarabel
 import numpy as np
 import pandas as pd
 import pytest
+import xxhash
 from scipy import sparse
 
 from oasis_spark import api
@@ -29,9 +30,11 @@ def need(available, reason):
 
 
 def real_graph(name):
+    """The arguments that name its settings and its edges."""
     folder = Path(os.environ.get("OASIS_DATA", ROOT.parent / "shared" / "data")) / name
-    need(folder.is_dir(), f"the {name} graph is not part of the project: set OASIS_DATA to a folder that holds it")
-    return folder
+    need(folder.is_dir(), f"the {name} graph is not part of the project: see CONTRIBUTING.md")
+    [edges] = [file for file in folder.iterdir() if file.name in ("ratings.dat", "congress.edgelist")]
+    return ["--config", FIXTURES / "real-graphs" / f"{name}.toml", "--edges", edges]
 
 
 @contextmanager
@@ -73,6 +76,12 @@ def by_estimator(result):
 def codes(document):
     """Of the warnings in a manifest or in diagnostics."""
     return [warning["code"] for warning in document["warnings"]]
+
+
+def spark_hash(texts, salt, modulus):
+    """Spark's pmod(xxhash64(text, salt), modulus), from another XXH64. Each column's hash seeds the next."""
+    hashes = [xxhash.xxh64_intdigest(salt.encode(), xxhash.xxh64_intdigest(text.encode(), 42)) for text in texts]
+    return np.array(hashes, np.uint64).astype(np.int64) % modulus
 
 
 def collect(design):

@@ -63,7 +63,8 @@ def two_stage_least_squares(
     def projected(columns: Ints) -> tuple[Floats, Floats]:
         """Xᵀ P X and Xᵀ P Y, where P projects on these columns of Z."""
         first_stage = solve(block(zz, columns, columns), zx[:, columns]).swapaxes(1, 2)
-        return first_stage @ zx[:, columns], first_stage @ zy[:, columns]
+        products = first_stage @ np.concatenate([zx, zy], axis=2)[:, columns]
+        return products[..., :endogenous], products[..., endogenous:]
 
     xx_by_all, xy_by_all = projected(exogenous)
     xx_by_controls, xy_by_controls = projected(kept_controls)

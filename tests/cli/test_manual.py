@@ -1,5 +1,7 @@
 """The manual's commands and examples, run as they are written."""
 
+import ast
+import inspect
 import json
 import os
 import re
@@ -10,9 +12,11 @@ import sysconfig
 
 import pytest
 
+from oasis_spark import api
 from oasis_spark.cli.main import app, main
+from oasis_spark.inference.estimators import ESTIMATORS
 from oasis_spark.settings import known_keys
-from tests.support import ROOT, SIX, need
+from tests.support import FORMAT_1, ROOT, SIX, by_estimator, need
 
 
 def blocks(page, language):
@@ -118,10 +122,54 @@ def test_the_settings_page_matches_the_model():
             ), key
 
 
+def test_the_warnings_page_lists_every_code_that_is_raised():
+    raised = set()
+    for module in (ROOT / "oasis_spark").rglob("*.py"):
+        for node in ast.walk(ast.parse(module.read_text())):
+            if isinstance(node, ast.Call) and getattr(node.func, "id", None) == "Notice":
+                assert isinstance(node.args[0], ast.Constant), f"{module}: spell the code out, so that it can be found"
+                raised.add(node.args[0].value)
+    rows = re.findall(r"^\| `(\w+)` \| \S.* \| \S.* \|$", (ROOT / "docs" / "warnings.md").read_text(), re.MULTILINE)
+    assert set(rows) == raised
+
+
+def test_the_api_page_has_every_public_name_and_parameter():
+    functions, classes = (ROOT / "docs" / "api.md").read_text().split("\n## Classes")
+    sections = dict(re.findall(r"^### `(.*?)`\n(.*?)(?=^###|\Z)", functions, re.MULTILINE | re.DOTALL))
+    for name in api.__all__:
+        public = getattr(api, name)
+        if inspect.isclass(public):
+            [row] = re.findall(rf"^\| `{name}` .*", classes, re.MULTILINE)
+            fields = [field for field in getattr(public, "__dataclass_fields__", ()) if not field.startswith("_")]
+            assert all(f"`{field}`" in row for field in fields), name
+            continue
+        parameters = inspect.signature(public).parameters
+        bare = inspect.Signature([each.replace(annotation=each.empty) for each in parameters.values()])
+        first_cells = " ".join(re.findall(r"^\| (`.*?) \|", sections.pop(f"{name}{bare}"), re.MULTILINE))
+        assert set(re.findall(r"`(\w+)`", first_cells)) == set(parameters) - {"spark"}, name
+    assert not sections
+
+
+def test_every_estimator_has_its_equations_in_the_manual():
+    sections = re.split(r"^### ", (ROOT / "docs" / "method.md").read_text(), flags=re.MULTILINE)
+    for name in [*ESTIMATORS, "network"]:
+        assert any(name in section.splitlines()[0].split() and "```text" in section for section in sections), name
+
+
+def test_the_example_estimator_runs(spark, monkeypatch):
+    scope = {}
+    exec(blocks("docs/architecture.md", "python")[0], scope)
+    monkeypatch.setitem(ESTIMATORS, "shadow_mean", scope["ShadowMean"]())
+    effects = by_estimator(api.estimate(spark, FORMAT_1 / "experiment", FORMAT_1 / "responses.csv")).effect["y", "a1"]
+    assert effects["shadow_mean"] == effects["classic"]
+
+
 def test_links_between_pages_lead_somewhere():
-    for page in [ROOT / "README.md", *(ROOT / "docs").glob("*.md")]:
-        for target in re.findall(r"\]\(([^)#:]+)[)#]", page.read_text()):
-            assert (page.parent / target).exists(), (page, target)
+    for page in [*ROOT.glob("*.md"), *(ROOT / "docs").glob("*.md")]:
+        for file, anchor in re.findall(r"\]\(([^)#:]*)#?([^):]*)\)", page.read_text()):
+            headings = re.findall(r"^#+ (.*)", (page.parent / (file or page.name)).read_text(), re.MULTILINE)
+            anchors = [re.sub(r"[^\w -]", "", heading).lower().replace(" ", "-") for heading in headings]
+            assert not anchor or anchor in anchors, (page, file, anchor)
 
 
 def test_every_command_has_an_example_and_a_job(capsys):

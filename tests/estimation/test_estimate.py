@@ -83,20 +83,9 @@ def test_feedback_on_unknown_consumers_and_a_population_without_shadows_are_warn
     assert [row.method for row in result.effects.collect()] == ["importance", "importance", "unadjusted"]
 
 
-@pytest.mark.parametrize(("name", "file"), [("movietweetings", "ratings.dat"), ("congress", "congress.edgelist")])
-def test_a_planted_effect_is_recovered_on_a_real_graph(spark, oasis, tmp_path, name, file):
-    folder = real_graph(name)
-    status, _, err = oasis(
-        "design",
-        "--config",
-        folder / "experiment.toml",
-        "--edges",
-        folder / file,
-        "--as-of",
-        "2026-03-02",
-        "--out",
-        tmp_path,
-    )
+@pytest.mark.parametrize("name", ["movietweetings", "congress"])
+def test_a_planted_effect_is_recovered_on_a_real_graph(spark, oasis, tmp_path, name):
+    status, _, err = oasis("design", *real_graph(name), "--as-of", "2026-03-02", "--out", tmp_path)
     assert status == 0, err
     members, edges = (pd.read_parquet(tmp_path / "2026-03-02" / table) for table in ("members", "edges"))
     members = members[members.arm.notna() & (members.producer_degree > 0)].set_index("member").sort_index()

@@ -17,15 +17,9 @@ from oasis_spark.simulation.observation import observe, reduce_members
 from oasis_spark.simulation.trial import design_in_memory
 from oasis_spark.simulation.worlds import rehearsal_worlds
 from tests.estimation.reference import dose_means, member_doses
-from tests.support import by_estimator, cells_of, codes, config, edge_frame, uneven_network
+from tests.support import by_estimator, cells_of, codes, config, edge_frame, spark_hash, uneven_network
 
 BASE = ("edges.strength=alpha", "solver.method=projection", "estimate.bootstrap=100")
-
-
-def spark_hash(texts, salt, modulus):
-    """Spark's pmod(xxhash64(text, salt), modulus), from another XXH64. Each column's hash seeds the next."""
-    hashes = [xxhash.xxh64_intdigest(salt.encode(), xxhash.xxh64_intdigest(text.encode(), 42)) for text in texts]
-    return np.array(hashes, np.uint64).astype(np.int64) % modulus
 
 
 def both_ways(spark, network, settings):

@@ -4,14 +4,41 @@ import datetime as dt
 
 import numpy as np
 import pandas as pd
+import pytest
 
 from oasis_spark import api
+from oasis_spark.inference.doses import DOSES, Doses
+from oasis_spark.inference.members import Members
 from oasis_spark.simulation.worlds import paper_worlds
-from tests.support import config
+from tests.inference.support import effects
+from tests.support import cells_of, config, spark_hash
 
 MEMBERS = 10_000
 DATES = [dt.date(2026, 3, day) for day in (9, 12, 16, 19, 23, 26)]
 DAYS = np.array([3, 4, 3, 4, 3, 4])
+
+
+def members_in_pandas(cell, feedback, y):
+    """What the job should know of each member in an arm, from the feedback on every edge of every run."""
+    edges = feedback.groupby(["producer", "consumer"], as_index=False).sum()
+    within = edges[cell[edges.producer] // 2 == cell[edges.consumer] // 2]
+    zeros, nothing = np.zeros(MEMBERS, int), np.empty((MEMBERS, 0))
+    return Members(
+        bucket=spark_hash(map(str, range(MEMBERS)), "bucket 0", 512),
+        side=zeros,
+        cell=cell.astype(int),
+        traits=nothing,
+        covariates=nothing,
+        values=y[:, None],
+        doses=Doses(**dict.fromkeys(DOSES, zeros)),
+        direction=zeros,
+        jitter=zeros,
+        exposure=np.bincount(edges.producer, edges.feedback, MEMBERS),
+        children=np.bincount(edges.producer, minlength=MEMBERS),
+        arm_children=np.bincount(within.producer, minlength=MEMBERS),
+        arm_exposure=np.bincount(within.producer, within.feedback, MEMBERS),
+        arm_squares=np.bincount(within.producer, within.feedback**2, MEMBERS),
+    )[cell >= 0]
 
 
 def test_an_experiment_from_pilot_to_readout(spark, tmp_path):
@@ -63,13 +90,19 @@ def test_an_experiment_from_pilot_to_readout(spark, tmp_path):
     truth = 0.1 + (ideal[1] - ideal[0]).mean()
     responses = spark.createDataFrame(pd.DataFrame({"member": np.arange(MEMBERS), "y": y}))
     feedback.to_parquet(tmp_path / "feedback.parquet", index=False)
-    result = api.estimate(
-        spark, out, responses, feedback=tmp_path / "feedback.parquet", overrides=["estimate.last_day=2026-03-29"]
-    )
+    overrides = ["estimate.last_day=2026-03-29", "estimate.bootstrap=100"]
+    result = api.estimate(spark, out, responses, feedback=tmp_path / "feedback.parquet", overrides=overrides)
 
     rows = {row.estimator: row for row in result.effects.collect()}
     headline = rows[result.diagnostics["headline"]]
     assert abs(headline.effect - truth) < 3 * headline.std_error < truth
+    # Chance leaves that much room, so the job is also held to the same readout made without Spark.
+    cell = cells_of(assigned.set_index("member"), settings, MEMBERS)
+    expected = effects(members_in_pandas(cell, feedback, y))
+    for name in ("importance", "unadjusted", "classic"):
+        assert (rows[name].effect, rows[name].std_error) == pytest.approx(
+            (expected[name].effect, expected[name].std_error)
+        )
     assert abs(rows["classic"].effect - truth) > 3 * rows["classic"].std_error
     assert [run["days"] for run in result.diagnostics["runs"]] == DAYS.tolist()
     assert "population_after_pilot" not in [warning["code"] for warning in result.diagnostics["warnings"]]

@@ -76,14 +76,9 @@ def test_leiden_keeps_the_cap_even_on_a_star():
     assert np.bincount(labels).max() <= 10
 
 
-@pytest.mark.parametrize(
-    ("name", "file", "members"), [("congress", "congress.edgelist", 475), ("movietweetings", "ratings.dat", 27_060)]
-)
-def test_real_graphs_are_too_tangled_for_clusters(oasis, loaded, tmp_path, name, file, members):
-    folder = real_graph(name)
-    status, out, err = oasis(
-        "profile", "--config", folder / "experiment.toml", "--edges", folder / file, "--out", tmp_path
-    )
+@pytest.mark.parametrize(("name", "members"), [("congress", 475), ("movietweetings", 27_060)])
+def test_real_graphs_are_too_tangled_for_clusters(oasis, loaded, tmp_path, name, members):
+    status, out, err = oasis("profile", *real_graph(name), "--out", tmp_path)
     assert status == 0, err
     profile, table = json.loads((tmp_path / "profile.json").read_text()), pd.read_parquet(tmp_path / "clusters")
     assert (profile["members"], table.member.nunique(), table.cluster.nunique()) == (

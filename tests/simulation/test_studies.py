@@ -3,7 +3,9 @@ from dataclasses import replace
 import numpy as np
 import pandas as pd
 import pytest
+from threadpoolctl import threadpool_limits
 
+from oasis_spark import api
 from oasis_spark.inference.estimators import dose, importance
 from oasis_spark.simulation import studies
 from oasis_spark.simulation.graphs import heavy_tailed
@@ -15,15 +17,25 @@ from tests.support import config, edge_frame
 QUICK = config("solver.method=projection", "estimate.bootstrap=50")
 
 
-def study(worlds, repeats=40, settings=QUICK):
-    return {
-        row.estimator: row for row in summarise([a for n in range(repeats) for a in repeat(worlds, settings, n)], 0.95)
-    }
+def study(worlds, repeats=200, settings=QUICK):
+    with threadpool_limits(1):
+        answers = [answer for number in range(repeats) for answer in repeat(worlds, settings, number)]
+    return {row.estimator: row for row in summarise(answers, 0.95)}
+
+
+def unbiased(row):
+    return abs(row.bias) < 0.4 * row.std_error
 
 
 def holds(row):
-    """With 40 repeats, true 95% intervals fall below 85% once in 300 studies."""
-    return row.coverage >= 0.85 and abs(row.bias) < 0.75 * row.std_error
+    """Over 200 repeats, the estimates' spread is known to 5% and their coverage to 1.5 points.
+
+    Each bound is three of those from the ideal. An error that is a quarter too small, or a third too large, is as far
+    beyond the bound again.
+    """
+    assert row.repeats == 200
+    spread = np.sqrt(row.rmse**2 - row.bias**2)
+    return unbiased(row) and row.coverage >= 0.905 and 0.86 < row.std_error / spread < 1.16
 
 
 @pytest.fixture(scope="module")
@@ -40,7 +52,7 @@ def test_the_papers_worlds_match_its_table():
 def test_both_corrections_hold_in_the_papers_world(paper):
     rows = study(paper)
     assert holds(rows["dose"]) and holds(rows["importance"]) and holds(rows["oracle"])
-    assert not holds(rows["unadjusted"]) and not holds(rows["classic"])
+    assert not unbiased(rows["unadjusted"]) and not unbiased(rows["classic"])
 
 
 def test_the_study_fails_with_the_adjustments_switched_off(paper, monkeypatch):
@@ -56,7 +68,7 @@ def test_the_study_fails_with_the_adjustments_switched_off(paper, monkeypatch):
     monkeypatch.setattr(dose, "fit_response_curve", flat_curve)
     monkeypatch.setattr(importance, "fit_densities", even_weights)
     rows = study(paper, 10)
-    assert not holds(rows["dose"]) and not holds(rows["importance"])
+    assert all(abs(rows[name].bias) > 2 * rows[name].std_error for name in ("dose", "importance"))
 
 
 def test_dose_holds_and_beats_the_oracle_under_hidden_quality():
@@ -65,10 +77,11 @@ def test_dose_holds_and_beats_the_oracle_under_hidden_quality():
 
 
 def test_jitter_brings_dose_near_the_oracle_on_a_regular_graph():
-    worlds = paper_worlds(120, 5000)[1:2]
+    worlds = paper_worlds(120, 2500)[1:2]
     plain = study(worlds, 3)
     assert plain["dose"].std_error > 2 * plain["oracle"].std_error
-    assert "compensation.jitter" in advice(list(plain.values()))[0].message
+    [notice] = advice(list(plain.values()))
+    assert notice.code == "noisy_correction" and "compensation.jitter" in notice.message
     rows = study(
         worlds, settings=config("solver.method=projection", "estimate.bootstrap=50", "compensation.jitter=0.3")
     )
@@ -104,8 +117,6 @@ def test_simulate_from_the_command_line(oasis, tmp_path):
 
 
 def test_a_rehearsal_on_spark_is_the_rehearsal_in_memory(spark):
-    from oasis_spark import api
-
     network = heavy_tailed(1500, 15, 0)
     edges = edge_frame(network).sample(frac=1, random_state=0)
     assert len(np.union1d(network.producer, network.consumer)) == network.members
@@ -117,3 +128,11 @@ def test_a_rehearsal_on_spark_is_the_rehearsal_in_memory(spark):
     assert {row.estimator: row.rmse for row in result.summary.collect()} == pytest.approx(
         {k: v.rmse for k, v in expected.items()}, rel=1e-4
     )
+    assert "sampled_graph" not in [warning["code"] for warning in result.warnings]
+
+
+def test_a_graph_too_large_to_rehearse_is_sampled_with_a_warning(spark):
+    edges = edge_frame(heavy_tailed(1500, 15, 0))
+    overrides = ['simulate.worlds=["plain"]', f"simulate.max_edges={len(edges) // 4}"]
+    result = api.simulate(spark, spark.createDataFrame(edges), QUICK, repeats=1, overrides=overrides)
+    assert result.warnings[0]["code"] == "sampled_graph" and "25.0% of its consumers" in result.warnings[0]["message"]
