@@ -2,7 +2,7 @@
 
 import codecs
 import datetime as dt
-from typing import Annotated, Any, Literal, Self
+from typing import Annotated, Any, Literal, Self, get_args
 
 from pydantic import BaseModel, ConfigDict, Field, field_validator, model_validator
 
@@ -12,7 +12,8 @@ from oasis_spark.inference.plan import Options
 
 Name = Annotated[str, Field(min_length=1)]
 Share = Annotated[float, Field(ge=0, le=1)]
-WorldName = Literal["plain", "hidden_quality", "counts", "binary", "saturating", "no_effect", "aa"]
+StillWorld = Literal["plain", "hidden_quality", "counts", "binary", "saturating", "no_effect", "aa"]
+FeedWorld = Literal["moving", "moving_aa", "posting", "no_return"]
 
 
 class Section(BaseModel):
@@ -81,8 +82,9 @@ class Arm(Section):
 class Compensation(Section):
     rate: Share | None = None
     share: Share | None = None
-    targets: Literal["full", "pilot"] = "full"
+    targets: Literal["full", "pilot", "pooled"] = "full"
     jitter: Share | None = None
+    new_edges: bool | None = None
 
     @model_validator(mode="before")
     @classmethod
@@ -98,11 +100,13 @@ class Compensation(Section):
         return self
 
     @model_validator(mode="after")
-    def _jitter_has_a_use(self) -> Self:
+    def _steering_has_a_use(self) -> Self:
         if self.jitter and not self.enabled:
             raise ValueError(f"jitter is {self.jitter}, but there is no pool to serve it. Unset it, or add a pool")
         if self.jitter and self.targets == "pilot":
-            raise ValueError(f"jitter is {self.jitter}, but it serves dose, which pilot targets rule out. Unset it")
+            raise ValueError(f'jitter is {self.jitter}, but raw pilot targets rule out its use. Set targets = "pooled"')
+        if self.new_edges and not self.enabled:
+            raise ValueError("new_edges is true, but there is no pool to serve it. Unset it, or add a pool")
         return self
 
     @property
@@ -115,6 +119,13 @@ class Risk(Section):
     r_max: float = Field(default=10.0, ge=1)
     s_min: Share = 0.2
     s_max: float = Field(default=5.0, ge=1)
+    new_edge_cap: float | None = Field(default=None, ge=1)
+
+    @property
+    def new_edge_bounds(self) -> tuple[float, float]:
+        """On a producer's factor for the pairs that the log does not have."""
+        cap = self.new_edge_cap or 10.0
+        return max(1 / cap, self.r_min), min(cap, self.r_max)
 
     @property
     def bounds(self) -> tuple[float, float, float, float]:
@@ -175,11 +186,17 @@ class EstimateSettings(Section):
 
 
 class SimulateSettings(Section):
-    worlds: list[WorldName] = Field(default=list(WorldName.__args__), min_length=1)  # type: ignore[attr-defined]
+    worlds: list[Literal[StillWorld, FeedWorld]] = Field(default=list(get_args(StillWorld)), min_length=1)
+    new_share: Share | None = None
     noise: float = Field(default=1.0, gt=0)
     seed: int = Field(default=0, ge=0)
     max_edges: int = Field(default=5_000_000, ge=1, le=20_000_000)
     paper_members: int = Field(default=50_000, ge=1_000, le=200_000, multiple_of=10)
+
+    @property
+    def chosen_worlds(self) -> list[str]:
+        """Every manifest records `worlds`, so its default names only those that every release can read."""
+        return list(self.worlds) if "worlds" in self.model_fields_set else [*self.worlds, "moving"]
 
 
 class ProfileSettings(Section):
@@ -237,7 +254,8 @@ class Config(Section):
 
     @property
     def pilot(self) -> bool:
-        return self.compensation.targets == "pilot"
+        """Whether each arm's scores are known only for the consumers that it serves."""
+        return self.compensation.targets != "full"
 
     @property
     def boundaries(self) -> list[float]:

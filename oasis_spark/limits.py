@@ -1,4 +1,4 @@
-"""Limits on input, set well above real use so that a wrong file gets a quick refusal."""
+"""Limits on input, set well above real use so that a wrong file gets a quick refusal, and one to warn at."""
 
 SETTINGS_BYTES = 1_000_000
 LINE_BYTES = 1_000_000
@@ -8,3 +8,5 @@ METRICS = 200
 COVARIATES = 50
 BOOTSTRAP_DRAWS = 20_000
 WHOLE_FILE_BYTES = 500_000_000  # of a text file that cannot be split at line ends
+
+MANY_NEW_EDGES = 0.1  # the share of exposure or of feedback on pairs that a design lacks, above which we warn

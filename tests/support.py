@@ -1,6 +1,7 @@
 """Graphs, and checks of a design that share no code with the product."""
 
 import os
+import re
 from contextlib import contextmanager
 from dataclasses import replace
 from pathlib import Path
@@ -27,6 +28,17 @@ def need(available, reason):
     """Users may skip a test for want of a tool or data. CI may not."""
     if not available:
         (pytest.fail if os.environ.get("CI") == "true" else pytest.skip)(reason)
+
+
+def blocks(page, language):
+    return re.findall(rf"```{language}\n(.*?)```", (ROOT / page).read_text(), re.DOTALL)
+
+
+def serving_example():
+    """The functions that the operations page gives a ranker."""
+    scope = {}
+    exec(blocks("docs/operations.md", "python")[0], scope)
+    return scope
 
 
 def real_graph(name):
@@ -76,6 +88,11 @@ def by_estimator(result):
 def codes(document):
     """Of the warnings in a manifest or in diagnostics."""
     return [warning["code"] for warning in document["warnings"]]
+
+
+def uniform_hash(name, texts):
+    """The assignment's u, from another XXH64."""
+    return np.array([xxhash.xxh64_intdigest(f"{name}:{text}".encode(), 42) >> 11 for text in texts]) / 2**53
 
 
 def spark_hash(texts, salt, modulus):

@@ -11,7 +11,7 @@ from oasis_spark.api.outputs import open_output, replace_table
 from oasis_spark.api.results import Design
 from oasis_spark.design import assignment, publication
 from oasis_spark.errors import InputError
-from oasis_spark.experiment.runs import TABLES, current_run, dated_folders, list_runs, pending_swaps
+from oasis_spark.experiment.runs import current_run, dated_folders, list_runs, pending_swaps
 from oasis_spark.report.design import design_report
 from oasis_spark.runtime.cache import Cache
 from oasis_spark.runtime.store import store_for
@@ -44,13 +44,15 @@ def design(
     out: Path | None = None,
     overwrite: bool = False,
 ) -> Design:
-    """Design and audit one run. With `out` it is published there. Without, its four tables are left cached."""
+    """Design and audit one run. With `out` it is published there. Without, its tables are left cached."""
     request = as_request(spark, edges, members, as_config(config), as_of)
     if out is None:
         tables, manifest = publication.design_unpublished(request)
         return Design(**tables, manifest=manifest.to_dict(), path=None)
     run = publication.design_and_publish(request, os.fspath(out), overwrite, design_report)
-    return Design(**{name: run.table(spark, name) for name in TABLES}, manifest=run.manifest.to_dict(), path=run.path)
+    return Design(
+        **{name: run.table(spark, name) for name in run.table_names}, manifest=run.manifest.to_dict(), path=run.path
+    )
 
 
 @refusing_damaged_files()

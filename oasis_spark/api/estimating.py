@@ -13,7 +13,7 @@ from oasis_spark.errors import InputError
 from oasis_spark.estimation import job as estimation_job
 from oasis_spark.estimation.experiment import Experiment, Period
 from oasis_spark.experiment.manifest import Manifest
-from oasis_spark.experiment.runs import days_in_force, open_runs
+from oasis_spark.experiment.runs import PRODUCER_BOOSTS, days_in_force, open_runs
 from oasis_spark.inference.effects import Effect
 from oasis_spark.records import to_json
 from oasis_spark.report.estimate import estimate_report, estimate_summary
@@ -44,17 +44,27 @@ def _experiment(
     spark: SparkSession, design: Path | Design, settings: Settings | None, overrides: Iterable[str]
 ) -> Experiment:
     if isinstance(design, Design):
-        manifests, tables = [Manifest.model_validate(design.manifest)], [(design.members, design.edges)]
+        manifests, tables = (
+            [Manifest.model_validate(design.manifest)],
+            [(design.members, design.edges, design.producer_boosts)],
+        )
         folder = design.path and design.path.rpartition("/")[0]
     else:
         runs, folder = open_runs(store_for(spark), os.fspath(design))
         manifests = [run.manifest for run in runs]
-        tables = [(run.table(spark, "members"), run.table(spark, "edges")) for run in runs]
+        tables = [
+            (
+                run.table(spark, "members"),
+                run.table(spark, "edges"),
+                run.table(spark, PRODUCER_BOOSTS) if PRODUCER_BOOSTS in run.table_names else None,
+            )
+            for run in runs
+        ]
     config = _with_recorded(spark, manifests[-1], settings, overrides)
     lengths = days_in_force([manifest.date for manifest in manifests], config.estimate.last_day)
     periods = [
-        Period(manifest, members, edges, days)
-        for manifest, (members, edges), days in zip(manifests, tables, lengths, strict=True)
+        Period(manifest, *frames, days)
+        for manifest, frames, days in zip(manifests, tables, lengths, strict=True)
         if days
     ]
     return Experiment(periods, config, folder)

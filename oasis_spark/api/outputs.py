@@ -51,6 +51,6 @@ def to_csv(rows: Sequence[Any], kind: type) -> bytes:
 
 
 def to_frame(spark: SparkSession, rows: Sequence[Any], kind: type) -> DataFrame:
-    names = {str: "string", bool: "boolean", int: "long", float: "double"}
+    names: dict[Any, str] = {str: "string", bool: "boolean", int: "long", float: "double"}
     schema = ", ".join(f"{field.name} {names[(*typing.get_args(field.type), field.type)[0]]}" for field in fields(kind))
     return spark.createDataFrame([astuple(row) for row in rows], schema)

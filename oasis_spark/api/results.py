@@ -20,6 +20,7 @@ class Design:
     producers: DataFrame
     manifest: dict[str, Any] = field(repr=False)
     path: str | None = None  # the run's folder, if it was published
+    producer_boosts: DataFrame | None = None  # with `compensation.new_edges`
 
     def _repr_html_(self) -> str:
         return notebook(design_summary(Manifest.model_validate(self.manifest)))

@@ -23,34 +23,41 @@ def simulate(
     edges: Table | None = None,
     config: Settings | None = None,
     *,
+    members: Table | None = None,
     study: str | None = None,
     repeats: int | None = None,
     as_of: dt.date | str | None = None,
     overrides: Iterable[str] = (),
     out: Path | None = None,
 ) -> Simulation:
-    """Rehearse on `edges` with `config`, or run the built-in `study` "paper" or "designs"."""
+    """Rehearse on `edges` with `config`, or run the built-in `study` "paper", "designs" or "feeds"."""
     if (
-        study not in (None, "paper", "designs")
+        study not in (None, *simulation_job.STUDIES)
         or (study is None) == (edges is None)
         or (edges is not None and config is None)
     ):
-        raise InputError("simulate takes one of: --paper, --designs, or both --config and --edges.")
+        raise InputError("simulate takes one of: --paper, --designs, --feeds, or both --config and --edges.")
+    if study and members is not None:
+        raise InputError("--members goes with --edges. A built-in study makes its own members.")
     repeats = repeats if repeats is not None else 500 if study == "paper" else 200
     if not 1 <= repeats <= 100_000:
         raise InputError(f"--repeats is {repeats}. It must be from 1 to 100,000.")
     given = as_config(config).given() if config is not None else simulation_job.BUILT_IN
+    if study == "feeds" and config is None:
+        given = merge(given, simulation_job.STEERED)
     request = as_request(
-        spark, edges, None, build_config(merge(simulation_job.QUICK, given), overrides, "settings"), as_of
+        spark, edges, members, build_config(merge(simulation_job.QUICK, given), overrides, "settings"), as_of
     )
     store, folder = open_output(spark, out)
     warnings: list[Notice] = []
+    notes: list[str] = []
     if study:
-        run = simulation_job.paper_study if study == "paper" else simulation_job.design_study
-        rows = run(spark, repeats, request.config)
+        rows = simulation_job.STUDIES[study](spark, repeats, request.config)
     else:
-        rows, warnings = simulation_job.rehearsal(request, repeats)
-    summary = simulation_summary(rows, warnings, request.config.estimate.confidence, request.config.estimate.estimator)
+        rows, warnings, notes = simulation_job.rehearsal(request, repeats)
+    summary = simulation_summary(
+        rows, warnings, request.config.estimate.confidence, request.config.estimate.estimator, notes
+    )
     if folder:
         report = simulate_report(rows, summary, request.config.estimate.confidence).encode()
         store.publish_all(folder, {"report.html": report, "summary.csv": to_csv(rows, Performance)})

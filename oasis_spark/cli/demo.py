@@ -17,7 +17,12 @@ AS_OF = "2026-01-05"
 
 
 def demo_settings(overrides: list[str]) -> api.Config:
-    return api.load_config(tomllib.loads(demo.SETTINGS), overrides)
+    settings = tomllib.loads(demo.SETTINGS)
+    plain = api.load_config(settings | {"compensation": {"rate": settings["compensation"]["rate"]}}, overrides)
+    # Overrides can take away the pool or the targets that the demo's jitter needs.
+    if not plain.compensation.enabled or plain.compensation.targets == "pilot":
+        return plain
+    return api.load_config(settings, overrides)
 
 
 def run_demo(spark: SparkSession, config: api.Config, out: str) -> Summary:
@@ -38,15 +43,17 @@ def run_demo(spark: SparkSession, config: api.Config, out: str) -> Summary:
     edges = leave("edges.csv", demo.edge_log(world).to_csv(index=False, float_format="%.6g"))
     design = api.design(spark, edges, config, as_of=AS_OF, out=f"{out}/experiment", overwrite=True)
     progress.stage("Playing the experiment")
-    played = demo.play(world, design.members, design.edges, config.arm_names)
+    groups = api.assign(spark, spark.range(world.feed.live.members).toDF("member"), config)
+    played = demo.play(world, config, groups, design.boosts, design.producer_boosts)
     responses, feedback = (
         leave(f"{name}.csv", table.to_csv(index=False, float_format="%.4f"))
         for name, table in zip(("responses", "feedback"), played, strict=True)
     )
     result = api.estimate(spark, f"{out}/experiment", responses, feedback=feedback, out=f"{out}/results")
 
-    truth = world.truth[1] - world.truth[0]
-    rows = [["The truth", number(truth, True), "", percent(truth / world.truth[0], True)]]
+    control, treatment = world.truth[:, 0]
+    truth = treatment - control
+    rows = [["The truth", number(truth, True), "", percent(truth / control, True)]]
     effects = [Effect(*row) for row in result.effects.collect()]
     shown = [("Classic A/B test", row) for row in effects if row.estimator == "classic"]
     for label, row in shown + [("OASIS", row) for row in effects if row.headline]:

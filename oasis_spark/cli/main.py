@@ -190,8 +190,14 @@ def simulate(
     designs: Annotated[
         bool, typer.Option("--designs", help="Compare the classic, cluster, OASIS and hybrid designs.")
     ] = False,
+    feeds: Annotated[
+        bool, typer.Option("--feeds", help="Compare OASIS with counterfactual interleaving, in a moving feed.")
+    ] = False,
     config: OptionalConfig = None,
     edges: Annotated[str | None, typer.Option(metavar="TABLE", help=f"Rehearse on this graph. {_TABLE}")] = None,
+    members: Annotated[
+        str | None, typer.Option(metavar="TABLE", help="Members with no edge, or clusters to assign as wholes.")
+    ] = None,
     repeats: Annotated[int | None, typer.Option(metavar="N", help="Default: 500 with --paper, otherwise 200.")] = None,
     as_of: AsOf = None,
     overrides: Overrides = None,
@@ -200,14 +206,15 @@ def simulate(
     from oasis_spark import api
     from oasis_spark.cli.summary import show
 
-    study = "both" if paper and designs else "paper" if paper else "designs" if designs else None
+    study = "+".join(name for name, asked in (("paper", paper), ("designs", designs), ("feeds", feeds)) if asked)
     with showing_progress():
         settings = _settings(context, config, overrides) if config else None
         result = api.simulate(
-            _spark(context, edges),
+            _spark(context, edges, members),
             edges,
             settings,
-            study=study,
+            members=members,
+            study=study or None,
             repeats=repeats,
             as_of=as_of,
             overrides=overrides or (),

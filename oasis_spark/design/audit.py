@@ -7,8 +7,10 @@ from pyspark.sql import functions as F
 
 from oasis_spark.cells import POOL, in_arm, is_measured
 from oasis_spark.config import Config
+from oasis_spark.design.ids import member_text
 from oasis_spark.design.targets import aim_of, under_arm
 from oasis_spark.errors import AuditError
+from oasis_spark.experiment.runs import PRODUCER_BOOSTS
 from oasis_spark.solver.loop import Outcome
 from oasis_spark.tables.table import col, not_finite
 
@@ -62,10 +64,33 @@ def _edge_faults(edges: DataFrame, boosts: DataFrame, config: Config) -> dict[st
     return by_edge.crossJoin(by_consumer).collect()[0].asDict()
 
 
+def _new_edge_faults(tables: dict[str, DataFrame], config: Config) -> dict[str, int]:
+    (low, high), keys = config.risk.new_edge_bounds, ["producer", "consumer"]
+    factors = tables[PRODUCER_BOOSTS].select(
+        member_text(config, F.col("producer"), "producer").alias("member"), "boost"
+    )
+    measured = tables["members"].where(F.col("group") == "measured").select("member", F.lit(True).alias("measured"))
+    if config.edges.bipartite:
+        measured = measured.where(F.col("member").startswith("p:"))
+    boost = F.col("boost")
+    by_producer = measured.join(factors, "member", "full").agg(
+        (F.count_if(F.col("measured").isNull() | boost.isNull()) + F.count("*") - F.count_distinct("member")).alias(
+            "producers whose factor for new edges is missing, repeated or not theirs to have"
+        ),
+        F.count_if(~boost.between(low, high)).alias("factors for new edges outside their bounds"),
+    )
+    logged = tables["edges"].where(is_measured(F.col("producer_cell")) & (F.col("consumer_cell") == POOL))
+    unlisted = logged.join(tables["boosts"], keys, "left_anti").agg(
+        F.count("*").alias("logged pairs that the ranker would take for new")
+    )
+    return by_producer.crossJoin(unlisted).collect()[0].asDict()
+
+
 def audit(tables: dict[str, DataFrame], outcome: Outcome, members: int, config: Config) -> None:
-    broken = [
-        f"{count:,} {what}" for what, count in _edge_faults(tables["edges"], tables["boosts"], config).items() if count
-    ]
+    faults = _edge_faults(tables["edges"], tables["boosts"], config)
+    if config.compensation.new_edges:
+        faults |= _new_edge_faults(tables, config)
+    broken = [f"{count:,} {what}" for what, count in faults.items() if count]
     aim = aim_of(tables["producers"])
     squares = [F.sum((aim - F.col("unsteered")) ** 2), F.sum((aim - F.col("served")) ** 2), F.sum(aim**2)]
     start, objective, size, rows = (

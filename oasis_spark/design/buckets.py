@@ -18,6 +18,8 @@ from oasis_spark.runtime.batches import gathered
 
 EDGE, DEGREES, TALLY = range(3)  # the kinds of record that come out. `design.shuffle` lists each one's columns
 OVERFLOW = "overflow"  # the tally of consumers whose scores add up to infinity
+# Tallies of the rows before the window's last days, of the exposure in those days, and of its part on other pairs.
+EARLY_ROWS, RECENT_EXPOSURE, NEW_EXPOSURE = "early_rows", "recent_exposure", "new_exposure"
 COUNTED_ONLY = -1  # the bucket of rows that are not edges
 CARRIED = ("producer", "consumer", "producer_cell", "consumer_cell", "same_cluster")
 _ROWS_AT_ONCE = 1_000_000
@@ -70,12 +72,27 @@ def _numbered(ids: pa.ChunkedArray) -> tuple[np.ndarray, pa.Array]:
 
 
 def _tallies(counts: dict[str, Any]) -> _Records:
-    return _Records(TALLY, {"tally": list(counts), "tally_count": list(counts.values())})
+    return _Records(TALLY, {"tally": list(counts), "tally_amount": [float(amount) for amount in counts.values()]})
 
 
 def _degrees(ids: pa.Array, as_producer: Any = 0, as_consumer: Any = 0) -> _Records:
     zeros = np.zeros(len(ids), np.int64)
     return _Records(DEGREES, {"id": ids, "out_degree": zeros + as_producer, "in_degree": zeros + as_consumer})
+
+
+def _recent_exposure(rows: pa.Table, consumer: np.ndarray, keys: np.ndarray, scores: list[np.ndarray]) -> _Records:
+    """Under the control or, where a pilot lacks that, under the arm that was served."""
+    recent = rows["recent"].to_numpy()
+    early = np.sort(keys[~recent])
+    score = scores[0][recent]
+    for other in scores[1:]:
+        score = np.where(np.isnan(score), other[recent], score)
+    total = np.bincount(consumer[recent], score)[consumer[recent]]
+    exposure = np.divide(score, total, out=np.zeros(len(score)), where=np.isfinite(total) & (total > 0))
+    if "strength" in rows.column_names:
+        exposure *= rows["strength"].to_numpy()[recent]
+    new = np.r_[early, -1][np.searchsorted(early, keys[recent])] != keys[recent]
+    return _tallies({EARLY_ROWS: len(early), RECENT_EXPOSURE: exposure.sum(), NEW_EXPOSURE: exposure[new].sum()})
 
 
 def _unpack_bucket(rows: pa.Table, everything: bool) -> Iterator[_Records]:
@@ -94,6 +111,8 @@ def _unpack_bucket(rows: pa.Table, everything: bool) -> Iterator[_Records]:
     totals = [np.bincount(consumer, score) for score in scores]
     evens = {even_tally(arm): np.sum(total == 0) for arm, total in enumerate(totals)}
     yield _tallies({OVERFLOW: np.isinf(totals).sum(), **evens})
+    if "recent" in rows.column_names:
+        yield _recent_exposure(rows, consumer, keys, scores)
 
     matters = in_arm(rows["producer_cell"].to_numpy()) | (rows["consumer_cell"].to_numpy() != REST)
     chosen = np.flatnonzero(matters | everything)

@@ -21,13 +21,14 @@ from oasis_spark.tables.times import utc_day
 
 # Our columns sit beside the user's, which `score_sql` must still see under their own names.
 PRODUCER, CONSUMER, STATE, COPY = "_oasis_producer", "_oasis_consumer", "_oasis_state", "_oasis_copy"
+RECENT = "_oasis_recent"  # in the window's last days, which are compared with the others to find new edges
 DEGREES = ("producer_degree", "consumer_degree")
 
 
 @dataclass(frozen=True)
 class EdgeTable:
     table: InputTable
-    rows: DataFrame  # the table, with PRODUCER, CONSUMER, STATE and COPY (true for an undirected row's mirror)
+    rows: DataFrame  # the table, with PRODUCER, CONSUMER, STATE, RECENT and COPY (true for an undirected row's mirror)
     checks: list[Check]  # all but those on scores, which need the degrees
     strength: Column
     scores: list[Value]
@@ -37,6 +38,11 @@ class EdgeTable:
 def _window(config: Config, as_of: dt.date) -> tuple[int, int]:
     end = (as_of - dt.date(1970, 1, 1)).days
     return end - config.edges.window_days, end
+
+
+def recent_days(config: Config) -> int:
+    """About as long as a run is in force, while leaving half of the window to compare with."""
+    return min(3, config.edges.window_days // 2) if config.edges.time else 0
 
 
 def _partition_wanted(config: Config, as_of: dt.date, partition: Partition) -> bool:
@@ -52,11 +58,11 @@ def _partition_wanted(config: Config, as_of: dt.date, partition: Partition) -> b
     return True
 
 
-def _in_window(table: InputTable, config: Config, as_of: dt.date) -> tuple[DataFrame, Column, list[Check]]:
-    """The table less the partitions that need no reading, whether a row is in the window, and checks on its time."""
+def _in_window(table: InputTable, config: Config, as_of: dt.date) -> tuple[DataFrame, Column, Column, list[Check]]:
+    """The table less the partitions that need no reading, whether a row is in the window and is recent, and checks."""
     edges, frame = config.edges, table.frame
     if not edges.time:
-        return frame, F.lit(True), []
+        return frame, F.lit(True), F.lit(False), []
     start, end = _window(config, as_of)
     time_is_partition = fold(edges.time) in table.partitions
     if edges.partition and not time_is_partition:
@@ -67,7 +73,7 @@ def _in_window(table: InputTable, config: Config, as_of: dt.date) -> tuple[DataF
     inside = day.column.between(start, end - 1)
     if time_is_partition:
         frame = frame.where(F.coalesce(inside, F.lit(True)))
-    return frame, inside, day.checks
+    return frame, inside, day.column >= end - recent_days(config), day.checks
 
 
 def _mentions(sql: str, name: str) -> bool:
@@ -121,7 +127,7 @@ def read_edges(spark: SparkSession, source: Source, config: Config, as_of: dt.da
     wanted |= {arm.score: f'Set the score of arm "{arm.name}" to the right column.' for arm in config.arms if arm.score}
     table.require(wanted)
 
-    frame, inside, time_checks = _in_window(table, config, as_of)
+    frame, inside, recent, time_checks = _in_window(table, config, as_of)
     ends = [table.id(edges.producer), table.id(edges.consumer)]
     producer, consumer = (end.column for end in ends)
     if len({field.dataType for field in frame.select(producer, consumer).schema}) > 1:
@@ -143,7 +149,7 @@ def read_edges(spark: SparkSession, source: Source, config: Config, as_of: dt.da
 
     # Every check on the raw text is settled here, since the raw columns are then replaced by their typed selves.
     raw_checks = list({check.problem: check for check in [*time_checks, *id_checks, *row_checks]}.values())
-    ours = {PRODUCER: producer, CONSUMER: consumer, STATE: state}
+    ours = {PRODUCER: producer, CONSUMER: consumer, STATE: state, RECENT: recent}
     ours |= {f"_oasis_number_{k}": value.column for k, value in enumerate(numbers.values())}
     checks, unreadable = [], {}
     for k, check in enumerate(raw_checks):

@@ -5,8 +5,8 @@ uses degrees needs one more pass before that, over the bare pairs of ids.
 """
 
 import datetime as dt
+import math
 import re
-from collections import Counter
 from dataclasses import dataclass
 
 from py4j.protocol import Py4JJavaError
@@ -18,7 +18,18 @@ from oasis_spark.cells import arm_of
 from oasis_spark.config import Config
 from oasis_spark.design import buckets
 from oasis_spark.design.cell_columns import served_arm_index
-from oasis_spark.design.edges import CONSUMER, COPY, PRODUCER, STATE, EdgeTable, read_edges, score_label, value_checks
+from oasis_spark.design.edges import (
+    CONSUMER,
+    COPY,
+    PRODUCER,
+    RECENT,
+    STATE,
+    EdgeTable,
+    read_edges,
+    recent_days,
+    score_label,
+    value_checks,
+)
 from oasis_spark.design.ids import member_text
 from oasis_spark.design.roster import Roster, read_roster, with_cell
 from oasis_spark.design.row_kinds import RowKind
@@ -56,6 +67,7 @@ class Graph:
     by_cell: dict[int, int]
     counts: GraphCounts
     roster: Roster | None
+    new_share: float | None  # of the exposure in the window's last days, on pairs that its other days lack
 
     @property
     def size(self) -> int:
@@ -131,12 +143,14 @@ def _to_shuffle(rows: DataFrame, checks: list[Check], source: EdgeTable, config:
     columns += [cell.cast("byte").alias(f"{side}_cell") for side, cell in zip(_ID, cells, strict=True)]
     if clustered:
         columns.append(((clusters[0] == clusters[1]) & (cells[0] == cells[1])).alias("same_cluster"))
+    if recent_days(config):
+        columns.append(F.coalesce(RECENT, F.lit(False)).alias("recent"))
     if config.edges.strength:
         columns.append(source.strength.alias("strength"))
     return rows.select(*columns, *(F.col(f"_oasis_score_{k}").alias(f"score_{k}") for k in range(len(config.arms))))
 
 
-def _tallies(shuffled: Shuffled, label: str, config: Config) -> Counter[str]:
+def _tallies(shuffled: Shuffled, label: str, config: Config) -> dict[str, float]:
     try:
         return shuffled.tallies()
     except (PySparkException, Py4JJavaError) as error:
@@ -150,6 +164,12 @@ def _tallies(shuffled: Shuffled, label: str, config: Config) -> Counter[str]:
         raise
 
 
+def _new_share(tally: dict[str, float]) -> float | None:
+    if tally[buckets.EARLY_ROWS] and 0 < tally[buckets.RECENT_EXPOSURE] < math.inf:
+        return tally[buckets.NEW_EXPOSURE] / tally[buckets.RECENT_EXPOSURE]
+    return None
+
+
 def build_graph(
     source: EdgeTable, roster: Roster | None, config: Config, as_of: dt.date, cache: Cache, everything: bool
 ) -> Graph:
@@ -159,7 +179,7 @@ def build_graph(
     clustered = bool(roster and roster.has_clusters)
     shuffled = shuffle_by_consumer(_to_shuffle(rows, checks, source, config, clustered), pieces, everything).kept(cache)
     tally = _tallies(shuffled, label, config)
-    kinds = {kind: tally[kind.name] for kind in RowKind}
+    kinds = {kind: int(tally[kind.name]) for kind in RowKind}
     if kinds[RowKind.FAULT]:
         keys = [config.edges.producer, config.edges.consumer]
         as_written = source.table.diagnose(rows.where(~F.col(COPY)), checks, keys)
@@ -189,7 +209,7 @@ def build_graph(
         edges=edges,
         members=sum(by_cell.values()),
         arm_edges={name: sum(n for cell, _, n in cells if arm_of(cell) == arm) for arm, name in arms.items()},
-        even_consumers={name: tally[buckets.even_tally(arm)] for arm, name in arms.items()},
+        even_consumers={name: int(tally[buckets.even_tally(arm)]) for arm, name in arms.items()},
     )
     if roster:
         counts = GraphCounts(
@@ -199,7 +219,9 @@ def build_graph(
             member_lines_skipped=roster.lines_skipped,
         )
     cell_columns = {f"{side}_cell": F.col(f"{side}_cell").cast("int") for side in _ID}
-    return Graph(config, shuffled.edges().withColumns(cell_columns), members, by_cell, counts, roster)
+    return Graph(
+        config, shuffled.edges().withColumns(cell_columns), members, by_cell, counts, roster, _new_share(tally)
+    )
 
 
 def read_graph(request: Request, cache: Cache, everything: bool = False) -> Graph:

@@ -3,13 +3,14 @@
 from collections.abc import Callable
 from concurrent.futures import ThreadPoolExecutor
 from dataclasses import dataclass
+from typing import Any
 
 from pyspark.sql import DataFrame
 from pyspark.sql import functions as F
 
 from oasis_spark import __version__, progress
 from oasis_spark.cells import POOL, REST
-from oasis_spark.design import guardrails, history, serve, summary
+from oasis_spark.design import guardrails, history, new_edges, serve, summary
 from oasis_spark.design.audit import audit
 from oasis_spark.design.graph import Graph, Request, read_graph
 from oasis_spark.design.steer import Size, Solution, measure, solve
@@ -25,8 +26,9 @@ from oasis_spark.experiment.manifest import (
     SolverProblem,
     SolverResult,
 )
-from oasis_spark.experiment.runs import Run
+from oasis_spark.experiment.runs import PRODUCER_BOOSTS, Run
 from oasis_spark.runtime.cache import Cache
+from oasis_spark.solver.pooling import Pooling
 from oasis_spark.tables.reader import table_name
 
 Tables = dict[str, DataFrame]
@@ -36,6 +38,7 @@ Tables = dict[str, DataFrame]
 class Problem:
     graph: Graph
     targets: DataFrame
+    pooling: Pooling | None
     pool: DataFrame  # the edges into the compensation pool
     size: Size
     previous: Run | None
@@ -58,7 +61,7 @@ def build_problem(request: Request, runs: list[Run], cache: Cache) -> Problem:
         guardrails.enforce_edge_count(graph.counts.edges, previous.manifest.counts.edges, config)
 
     progress.stage("Working out the targets")
-    targets = cache.materialise(exposure_targets(graph))
+    targets, pooling = exposure_targets(graph, cache)
     size = measure(targets, config)
     pool = cache.materialise(serve.pool_edges(graph.edges))
     compensating = pool.where("compensating").agg(F.count_distinct("consumer")).collect()[0][0]
@@ -81,7 +84,9 @@ def build_problem(request: Request, runs: list[Run], cache: Cache) -> Problem:
             method=config.solver.method, variables=size.variables, producers=size.producers, partitions=size.partitions
         ),
     )
-    return Problem(graph, targets, pool, size, previous, manifest)
+    if found := new_edges.measure_new_edges(graph, pool, previous):
+        manifest = ProblemManifest(**manifest.to_dict(), new_edges=found)
+    return Problem(graph, targets, pooling, pool, size, previous, manifest)
 
 
 def design(
@@ -102,10 +107,12 @@ def design(
     frames = {
         "members": serve.members_table(graph, problem.targets, by_consumer),
         "edges": serve.edges_table(served, graph),
-        "boosts": serve.boosts_table(served),
+        "boosts": serve.boosts_table(served, config),
         "producers": serve.producers_table(graph.members, problem.targets, served, config),
     }
-    # Side by side, since the three small tables leave most cores idle.
+    if problem.pooling and config.compensation.new_edges:
+        frames[PRODUCER_BOOSTS] = new_edges.producer_boosts_table(graph, problem.targets, problem.pooling)
+    # Side by side, since the small tables leave most cores idle.
     with ThreadPoolExecutor(len(frames)) as threads:
         tables = dict(zip(frames, threads.map(save, frames, frames.values()), strict=True))
 
@@ -116,12 +123,16 @@ def design(
         summary.summarise_exposure(tables["producers"]),
     )
     drift, warnings = None, summary.design_warnings(solver, exposure)
+    warnings += new_edges.new_edge_warnings(problem.manifest.new_edges, graph)
     if problem.previous:
         drift, echoes = history.drift(problem.previous, graph, tables["producers"], served)
         warnings += echoes
+    sizes: dict[str, Any] = {
+        name: table.count() for name, table in tables.items() if name in ("boosts", PRODUCER_BOOSTS)
+    }
     return tables, Manifest(
-        **problem.manifest.model_dump(exclude={"counts", "solver"}),
-        counts=RunCounts(**problem.manifest.counts.to_dict(), boosts=tables["boosts"].count()),
+        **problem.manifest.model_dump(exclude={"counts", "solver"}, exclude_unset=True),
+        counts=RunCounts(**problem.manifest.counts.to_dict(), **sizes),
         solver=solver,
         moves=moves,
         exposure=exposure,

@@ -13,7 +13,7 @@ from oasis_spark.design.graph import Request
 from oasis_spark.design.job import Tables, build_problem, design
 from oasis_spark.experiment.manifest import Manifest, ProblemManifest
 from oasis_spark.experiment.publish import claim, finish_swaps, refuse_existing
-from oasis_spark.experiment.runs import TABLES, Run, list_runs
+from oasis_spark.experiment.runs import PRODUCER_BOOSTS, Run, list_runs
 from oasis_spark.records import to_json
 from oasis_spark.runtime.cache import Cache
 from oasis_spark.runtime.store import HadoopStore, literal
@@ -76,5 +76,10 @@ def design_and_publish(request: Request, out: str, overwrite: bool, report: Call
 def _register(spark: SparkSession, run: Run, prefix: str) -> None:
     """Copy the newest run into catalog tables, for analysts. The folder stays the record."""
     stamps = {"as_of": F.lit(run.as_of), "run_id": F.lit(run.manifest.run_id)}
-    for name in TABLES:
-        run.table(spark, name).withColumns(stamps).write.mode("overwrite").saveAsTable(f"{prefix}_{name}")
+    tables = {name: run.table(spark, name) for name in run.table_names}
+    optional = f"{prefix}_{PRODUCER_BOOSTS}"
+    left_over = PRODUCER_BOOSTS not in tables and spark.catalog.tableExists(optional)
+    if left_over and spark.table(optional).columns == ["producer", "boost", *stamps]:  # an earlier run's
+        tables[PRODUCER_BOOSTS] = spark.createDataFrame([], "producer string, boost double")
+    for name, table in tables.items():
+        table.withColumns(stamps).write.mode("overwrite").saveAsTable(f"{prefix}_{name}")

@@ -1,4 +1,4 @@
-"""From the solver's answer to what each consumer is served, and the four tables of a run."""
+"""From the solver's answer to what each consumer is served, and the tables of a run."""
 
 from pyspark.sql import Column, DataFrame, Window
 from pyspark.sql import functions as F
@@ -68,8 +68,12 @@ def edges_table(served: DataFrame, graph: Graph) -> DataFrame:
     )
 
 
-def boosts_table(served: DataFrame) -> DataFrame:
-    return served.where(F.abs(F.col("boost") - 1) > 1e-11).select(_text("producer"), _text("consumer"), "boost")
+def boosts_table(served: DataFrame, config: Config) -> DataFrame:
+    """With `new_edges`, a measured producer's pair that is not listed would be taken for a new one."""
+    listed = F.abs(F.col("boost") - 1) > 1e-11
+    if config.compensation.new_edges:
+        listed = listed | is_measured(F.col("producer_cell"))
+    return served.where(listed).select(_text("producer"), _text("consumer"), "boost")
 
 
 def members_table(graph: Graph, targets: DataFrame, moves: DataFrame) -> DataFrame:

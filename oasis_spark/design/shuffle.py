@@ -4,7 +4,7 @@ A Spark stage has a single output. So the three travel in one frame, each in col
 here and nowhere else.
 """
 
-from collections import Counter
+from collections import defaultdict
 from dataclasses import dataclass
 
 from pyspark.sql import DataFrame
@@ -43,10 +43,10 @@ class Shuffled:
         sums = F.sum("out_degree").alias("producer_degree"), F.sum("in_degree").alias("consumer_degree")
         return self._of_kind(buckets.DEGREES).groupBy("id").agg(*sums)
 
-    def tallies(self) -> Counter[str]:
-        """By the name of each `RowKind`, and by those that `buckets` gives to its counts of consumers."""
-        totals = self._of_kind(buckets.TALLY).groupBy("tally").agg(F.sum("tally_count")).collect()
-        return Counter({name: count for name, count in totals})
+    def tallies(self) -> defaultdict[str, float]:
+        """By the name of each `RowKind`, and by those that `buckets` gives to its own sums."""
+        totals = self._of_kind(buckets.TALLY).groupBy("tally").agg(F.sum("tally_amount")).collect()
+        return defaultdict(float, {name: amount for name, amount in totals})
 
 
 def shuffle_by_consumer(rows: DataFrame, pieces: int, everything: bool = False) -> Shuffled:
@@ -58,7 +58,7 @@ def shuffle_by_consumer(rows: DataFrame, pieces: int, everything: bool = False) 
     edge: dict[str, DataType] = {field.name: field.dataType for field in rows.schema if field.name in buckets.CARRIED}
     edge |= {"consumer_degree": LongType(), "strength": DoubleType(), **dict.fromkeys(probabilities, DoubleType())}
     degrees = {"id": edge["producer"], "out_degree": LongType(), "in_degree": LongType()}  # within one bucket
-    tally = {"tally": StringType(), "tally_count": LongType()}
+    tally = {"tally": StringType(), "tally_amount": DoubleType()}
     columns = {"record": ByteType(), **edge, **degrees, **tally}
     schema = StructType([StructField(name, kind) for name, kind in columns.items()])
     arrow = to_arrow_schema(schema)

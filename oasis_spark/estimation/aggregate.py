@@ -6,6 +6,7 @@ from dataclasses import dataclass
 from pyspark.sql import DataFrame
 from pyspark.sql import functions as F
 
+from oasis_spark.arrays import BUCKETS
 from oasis_spark.cells import NO_ARM, is_measured
 from oasis_spark.design.hashing import jitter_draw, uniform
 from oasis_spark.estimation import tasks
@@ -14,7 +15,7 @@ from oasis_spark.estimation.experiment import Experiment
 from oasis_spark.estimation.exposure import DOSE_COLUMNS, EXPOSURE_COLUMNS
 from oasis_spark.estimation.responses import Responses
 from oasis_spark.inference.encoder import SAMPLE_MEMBERS, Encoder
-from oasis_spark.inference.members import BUCKETS, Members
+from oasis_spark.inference.members import Members
 from oasis_spark.inference.sums import Sums, size_in_bytes
 from oasis_spark.runtime.driver import collect, require_driver_memory
 
@@ -49,20 +50,23 @@ def join_members(people: DataFrame, exposures: DataFrame, responses: Responses, 
     )
 
 
-def reduce_members(members: DataFrame, census: Census, responses: Responses, experiment: Experiment) -> Reduced:
+def reduce_members(
+    members: DataFrame, census: Census, responses: Responses, experiment: Experiment, feedback_unit: float
+) -> Reduced:
     settings, values = experiment.config.estimate, len(responses.values)
     numbers = [f"values_{k}" for k in range(values)] + [f"covariates_{k}" for k in range(len(responses.covariates))]
+    received = [name for name in members.columns if name.startswith("received_")]
     rows = members.where(F.col("cell").isNotNull()).select(
-        F.pmod(F.xxhash64("unit", F.lit(f"bucket {settings.seed}")), F.lit(BUCKETS)).alias("bucket"),
-        *("side", "cell", "chance", "jitter"),
+        experiment.bucket(F.col("unit")).alias("bucket"),
+        *("side", "cell", "chance", "jitter", "degree"),
         F.coalesce("direction", F.lit(0)).alias("direction"),
         *(name for name in members.columns if name.startswith("traits_")),
-        *(F.coalesce(name, F.lit(0.0)).alias(name) for name in [*EXPOSURE_COLUMNS, *DOSE_COLUMNS]),
+        *(F.coalesce(name, F.lit(0.0)).alias(name) for name in [*EXPOSURE_COLUMNS, *DOSE_COLUMNS, *received]),
         *(F.coalesce(f"n_{k}", F.lit(0.0)).alias(name) for k, name in enumerate(numbers)),
     )
     size = census.members.sum()
     sample = tasks.members(collect(rows.where(F.col("chance") < SAMPLE_MEMBERS / size)))
-    encoder = Encoder.fit(sample, census.ranges, census.has_values, settings.winsorize)
+    encoder = Encoder.fit(sample, census.ranges, census.has_values, settings.winsorize, feedback_unit)
     cure = ", or list fewer metrics in estimate.metrics"
     require_driver_memory(
         members.sparkSession, size_in_bytes(encoder), f"The sums for {values} metrics and {encoder.arms} arms", cure

@@ -8,14 +8,19 @@ from oasis_spark.errors import Notice, counted
 from oasis_spark.estimation.aggregate import Reduced
 from oasis_spark.estimation.census import Census
 from oasis_spark.estimation.curves import sampled_share
-from oasis_spark.estimation.diagnostics import Diagnostics, InputCounts, RunInForce
+from oasis_spark.estimation.diagnostics import Diagnostics, InputCounts, NewFeedback, RunInForce
+from oasis_spark.estimation.experiment import Experiment
 from oasis_spark.estimation.inputs import Inputs
+from oasis_spark.estimation.serving import Delivery
+from oasis_spark.estimation.trust import reasons_for_distrust
 from oasis_spark.experiment.manifest import ArmSizes
 from oasis_spark.inference.diagnostics import dose, randomisation
+from oasis_spark.inference.diagnostics.serving import check_serving
 from oasis_spark.inference.diagnostics.weights import check_weights
 from oasis_spark.inference.estimators.importance import Importance
 from oasis_spark.inference.plan import AnalysisPlan
 from oasis_spark.inference.readout import Readout
+from oasis_spark.limits import MANY_NEW_EDGES
 
 
 def assumption_warnings(inputs: Inputs, curves_fitted: bool) -> list[Notice]:
@@ -27,11 +32,16 @@ def assumption_warnings(inputs: Inputs, curves_fitted: bool) -> list[Notice]:
             " the treatment favours edges that deliver more or less than that, they are biased. Pass --feedback."
         )
         warnings.append(Notice("no_feedback", message))
-    if inputs.experiment.pilot:
+    if inputs.experiment.pilot and inputs.feedback is None:
         message = (
-            "The design used pilot targets, so dose cannot be computed and the headline is importance. That is biased"
-            " where exposure is heavy-tailed or better producers get more of it. Rehearse with oasis simulate, or log"
-            " every arm's scores."
+            "The design used pilot scores, so without feedback dose cannot be computed. importance stands in, and is"
+            " biased where exposure is heavy-tailed or better producers get more of it. Pass --feedback."
+        )
+        warnings.append(Notice("pilot_targets", message))
+    elif any(period.manifest.config.compensation.targets == "pilot" for period in inputs.experiment.periods):
+        message = (
+            "The design used raw pilot targets, which steer producers by sampling noise and rule out jitter, so dose"
+            ' has little to learn from. Design with compensation.targets = "pooled" and a compensation.jitter of 0.3.'
         )
         warnings.append(Notice("pilot_targets", message))
     if not curves_fitted:
@@ -44,7 +54,13 @@ def assumption_warnings(inputs: Inputs, curves_fitted: bool) -> list[Notice]:
 
 
 def diagnose(
-    inputs: Inputs, census: Census, reduced: Reduced, plan: AnalysisPlan, readout: Readout, earlier: list[Notice]
+    inputs: Inputs,
+    census: Census,
+    reduced: Reduced,
+    plan: AnalysisPlan,
+    readout: Readout,
+    delivery: Delivery | None,
+    earlier: list[Notice],
 ) -> Diagnostics:
     """`earlier` are the warnings that came up on the way to the readout."""
     experiment, config = inputs.experiment, inputs.experiment.config
@@ -65,9 +81,19 @@ def diagnose(
     balance, found = randomisation.check_balance(sums, encoder.layout, traits, plan.arms)
     warnings += found
 
+    new, serving = None, None
+    if delivery:
+        observed = encoder.observed is not None
+        new = NewFeedback(share=delivery.new_share, share_in_no_run=delivery.unknown_share, observed=observed)
+        warnings += _new_edges(delivery, experiment)
+        # Over several runs, a pair's feedback includes the days on which it was new and had no boost of its own.
+        recurring = 1 - delivery.new_share if len(experiment.periods) > 1 else 1.0
+        serving, found = check_serving(delivery.on_known, delivery.on_new, recurring)
+        warnings += found
+
     instruments, found = dose.check_instruments(readout, encoder, sample, plan)
     warnings += found
-    share_of_edges = sampled_share(experiment) if inputs.feedback and plan.has_doses else 0.0
+    share_of_edges = sampled_share(experiment) if new and not new.observed and plan.has_doses else 0.0
     feedback_curve, small_sample = dose.check_feedback_curve(readout, share_of_edges)
     warnings += small_sample
     weights, found = check_weights(sums, encoder, sample, plan.arms, readout.headline == Importance.name)
@@ -98,7 +124,23 @@ def diagnose(
         instruments=instruments,
         feedback_curve=feedback_curve,
         weights=weights,
+        new_edges=new,
+        serving=serving,
+        untrusted=reasons_for_distrust(experiment, readout, new, warnings),
     )
+
+
+def _new_edges(delivery: Delivery, experiment: Experiment) -> list[Notice]:
+    if delivery.new_share <= MANY_NEW_EDGES or experiment.steers_new_edges:
+        return []
+    message = (
+        f"About {delivery.new_share:.0%} of the feedback falls on pairs that the design did not know, and they were not"
+        " steered. Only dose allows for them, and it leans the more on its correction. Design with"
+        " compensation.new_edges = true and a compensation.jitter of 0.3."
+    )
+    if delivery.unknown_share > 0.99:
+        message += " If consumers do return, check that the feedback spells their ids as the edges do."
+    return [Notice("new_edges", message)]
 
 
 def _empty_cells(inputs: Inputs, census: Census) -> list[Notice]:

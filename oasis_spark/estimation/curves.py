@@ -44,11 +44,10 @@ def fit_curves(edges: DataFrame, feedback: DataFrame, experiment: Experiment) ->
         size = int(sum(map(min, _sample_sizes(experiment))) * len(experiment.periods))
         cure = ", or lower estimate.curve_edges"
         require_driver_memory(edges.sparkSession, 8 * len(edges.columns) * size, "The feedback curve's sample", cure)
-    sampled = edges.where(is_sampled(experiment)).join(feedback, ["producer", "consumer"], "left")
+    delivered = feedback.where(is_sampled(experiment)).select("producer", "consumer", "feedback")
+    sampled = edges.where(is_sampled(experiment)).join(delivered, ["producer", "consumer"], "left")
     sample = collect(
-        sampled.withColumn("pair", F.xxhash64("producer", "consumer"))
-        .drop("producer", "consumer", "within")
-        .fillna(0.0)
+        sampled.withColumn("pair", F.xxhash64("producer", "consumer")).drop("producer", "consumer").fillna(0.0)
     )
     rows, arms = tasks.edge_rows(sample), np.asarray(sample["producer_arm"])
     pair, weight, amount = (np.asarray(sample[name]) for name in ("pair", "weight", "feedback"))

@@ -9,6 +9,7 @@ from oasis_spark.errors import Notice
 from oasis_spark.experiment.manifest import ArmSizes
 from oasis_spark.inference.diagnostics.dose import FeedbackCurve, Instruments
 from oasis_spark.inference.diagnostics.randomisation import Balance, SampleRatio
+from oasis_spark.inference.diagnostics.serving import Serving
 from oasis_spark.inference.diagnostics.weights import Weights
 from oasis_spark.records import Record
 
@@ -32,6 +33,12 @@ class InputCounts(Record):
     feedback_empty_cells: int = 0
 
 
+class NewFeedback(Record):
+    share: float  # on pairs that the run in force did not have
+    share_in_no_run: float
+    observed: bool  # `dose` worked from the feedback itself, and not from the design's edges
+
+
 class Diagnostics(Record):
     version: str
     name: str
@@ -47,6 +54,10 @@ class Diagnostics(Record):
     instruments: dict[str, Instruments]  # by arm
     feedback_curve: FeedbackCurve
     weights: dict[str, Weights]  # by arm
+    # None without a table of feedback:
+    new_edges: NewFeedback | None = None
+    serving: Serving | None = None
+    untrusted: list[str] = []  # why no estimator can be trusted, if none can  # noqa: RUF012
 
     @field_serializer("settings")
     def _with_defaults(self, settings: EstimateSettings) -> dict[str, Any]:

@@ -6,10 +6,17 @@ from functools import reduce
 from pyspark.sql import Column, DataFrame
 from pyspark.sql import functions as F
 
+from oasis_spark.arrays import BUCKETS
+from oasis_spark.cells import in_arm
 from oasis_spark.config import Config
 from oasis_spark.design.cell_columns import arm_index, cell_of
 from oasis_spark.design.hashing import hashed_cell
 from oasis_spark.experiment.manifest import Manifest
+from oasis_spark.tables.table import col
+
+
+def stacked(frames: list[DataFrame]) -> DataFrame:
+    return reduce(lambda above, below: above.union(below), frames)
 
 
 @dataclass(frozen=True)
@@ -19,6 +26,7 @@ class Period:
     manifest: Manifest
     members: DataFrame
     edges: DataFrame
+    producer_boosts: DataFrame | None
     days: float
 
 
@@ -41,6 +49,20 @@ class Experiment:
         return any(period.manifest.config.compensation.jitter for period in self.periods)
 
     @property
+    def steers_new_edges(self) -> bool:
+        return all(period.manifest.config.compensation.new_edges for period in self.periods)
+
+    @property
+    def weights(self) -> list[float]:
+        """Each run's share of the days."""
+        total = sum(period.days for period in self.periods)
+        return [period.days / total for period in self.periods]
+
+    def bucket(self, unit: Column) -> Column:
+        """Of a cluster, or else of a member."""
+        return F.pmod(F.xxhash64(unit, F.lit(f"bucket {self.config.estimate.seed}")), F.lit(BUCKETS))
+
+    @property
     def clustered(self) -> bool:
         return self.first.assignment.clusters
 
@@ -56,9 +78,25 @@ class Experiment:
         cell = cell_of(self.config, F.col("group"), F.col("arm"))
         return period.members.where(F.col("arm").isNotNull()).withColumn("cell", cell)
 
+    def outgoing(self, weights: list[float]) -> DataFrame:
+        """The edges of producers in arms, a row for each run, with its `weight` and the columns of `EdgeRows`."""
+        frames = [
+            period.edges.where(in_arm(F.col("producer_cell"))).select(
+                *("producer", "consumer", "strength", "consumer_cell"),
+                *(col(f"p_{name}").alias(f"p_{k}") for k, name in enumerate(self.config.arm_names)),
+                F.col("p").alias("served"),
+                *(arm_index(F.col(f"{side}_cell")).alias(f"{side}_arm") for side in ("producer", "consumer")),
+                *(F.col(f"{side}_degree").cast("double") for side in ("producer", "consumer")),
+                (F.col("same_cluster") if self.clustered else F.lit(False)).alias("same_cluster"),
+                F.lit(weight).alias("weight"),
+            )
+            for period, weight in zip(self.periods, weights, strict=True)
+        ]
+        return stacked(frames)
+
     def everyone_in_arms(self) -> DataFrame:
         """`member` and `arm`, over all runs."""
         frames = [
             self.in_arms(period).select("member", arm_index(F.col("cell")).alias("arm")) for period in self.periods
         ]
-        return frames[0] if len(frames) == 1 else reduce(lambda a, b: a.union(b), frames).distinct()
+        return frames[0] if len(frames) == 1 else stacked(frames).distinct()

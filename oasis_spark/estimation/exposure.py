@@ -1,13 +1,9 @@
 """From the design's edges and the feedback table to each producer's exposure and doses."""
 
-from functools import reduce
-
 import numpy as np
 from pyspark.sql import Column, DataFrame
 from pyspark.sql import functions as F
 
-from oasis_spark.cells import in_arm
-from oasis_spark.design.cell_columns import arm_index
 from oasis_spark.design.ids import member_text
 from oasis_spark.estimation import tasks
 from oasis_spark.estimation.curves import fit_curves
@@ -15,7 +11,6 @@ from oasis_spark.estimation.experiment import Experiment
 from oasis_spark.estimation.feedback import Feedback
 from oasis_spark.inference.doses import DOSES, ranking_shares
 from oasis_spark.inference.feedback import Curve, direction_count
-from oasis_spark.tables.table import col
 
 DOSE_COLUMNS = [tasks.dose_column(name) for name in DOSES]
 EXPOSURE_COLUMNS = ["exposure", "children", "arm_children", "arm_exposure", "arm_squares"]
@@ -24,24 +19,6 @@ EXPOSURE_COLUMNS = ["exposure", "children", "arm_children", "arm_exposure", "arm
 def _direction(experiment: Experiment) -> Column:
     count = direction_count(len(experiment.config.arms))
     return F.pmod(F.xxhash64("producer", F.lit("direction")), F.lit(count)).cast("int").alias("direction")
-
-
-def _outgoing(experiment: Experiment) -> DataFrame:
-    """The edges of producers in arms, a row for each run, with the columns of `EdgeRows`."""
-    total = sum(period.days for period in experiment.periods)
-    frames = [
-        period.edges.where(in_arm(F.col("producer_cell"))).select(
-            *("producer", "consumer", "strength"),
-            *(col(f"p_{name}").alias(f"p_{k}") for k, name in enumerate(experiment.config.arm_names)),
-            F.col("p").alias("served"),
-            *(arm_index(F.col(f"{side}_cell")).alias(f"{side}_arm") for side in ("producer", "consumer")),
-            *(F.col(f"{side}_degree").cast("double") for side in ("producer", "consumer")),
-            (F.col("same_cluster") if experiment.clustered else F.lit(False)).alias("same_cluster"),
-            F.lit(period.days / total).alias("weight"),
-        )
-        for period in experiment.periods
-    ]
-    return reduce(lambda above, below: above.union(below), frames)
 
 
 def _lemma_sums(amount: str) -> list[Column]:
@@ -53,15 +30,17 @@ def _lemma_sums(amount: str) -> list[Column]:
     ]
 
 
-def exposures(experiment: Experiment, feedback: Feedback | None) -> tuple[DataFrame, bool]:
+def exposures(experiment: Experiment, feedback: Feedback | None, observed: bool) -> tuple[DataFrame, bool]:
     """A row for each producer in an arm: member, EXPOSURE_COLUMNS, DOSE_COLUMNS, direction and has_feedback.
 
-    Also whether every arm's curve could be fitted.
+    Also whether every curve that is needed could be fitted. Where `dose` works from `observed` feedback, the doses
+    only describe a producer as it was before the experiment. So they are the first run's, and need no curve.
     """
-    edges, several = _outgoing(experiment), len(experiment.periods) > 1
+    several, weights = len(experiment.periods) > 1, experiment.weights
+    edges = experiment.outgoing([1.0] + [0.0] * (len(weights) - 1) if observed else weights)
     curves: list[Curve | None] = [None] * len(experiment.config.arms)
-    if feedback and not experiment.pilot:
-        curves = fit_curves(edges, feedback.edges, experiment)
+    if feedback and not observed:
+        curves = fit_curves(edges, feedback.pairs, experiment)
     edges = edges.withColumn("within", F.col("producer_arm") == F.col("consumer_arm"))
     if experiment.pilot:
         served = F.col("weight") * F.col("strength") * F.col("served")
@@ -71,7 +50,9 @@ def exposures(experiment: Experiment, feedback: Feedback | None) -> tuple[DataFr
         names, shares = list(kept), ranking_shares(np.array(experiment.arm_sizes), experiment.first.counts.members)
         schema = ", ".join(f"{name} {kind}" for name, kind in (kept | dict.fromkeys(DOSE_COLUMNS, "double")).items())
         edges = (edges if several else edges.drop("consumer")).select("*", _direction(experiment))
-        edges = edges.mapInArrow(lambda batches: tasks.add_doses(batches, curves, shares, names), schema)
+        edges = edges.drop("consumer_cell").mapInArrow(
+            lambda batches: tasks.add_doses(batches, curves, shares, names), schema
+        )
 
     doses = [F.sum(name).alias(name) for name in DOSE_COLUMNS]
     if several:
@@ -81,13 +62,13 @@ def exposures(experiment: Experiment, feedback: Feedback | None) -> tuple[DataFr
         F.count_if("within").cast("double").alias("arm_children"),
     ]
     if feedback:
-        delivered = feedback.edges.groupBy("producer").agg(*_lemma_sums("feedback"), F.lit(True).alias("has_feedback"))
-        by_producer = edges.groupBy("producer").agg(*doses, *children).join(delivered, "producer", "left")
+        delivered = feedback.pairs.groupBy("producer").agg(*_lemma_sums("feedback"), F.lit(True).alias("has_feedback"))
+        by_producer = edges.groupBy("producer").agg(*doses, *children).join(delivered, "producer", "full")
     else:
         by_producer = edges.groupBy("producer").agg(
             *doses, *children, *_lemma_sums(tasks.dose_column("served")), F.lit(True).alias("has_feedback")
         )
     member = member_text(experiment.config, F.col("producer"), "producer")
-    fitted = experiment.pilot or not feedback or all(curves)
+    fitted = observed or not feedback or all(curves)
     columns = [*EXPOSURE_COLUMNS, *DOSE_COLUMNS, "has_feedback"]
     return by_producer.select(member.alias("member"), *columns, _direction(experiment)), fitted

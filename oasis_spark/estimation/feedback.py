@@ -8,7 +8,6 @@ from pyspark.sql import functions as F
 from oasis_spark.cells import NO_ARM
 from oasis_spark.design.ids import member_text
 from oasis_spark.errors import InputError
-from oasis_spark.estimation.curves import is_sampled
 from oasis_spark.estimation.experiment import Experiment
 from oasis_spark.runtime.cache import Cache
 from oasis_spark.runtime.driver import look_up
@@ -19,9 +18,9 @@ from oasis_spark.tables.table import amount_checks, any_of
 
 @dataclass(frozen=True)
 class Feedback:
-    """Summed for each edge that is needed by itself: those within an arm, and those sampled for the curve."""
+    """Summed for each pair whose producer is in an arm, whether or not a design has that pair."""
 
-    edges: DataFrame  # producer, consumer (null for all of the producer's other edges), within, feedback
+    pairs: DataFrame  # producer, consumer, producer_arm, within (the consumer shares that arm), feedback
     rows_read: int
     lines_skipped: int
     self_loops: int
@@ -63,17 +62,16 @@ def read_feedback(spark: SparkSession, source: Source, experiment: Experiment, c
         "self_loops": loop,
         "empty_cells": F.col("is_row") & F.col("feedback").isNull(),
     }
-    edges = cache.keep(
+    pairs = cache.keep(
         rows.groupBy(
-            F.when(used, F.col("producer")).alias("producer"),
-            F.when(used & (within | is_sampled(experiment)), F.col("consumer")).alias("consumer"),
+            *(F.when(used, F.col(name)).alias(name) for name in ("producer", "consumer", "producer_arm")),
             within.alias("within"),
         ).agg(
             F.coalesce(F.sum("feedback"), F.lit(0.0)).alias("feedback"),
             *(F.count_if(v).alias(k) for k, v in tallies.items()),
         )
     )
-    counts = edges.agg(*(F.coalesce(F.sum(name), F.lit(0)).alias(name) for name in tallies)).collect()[0].asDict()
+    counts = pairs.agg(*(F.coalesce(F.sum(name), F.lit(0)).alias(name) for name in tallies)).collect()[0].asDict()
     if counts.pop("faults"):
         raise InputError(*table.diagnose(table.frame, checks, list(ends)))
-    return Feedback(edges.where(F.col("producer").isNotNull()).drop(*tallies), **counts)
+    return Feedback(pairs.where(F.col("producer").isNotNull()).drop(*tallies), **counts)

@@ -1,6 +1,7 @@
 """Algorithm 2 from end to end: tables to sums on Spark, and sums to effects on the driver."""
 
-from pyspark.sql import SparkSession
+from pyspark.sql import DataFrame, SparkSession
+from pyspark.sql import functions as F
 
 from oasis_spark import progress
 from oasis_spark.estimation.aggregate import join_members, reduce_members
@@ -10,28 +11,53 @@ from oasis_spark.estimation.coverage import check_coverage
 from oasis_spark.estimation.diagnostics import Diagnostics
 from oasis_spark.estimation.experiment import Experiment
 from oasis_spark.estimation.exposure import exposures
-from oasis_spark.estimation.inputs import read_inputs
+from oasis_spark.estimation.feedback import Feedback
+from oasis_spark.estimation.inputs import Inputs, read_inputs
+from oasis_spark.estimation.received import observe_feedback
+from oasis_spark.estimation.serving import compare_with_design
 from oasis_spark.inference.effects import Effect
 from oasis_spark.inference.plan import AnalysisPlan
 from oasis_spark.inference.readout import read_out
 from oasis_spark.runtime.cache import Cache
+from oasis_spark.runtime.driver import look_up
 from oasis_spark.tables.reader import Source
+
+STILL = 0.02  # up to this share of feedback on new pairs, the design's edges describe the experiment
+
+
+def _population_feedback(inputs: Inputs, feedback: Feedback) -> tuple[DataFrame, DataFrame]:
+    """The pairs that have positive feedback and a producer in the population, and that population by `producer`."""
+    experiment, member = inputs.experiment, F.col("member")
+    people = inputs.population.members.select("member", "cell", "unit")
+    if experiment.config.edges.bipartite:
+        people = people.where(member.startswith("p:")).withColumn("producer", F.regexp_replace(member, "^p:", ""))
+    else:
+        people = people.withColumn("producer", member)
+    positive = feedback.pairs.where(F.col("feedback") > 0).select("producer", "consumer", "feedback")
+    return positive.join(look_up(people, sum(experiment.arm_sizes)), "producer", "inner"), people
 
 
 def estimate(
     spark: SparkSession, experiment: Experiment, responses: Source, feedback: Source | None
 ) -> tuple[list[Effect], Diagnostics]:
-    config = experiment.config
+    config, delivery, observed = experiment.config, None, None
     with Cache() as cache:
         progress.stage("Reading the responses and the feedback")
         inputs = read_inputs(spark, experiment, responses, feedback, cache)
         progress.stage("Working out each member's exposure")
-        by_producer, curves_fitted = exposures(experiment, inputs.feedback)
-        members = cache.keep(join_members(inputs.population.members, by_producer, inputs.responses, experiment))
+        people = inputs.population.members
+        if inputs.feedback:
+            pairs, producers = _population_feedback(inputs, inputs.feedback)
+            delivery = compare_with_design(pairs, producers, experiment)
+            if experiment.pilot or delivery.new_share > STILL:
+                observed = observe_feedback(pairs, experiment, cache)
+                people = people.join(observed.by_producer, "member", "left")
+        by_producer, curves_fitted = exposures(experiment, inputs.feedback, observed is not None)
+        members = cache.keep(join_members(people, by_producer, inputs.responses, experiment))
         census = take_census(members, inputs.responses, experiment)
         coverage = check_coverage(census, config.arm_names, inputs.responses.table.label, feedback is not None)
         progress.stage("Reducing members to sums")
-        reduced = reduce_members(members, census, inputs.responses, experiment)
+        reduced = reduce_members(members, census, inputs.responses, experiment, observed.unit if observed else 1.0)
 
     progress.stage("Estimating")
     plan = AnalysisPlan(
@@ -40,9 +66,9 @@ def estimate(
         has_values=census.has_values,
         options=config.estimate.options,
         clustered=experiment.clustered,
-        has_doses=coverage.shadow_feedback and not experiment.pilot,
+        has_doses=coverage.shadow_feedback and (observed is not None or not experiment.pilot),
         has_shadow=coverage.shadow_responses,
     )
-    readout = read_out(reduced.sums, reduced.encoder, plan)
+    readout = read_out(reduced.sums, reduced.encoder, plan, observed.consumers if observed else None)
     warnings = [*inputs.population.warnings, *coverage.warnings, *assumption_warnings(inputs, curves_fitted)]
-    return readout.effects, diagnose(inputs, census, reduced, plan, readout, warnings)
+    return readout.effects, diagnose(inputs, census, reduced, plan, readout, delivery, warnings)

@@ -19,7 +19,7 @@ from oasis_spark.tables.table import col
 
 @dataclass(frozen=True)
 class Population:
-    members: DataFrame  # member, cell, unit (the cluster, or else the member), traits_0, traits_1, …
+    members: DataFrame  # member, cell, unit (the cluster, or else the member), degree, traits_0, traits_1, …
     traits: list[str]  # their names
     warnings: list[Notice]
 
@@ -32,8 +32,9 @@ def read_population(spark: SparkSession, experiment: Experiment, cache: Cache) -
         else ["producer_degree", "consumer_degree", *(f"total_{name}" for name in config.arm_names)]
     )
     columns = [col(name).cast("double").alias(f"traits_{k}") for k, name in enumerate(traits)]
+    degree = F.col("producer_degree").cast("double").alias("degree")
     unit = F.col("cluster" if experiment.clustered else "member").alias("unit")
-    first = experiment.in_arms(experiment.periods[0]).select("member", "cell", unit, *columns)
+    first = experiment.in_arms(experiment.periods[0]).select("member", "cell", unit, degree, *columns)
 
     source, assigned = config.estimate.population, f"{experiment.folder}/members"
     if source is None and experiment.pilot and experiment.folder and store_for(spark).exists(assigned):

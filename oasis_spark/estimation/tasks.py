@@ -13,31 +13,42 @@ from oasis_spark.arrays import Floats
 from oasis_spark.inference.doses import DOSES, Doses, edge_doses
 from oasis_spark.inference.encoder import Encoder
 from oasis_spark.inference.feedback import Curve, EdgeRows
+from oasis_spark.inference.marginals import FEEDBACK_TERMS, FeedbackPairs, Received, Weighting
 from oasis_spark.inference.members import Members
 from oasis_spark.inference.sums import Sums
-from oasis_spark.runtime.batches import gathered
+from oasis_spark.runtime.batches import gathered, matrix, whole_groups
 
 Rows: TypeAlias = pa.Table | pa.RecordBatch
 _MEMBERS_AT_ONCE = 200_000
+_PAIRS_AT_ONCE = 500_000
 
 
 def dose_column(name: str) -> str:
     return f"dose_{name}"
 
 
-def _matrix(rows: Rows, prefix: str) -> Floats:
-    """Shape (columns, rows), from the columns prefix_0, prefix_1, …"""
-    names = [name for name in rows.schema.names if name.rpartition("_")[0] == prefix]
-    return np.array([np.asarray(rows[name]) for name in names], dtype=np.float64).reshape(len(names), len(rows))
+def _received_widths(arms: int) -> dict[str, int]:
+    by_arm = {"first_order": arms * FEEDBACK_TERMS, "mean_weight": arms, "pair_weight": arms}
+    return {field.name: by_arm.get(field.name, 1) for field in fields(Received)}
+
+
+def received_columns(arms: int) -> list[str]:
+    return [f"received_{name}_{k}" for name, width in _received_widths(arms).items() for k in range(width)]
+
+
+def _received(rows: Rows) -> Received:
+    parts = [matrix(rows, f"received_{field.name}") for field in fields(Received)]
+    return Received(*(part[0] if len(part) == 1 else part.T for part in parts))
 
 
 def edge_rows(rows: Rows) -> EdgeRows:
-    return EdgeRows(_matrix(rows, "p"), *(np.asarray(rows[field.name]) for field in fields(EdgeRows)[1:]))
+    return EdgeRows(matrix(rows, "p"), *(np.asarray(rows[field.name]) for field in fields(EdgeRows)[1:]))
 
 
 def members(rows: Rows) -> Members:
-    arrays: dict[str, Any] = {name: _matrix(rows, name).T for name in ("traits", "covariates", "values")}
+    arrays: dict[str, Any] = {name: matrix(rows, name).T for name in ("traits", "covariates", "values")}
     arrays["doses"] = Doses(**{name: np.asarray(rows[dose_column(name)]) for name in DOSES})
+    arrays["received"] = _received(rows) if "received_total_0" in rows.schema.names else None
     arrays |= {field.name: np.asarray(rows[field.name]) for field in fields(Members) if field.name not in arrays}
     return Members(**arrays)
 
@@ -58,6 +69,25 @@ def add_doses(
             weight = np.asarray(batch["weight"])
             weighted = {dose_column(name): column * weight for name, column in doses.items()}
             yield pa.RecordBatch.from_pydict({name: batch[name] for name in kept} | weighted)
+
+
+def weigh_feedback(batches: Iterable[pa.RecordBatch], weighting: Weighting) -> Iterator[pa.RecordBatch]:
+    """From pairs sorted by producer, a row for each producer. A last row, with no member, has the consumers' sums."""
+    names, total = received_columns(weighting.audience.unboosted.shape[1]), None
+    schema = pa.schema(
+        [("member", pa.string()), *((name, pa.float64()) for name in names), ("consumer_sums", pa.binary())]
+    )
+    with threadpool_limits(1):
+        for rows in whole_groups(batches, "member", _PAIRS_AT_ONCE):
+            producers = rows["member"].combine_chunks().dictionary_encode()
+            others = (np.asarray(rows[field.name]) for field in fields(FeedbackPairs)[1:])
+            pairs, count = FeedbackPairs(np.asarray(producers.indices), *others), len(producers.dictionary)
+            received, crossings = weighting.received(pairs, count), weighting.crossings(pairs, count)
+            total = total + crossings if total else crossings
+            columns = np.column_stack([getattr(received, field.name) for field in fields(received)]).T
+            yield pa.record_batch([producers.dictionary, *columns, pa.nulls(count, pa.binary())], schema=schema)
+    if total:
+        yield pa.RecordBatch.from_pylist([{"consumer_sums": pickle.dumps(total.summed())}], schema)
 
 
 def reduce_members(batches: Iterable[pa.RecordBatch], encoder: Encoder) -> Iterator[pa.RecordBatch]:

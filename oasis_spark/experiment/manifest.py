@@ -47,6 +47,7 @@ class ProblemCounts(GraphCounts):
 
 class RunCounts(ProblemCounts):
     boosts: int
+    producer_boosts: int = 0  # absent without `compensation.new_edges`
 
 
 class ArmSizes(Record):
@@ -125,6 +126,13 @@ class Drift(Record):
     boost_echo: float | None  # the slope of the change in log base probability on the last run's log boost
 
 
+class NewEdges(Record):
+    """How much exposure falls on pairs that an earlier log lacks, and so how much this run is likely to miss."""
+
+    share: float
+    source: Literal["log", "previous_run"]  # the window's last days against its others, or this run against the last
+
+
 class ProblemManifest(Record):
     """All that is known before solving, which is what a dry run returns."""
 
@@ -136,6 +144,7 @@ class ProblemManifest(Record):
     counts: ProblemCounts
     groups: Groups
     solver: SolverProblem
+    new_edges: NewEdges | None = None  # absent where there is nothing to compare with
 
     @field_validator("as_of")
     @classmethod

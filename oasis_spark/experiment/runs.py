@@ -15,7 +15,7 @@ from oasis_spark.experiment.manifest import FORMAT_VERSION, Manifest
 from oasis_spark.runtime.store import Store, literal
 
 MANIFEST = "manifest.json"
-TABLES = ("members", "edges", "boosts", "producers")
+PRODUCER_BOOSTS = "producer_boosts"
 SWAPS = "_swaps"
 
 
@@ -27,6 +27,11 @@ class Run:
     @property
     def as_of(self) -> dt.date:
         return self.manifest.date
+
+    @property
+    def table_names(self) -> list[str]:
+        optional = [PRODUCER_BOOSTS] if self.manifest.config.compensation.new_edges else []
+        return ["members", "edges", "boosts", "producers", *optional]
 
     def pattern(self, name: str) -> str:
         return literal(f"{self.path}/{name}")

@@ -79,8 +79,11 @@ def _finite(value: float) -> float | None:
     return float(value) + 0.0 if math.isfinite(value) else None
 
 
-def _std_error(deviations: Floats) -> float:
-    return math.hypot(*deviations)  # squares would overflow for values near the top of the range
+def _std_error(deviations: Floats, signs: Floats) -> float:
+    # Squares would overflow for values near the top of the range.
+    added, subtracted = math.hypot(*deviations[signs > 0]), math.hypot(*deviations[signs < 0])
+    # What is subtracted was added twice, so about half must be left. The floor guards against its own noise.
+    return added * math.sqrt(max(1 - (subtracted / added) ** 2, 0.25)) if added > 0 else added
 
 
 def compare(
@@ -90,20 +93,20 @@ def compare(
 
     Lifts are over the control's mean in `relative_to`, whose deviations must be the first rows of those of `means`.
     """
-    deviations = means.rest.deviations
+    deviations, signs = means.rest.deviations, means.rest.signs
     effect = means.rest.value[arm] - means.rest.value[0]
     effect_deviations = deviations[:, arm] - deviations[:, 0]
-    error = _std_error(effect_deviations)
-    errors = np.array([_std_error(deviations[:, 0]), _std_error(deviations[:, arm])])
+    error = _std_error(effect_deviations, signs)
+    errors = np.array([_std_error(deviations[:, 0], signs), _std_error(deviations[:, arm], signs)])
     base, base_deviations = np.float64(relative_to.mean(0)), relative_to.rest.deviations[:, 0]
     base_deviations = np.pad(base_deviations, (0, len(deviations) - len(base_deviations)))
     with np.errstate(invalid="ignore", divide="ignore"):
-        shares = (errors / _std_error(errors)) ** 2
+        shares = (errors / math.hypot(*errors)) ** 2
         dof = 1 / np.sum(shares**2 / means.rest.dof[[0, arm]]) if errors.any() else 1.0  # Welch–Satterthwaite
         critical = float(stats.t.ppf((1 + confidence) / 2, dof))
         p_value = max(2 * stats.t.sf(abs(effect) / error, dof), np.finfo(float).tiny) if error > 0 else np.nan
         lift = effect / abs(base)
-        lift_low, lift_high = _fieller(lift, effect_deviations / abs(base), base_deviations / base, critical)
+        lift_low, lift_high = _fieller(lift, effect_deviations / abs(base), base_deviations / base, signs, critical)
     return Effect(
         *labels,
         control_mean=_finite(means.mean(0)),
@@ -122,14 +125,14 @@ def compare(
     )
 
 
-def _fieller(lift: float, effect: Floats, base: Floats, critical: float) -> tuple[float, float]:
+def _fieller(lift: float, effect: Floats, base: Floats, signs: Floats, critical: float) -> tuple[float, float]:
     """Fieller's interval: the L for which (lift − L)² ≤ critical² · Σ (effect − L·base)².
 
     `effect` and `base` are deviations over the control's mean. There are no ends when that mean could be 0.
     """
-    a = 1 - critical**2 * (base @ base)
-    b = lift - critical**2 * (effect @ base)
-    c = lift**2 - critical**2 * (effect @ effect)
+    a = 1 - critical**2 * (signs * base @ base)
+    b = lift - critical**2 * (signs * effect @ base)
+    c = lift**2 - critical**2 * (signs * effect @ effect)
     if not a > 0:
         return np.nan, np.nan
     half = np.sqrt(np.maximum(b * b - a * c, 0.0))

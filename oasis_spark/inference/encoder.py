@@ -8,9 +8,11 @@ import numpy as np
 from oasis_spark.arrays import Flags, Floats, Ints
 from oasis_spark.inference.exposure_grid import ExposureGrid, ExposureRange
 from oasis_spark.inference.members import Members
+from oasis_spark.inference.observed_columns import ObservedColumns
 from oasis_spark.inference.spline import TERMS, DoseBasis
 
 SAMPLE_MEMBERS = 100_000  # enough to place knots, grids and caps
+_OBSERVED = ("controls", "instruments", "received", "shifts")
 CONSTANT = 0  # the column that is 1 for everyone, so that its cross products are counts and plain sums
 
 
@@ -56,11 +58,17 @@ class Layout:
     shock: Ints  # B′(usual) · (unsteered − usual)
     miss: Ints  # B(served) − B(target)
     jitter: Ints  # B′(target) · jitter · target. None unless the design had jitter
+    # In place of those five, where `dose` works from observed feedback. See `ObservedColumns`:
+    controls: Ints
+    instruments: Ints
+    received: Ints
+    shifts: Ints
     values: Ints  # the responses
 
     @classmethod
-    def of(cls, covariates: int, traits: int, jittered: bool, values: int) -> Self:
-        sizes = [covariates, traits, traits, TERMS, TERMS, TERMS, TERMS, TERMS if jittered else 0, values]
+    def of(cls, **widths: int) -> Self:
+        """From how many columns there are of each kind. A kind that is not named has none."""
+        sizes = [widths.get(field.name, 0) for field in fields(cls)]
         return cls(*np.split(1 + np.arange(sum(sizes)), np.cumsum(sizes[:-1])))
 
     @property
@@ -89,25 +97,40 @@ class Encoder:
     values: Scale
     bases: list[DoseBasis]  # for each arm
     grids: list[ExposureGrid]  # for each arm
+    observed: ObservedColumns | None
 
     @classmethod
-    def fit(cls, sample: Members, ranges: list[ExposureRange], has_values: Flags, winsorize: float | None) -> Self:
+    def fit(
+        cls,
+        sample: Members,
+        ranges: list[ExposureRange],
+        has_values: Flags,
+        winsorize: float | None,
+        feedback_unit: float = 1.0,
+    ) -> Self:
         """`has_values[side, column]` says where a column has values, and so which members set its scale and caps."""
         scales = []
         for column in range(sample.values.shape[1]):
             values, chosen = sample.values[:, [column]], has_values[sample.side, column]
             scales.append(Scale.over(values[chosen] if chosen.any() else values, winsorize))
         arms = range(len(ranges))
+        traits = sample.traits.shape[1]
+        sizes = {"covariates": sample.covariates.shape[1], "log_traits": traits, "squared_traits": traits}
+        observed = None if sample.received is None else ObservedColumns.fit(sample, feedback_unit, len(ranges))
+        if observed:
+            sizes |= {name: getattr(observed, name)(sample[:0]).shape[1] for name in _OBSERVED}
+        else:
+            sizes |= dict.fromkeys(("usual", "target", "shock", "miss"), TERMS)
+            sizes["jitter"] = TERMS if sample.jitter.any() else 0
         return cls(
             sides=len(has_values),
-            layout=Layout.of(
-                sample.covariates.shape[1], sample.traits.shape[1], bool(sample.jitter.any()), sample.values.shape[1]
-            ),
+            layout=Layout.of(**sizes, values=sample.values.shape[1]),
             traits=Scale.over(np.log1p(sample.traits)),
             covariates=Scale.over(sample.covariates),
             values=Scale.side_by_side(scales),
             bases=[DoseBasis.over(sample.doses.usual[sample.arm == arm]) for arm in arms],
             grids=[ExposureGrid.over(sample.exposure[sample.measured_producers(arm)], ranges[arm]) for arm in arms],
+            observed=observed,
         )
 
     @property
@@ -123,6 +146,10 @@ class Encoder:
         columns[:, layout.log_traits] = traits
         columns[:, layout.squared_traits] = traits**2
         columns[:, layout.values] = self.values(members.values)
+        if self.observed:
+            for name in _OBSERVED:
+                columns[:, getattr(layout, name)] = getattr(self.observed, name)(members)
+            return columns
         for arm, basis in enumerate(self.bases):
             chosen = np.flatnonzero(members.arm == arm)
             rows, doses = chosen[:, None], members.doses[chosen]

@@ -4,7 +4,7 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from oasis_spark.arrays import Floats
+from oasis_spark.arrays import Flags, Floats
 
 
 @dataclass(frozen=True)
@@ -19,6 +19,11 @@ class Means:
     deviations: Floats  # (rows, arms, values)
     dof: Floats  # (arms,): degrees of freedom
     by_bucket: bool = False  # the first rows are the buckets, so two such estimates can be subtracted row by row
+    subtracted: Flags | None = None  # rows whose squares count against the variance, for error that others met twice
+
+    @property
+    def signs(self) -> Floats:
+        return np.ones(len(self.deviations)) if self.subtracted is None else np.where(self.subtracted, -1.0, 1.0)
 
     def __sub__(self, other: "Means") -> "Means":
         """The difference from an estimate that shares its buckets, or else shares no members."""
@@ -28,7 +33,8 @@ class Means:
         deviations = np.zeros((max(len(ours), start + len(theirs)), *ours.shape[1:]))
         deviations[: len(ours)] = ours
         deviations[start : start + len(theirs)] -= theirs
-        return Means(self.value - other.value, deviations, np.minimum(self.dof, other.dof), paired)
+        subtracted = np.pad(self.signs < 0, (0, len(deviations) - len(ours)))
+        return Means(self.value - other.value, deviations, np.minimum(self.dof, other.dof), paired, subtracted)
 
 
 def leave_one_out(by_bucket: Floats) -> Floats:

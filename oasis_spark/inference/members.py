@@ -6,8 +6,8 @@ from typing import Any
 from oasis_spark import cells
 from oasis_spark.arrays import Flags, Floats, Ints
 from oasis_spark.inference.doses import Doses
+from oasis_spark.inference.marginals import Received
 
-BUCKETS = 512
 PRODUCER_SIDE = 0  # and every member's side, unless the graph is bipartite
 
 
@@ -15,7 +15,7 @@ PRODUCER_SIDE = 0  # and every member's side, unless the graph is bipartite
 class Members:
     """A batch of members in arms. The first axis of every array runs over members."""
 
-    bucket: Ints  # a random one of BUCKETS, the same for all of a cluster
+    bucket: Ints  # a random one of `arrays.BUCKETS`, the same for all of a cluster
     side: Ints  # 1 for the consumers of a bipartite graph, otherwise 0
     cell: Ints
     traits: Floats  # degrees and total probabilities from before the experiment
@@ -29,9 +29,13 @@ class Members:
     arm_children: Floats  # k: the children that share the member's arm
     arm_exposure: Floats  # Σ Z_ij over those k
     arm_squares: Floats  # Σ Z_ij² over those k
+    degree: Floats  # its children in the first run
+    received: Received | None = None  # only where `dose` works from observed feedback
 
     def __getitem__(self, index: Any) -> "Members":
-        return Members(*(getattr(self, field.name)[index] for field in fields(self)))
+        parts: list[Any] = [getattr(self, field.name) for field in fields(self)]
+        chosen: list[Any] = [part if part is None else part[index] for part in parts]
+        return Members(*chosen)
 
     @property
     def arm(self) -> Ints:

@@ -25,3 +25,6 @@ class Performance:
     error_p50: float
     error_p75: float
     error_p95: float
+    planned_disturbance: (
+        float  # as the design reckons it. In a sorted feed, `disturbance` is what the boosts really moved
+    )

@@ -9,6 +9,7 @@ from oasis_spark.inference.estimators import ESTIMATORS, Registry, choose_headli
 from oasis_spark.inference.estimators.base import Aggregates, Fallback, Fit
 from oasis_spark.inference.estimators.classic import Classic
 from oasis_spark.inference.estimators.network import NETWORK, classic_to_subtract
+from oasis_spark.inference.marginals import Consumers
 from oasis_spark.inference.means import Means
 from oasis_spark.inference.plan import AnalysisPlan
 from oasis_spark.inference.sums import Sums
@@ -25,11 +26,17 @@ class Readout:
         return next(row.method for row in self.effects if row.headline)
 
 
-def read_out(sums: Sums, encoder: Encoder, plan: AnalysisPlan, estimators: Registry = ESTIMATORS) -> Readout:
+def read_out(
+    sums: Sums,
+    encoder: Encoder,
+    plan: AnalysisPlan,
+    consumers: Consumers | None = None,
+    estimators: Registry = ESTIMATORS,
+) -> Readout:
     fits = {}
     effects: list[Effect] = []
     for sides in sorted({plan.sides_of(metric) for metric in plan.metrics}):
-        data = Aggregates(sums, encoder, plan, sides)
+        data = Aggregates(sums, encoder, plan, sides, consumers)
         fits[sides] = {name: each.fit(data) for name, each in estimators.items() if each.is_available(data)}
         effects += _effects(fits[sides], data)
     position = {metric.name: k for k, metric in enumerate(plan.metrics)}

@@ -7,12 +7,12 @@ from typing import NamedTuple, Self
 import numpy as np
 from scipy import sparse
 
-from oasis_spark.arrays import Floats, Ints
+from oasis_spark.arrays import BUCKETS, Floats, Ints
 from oasis_spark.cells import cell_count
 from oasis_spark.inference.encoder import CONSTANT, Encoder
 from oasis_spark.inference.exposure_grid import NODES
 from oasis_spark.inference.feedback import direction_count
-from oasis_spark.inference.members import BUCKETS, Members
+from oasis_spark.inference.members import Members
 from oasis_spark.inference.spline import TERMS
 
 

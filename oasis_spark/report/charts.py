@@ -69,12 +69,17 @@ def lines(
     scales: tuple[str, str] = ("linear", "linear"),
     percent: bool = False,
     level: float | None = None,
+    margins: Mapping[str, Sequence[float]] | None = None,
 ) -> Chart:
+    """`margins` gives the half-width of a band around each series."""
     chart = Chart(title)
     with _drawing(chart, x, y) as axes:
         drawn = []
-        for k, (xs, ys) in enumerate(series.values()):
+        for k, (name, (xs, ys)) in enumerate(series.items()):
             colour, dash, marker = _STYLES[k % len(_STYLES)]
+            if margins:
+                low, high = np.subtract(ys, margins[name]), np.add(ys, margins[name])
+                axes.fill_between(xs, low, high, color=colour, alpha=0.15, linewidth=0)
             drawn += axes.plot(xs, ys, color=colour, linestyle=dash, marker=marker if len(xs) <= 20 else None)
         if level is not None:
             axes.axhline(level, color=GREY, linewidth=0.7, zorder=0)

@@ -31,6 +31,11 @@ def design_summary(manifest: ProblemManifest) -> Summary:
         f'Experiment "{manifest.config.name}" as of {manifest.as_of}: {counts.members:,} members and'
         f" {counts.edges:,} edges."
     ]
+    if found := manifest.new_edges:
+        later, earlier = (
+            ("the log's last days", "its earlier days") if found.source == "log" else ("this run", "the last run")
+        )
+        lines.append(f"New edges: {percent(found.share)} of the exposure in {later} is on pairs that {earlier} lacked.")
     details = input_lines(counts.to_dict())
     if unreachable := counts.unreachable_producers:
         details.append(
@@ -58,6 +63,12 @@ def design_summary(manifest: ProblemManifest) -> Summary:
         lines.append(
             f"It takes {counted(boosts, 'boost')}. They move {percent(moves.mean)} of a compensating"
             f" consumer's ranking on average, and at most {percent(moves.max)}."
+        )
+    if manifest.config.compensation.new_edges:
+        low, high = manifest.config.risk.new_edge_bounds
+        lines.append(
+            f"For pairs that the log lacks, {counted(manifest.counts.producer_boosts, 'producer')} each have a factor"
+            f" from {low:g} to {high:g}."
         )
     details.append(
         f"Solver: {solver.method}, {solver.status.replace('_', ' ')} after"

@@ -4,6 +4,7 @@ from dataclasses import dataclass
 from typing import Any
 
 import numpy as np
+from scipy import stats
 
 from oasis_spark.errors import counted
 from oasis_spark.estimation.diagnostics import Diagnostics
@@ -11,6 +12,7 @@ from oasis_spark.inference.effects import Effect
 from oasis_spark.inference.estimators import descriptions
 from oasis_spark.inference.estimators.classic import Classic
 from oasis_spark.inference.estimators.network import NETWORK
+from oasis_spark.inference.estimators.unadjusted import Unadjusted
 from oasis_spark.report.html import MOST_CHARTS, render
 from oasis_spark.report.text import Summary, TextTable, direction, input_lines, interval, number, p_value, percent
 
@@ -32,19 +34,35 @@ def _headline_sentence(row: Effect, confidence: float) -> str:
     return f'Arm "{row.arm}" {verb[direction(row, confidence)]} ({confidence * 100:g}% interval: {span}).'
 
 
-def _effect_cells(row: Effect) -> list[str]:
+def _effect_cells(row: Effect, trusted: bool) -> list[str]:
     name = f"{row.estimator} (as {row.method})" if row.fell_back else row.estimator
-    if row.headline:
+    if row.headline and trusted:
         name += " *"
     figures = number(row.effect, True), interval(row), percent(row.lift, True), p_value(row.p_adjusted)
     return [row.metric, row.arm, name, *figures]
 
 
-def estimate_summary(effects: list[Effect], diagnostics: Diagnostics) -> Summary:
-    confidence, headlines = diagnostics.settings.confidence, [row for row in effects if row.headline]
-    lines = [_headline_sentence(row, confidence) for row in headlines]
-    if len(headlines) > 3:
-        lines = []
+def _correction(headline: Effect, unadjusted: Effect | None) -> str | None:
+    """How much of a headline was measured, and how much is the estimator's doing."""
+    if headline.method in (Unadjusted.name, Classic.name) or headline.effect is None:
+        return None
+    if unadjusted is None or unadjusted.effect is None:
+        return None
+    return (
+        f"Of the effect of {number(headline.effect, True)}, the measured members show"
+        f" {number(unadjusted.effect, True)} as they are, and {number(headline.effect - unadjusted.effect, True)} is"
+        " correction for exposure and traits."
+    )
+
+
+def _answer(effects: list[Effect], confidence: float) -> list[str]:
+    headlines, lines = [row for row in effects if row.headline], []
+    if len(headlines) <= 3:
+        plain = {(row.metric, row.arm): row for row in effects if row.estimator == Unadjusted.name}
+        for row in headlines:
+            lines.append(_headline_sentence(row, confidence))
+            lines += filter(None, [_correction(row, plain.get((row.metric, row.arm)))])
+    else:
         for arm in dict.fromkeys(row.arm for row in headlines):
             ways = [direction(row, confidence) for row in headlines if row.arm == arm]
             verbs = {"up": "raises", "down": "lowers", "unclear": "has no clear effect on"}
@@ -56,16 +74,35 @@ def estimate_summary(effects: list[Effect], diagnostics: Diagnostics) -> Summary
             "An ordinary A/B test would have "
             + ("got this wrong." if len(network) == 1 else f"got {missed} of these {len(network)} results wrong.")
         )
-    rows = [_effect_cells(row) for row in effects if row.headline or row.estimator in (Classic.name, NETWORK)]
+    return lines
+
+
+def estimate_summary(effects: list[Effect], diagnostics: Diagnostics) -> Summary:
+    confidence, trusted = diagnostics.settings.confidence, not diagnostics.untrusted
+    legend = "classic is what an ordinary A/B test reports, and network is what it misses."
+    if trusted:
+        lines = _answer(effects, confidence)
+        legend = f"* is the headline, and unadjusted is the same without its correction. {legend}"
+    else:
+        lines = [
+            f"No estimator can be trusted here: {'; '.join(diagnostics.untrusted)}.",
+            "So there is no headline. The figures below are only for finding the cause: decide nothing by them.",
+        ]
+    shown = [row for row in effects if row.headline or row.estimator in (Unadjusted.name, Classic.name, NETWORK)]
     table = TextTable(
-        ["Metric", "Arm", "Estimator", "Effect", f"{confidence * 100:g}% interval", "Lift", "Adjusted p"], rows, 3
+        ["Metric", "Arm", "Estimator", "Effect", f"{confidence * 100:g}% interval", "Lift", "Adjusted p"],
+        [_effect_cells(row, trusted) for row in shown],
+        3,
     )
     runs = diagnostics.runs
     details = [
-        "* is the headline. classic is what an ordinary A/B test reports, and network is what it misses.",
+        legend,
         f"Read out over {counted(len(runs), 'run')} from {runs[0].as_of}.",
         *input_lines(diagnostics.counts.to_dict()),
     ]
+    if diagnostics.new_edges and diagnostics.new_edges.share:
+        share = percent(diagnostics.new_edges.share)
+        details.append(f"New edges: about {share} of the feedback is on pairs that the design lacked.")
     if diagnostics.ignored_columns:
         details.append(f"Not numeric, so not metrics: {', '.join(diagnostics.ignored_columns)}.")
     return Summary(lines, table, details, diagnostics.warnings)
@@ -95,22 +132,31 @@ def _card(rows: dict[str, Effect], confidence: float) -> dict[str, Any]:
         return round(3 + 94 * (value - low) / width, 1)
 
     bars = [_Bar(label, row, place(a), place(b), place(c)) for label, (row, a, b, c) in spans.items()]
-    return {"headline": headline, "direction": direction(headline, confidence), "bars": bars, "zero": place(0.0)}
+    return {
+        "headline": headline,
+        "direction": direction(headline, confidence),
+        "bars": bars,
+        "zero": place(0.0),
+        "correction": _correction(headline, rows.get(Unadjusted.name)),
+    }
 
 
 def _estimate_charts(diagnostics: Diagnostics) -> dict[str, Any]:
     from oasis_spark.report import charts
 
     fitted = {arm: fit for arm, fit in diagnostics.instruments.items() if fit.curves}
+    label, critical = "Dose (expected feedback)", stats.norm.ppf((1 + diagnostics.settings.confidence) / 2)
+    if diagnostics.new_edges and diagnostics.new_edges.observed:  # one curve serves all arms
+        label, fitted = "Dose (feedback received)", dict(list(fitted.items())[:1])
     curves = []
     metrics = next((list(fit.curves) for fit in fitted.values()), [])
     for metric in metrics[:MOST_CHARTS]:
-        series = {arm: (fit.doses, fit.curves[metric]) for arm, fit in list(fitted.items())[:4] if metric in fit.curves}
+        drawn = {arm: fit for arm, fit in list(fitted.items())[:4] if metric in fit.curves}
+        series = {arm: (fit.doses, fit.curves[metric]) for arm, fit in drawn.items()}
+        margins = {arm: [critical * error for error in fit.curve_errors[metric]] for arm, fit in drawn.items()}
         scale = "log" if all(0 < xs[0] < xs[-1] / 20 for xs, _ in series.values()) else "linear"
         curves.append(
-            charts.lines(
-                metric, "Dose (expected feedback)", "Against the median dose", series, (scale, "linear"), level=0
-            )
+            charts.lines(metric, label, "Against the median dose", series, (scale, "linear"), level=0, margins=margins)
         )
 
     densities = []

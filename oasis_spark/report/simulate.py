@@ -1,6 +1,7 @@
 """The summary and the report of a rehearsal or a built-in study."""
 
 import math
+from collections.abc import Sequence
 
 from oasis_spark.errors import Notice, counted
 from oasis_spark.inference.estimators import choose_headline, descriptions
@@ -10,7 +11,7 @@ from oasis_spark.report.text import Summary, TextTable, number, percent
 
 
 def simulation_summary(
-    rows: list[Performance], warnings: list[Notice], confidence: float, wanted: str = "dose"
+    rows: list[Performance], warnings: list[Notice], confidence: float, wanted: str = "dose", notes: Sequence[str] = ()
 ) -> Summary:
     present = {row.estimator for row in rows}
     compares_designs = "oasis" in present
@@ -41,7 +42,13 @@ def simulation_summary(
         for row in rows
     ]
     table = TextTable(["Setting", "Estimator", "True effect", "Bias", "RMSE", "Coverage", "Detectable"], cells, 2)
-    return Summary(lines, table, ["Detectable is the smallest effect that would be found 80% of the time."], warnings)
+    details = ["Detectable is the smallest effect that would be found 80% of the time.", *notes]
+    if row := next((row for row in rows if row.disturbance != row.planned_disturbance), None):
+        details.append(
+            f"Once requests are sorted, the boosts move {percent(row.disturbance)} of the average consumer's attention"
+            f" in {row.setting}. The design reckons {percent(row.planned_disturbance)} from its probabilities."
+        )
+    return Summary(lines, table, details, warnings)
 
 
 def simulate_report(rows: list[Performance], summary: Summary, confidence: float) -> str:

@@ -1,11 +1,17 @@
 """A small marketplace with a known effect, whose files are a template for the user's own."""
 
+from functools import partial
+
 import numpy as np
 import pandas as pd
 from pyspark.sql import DataFrame
+from pyspark.sql import functions as F
 
+from oasis_spark.cells import arm_served, in_arm
+from oasis_spark.config import Config
+from oasis_spark.design.cell_columns import cell_of
+from oasis_spark.simulation.feed_worlds import FeedWorld, feed_worlds
 from oasis_spark.simulation.graphs import heavy_tailed
-from oasis_spark.simulation.worlds import World, rehearsal_worlds
 
 SETTINGS = """\
 # Would showing small creators more often pay off?
@@ -25,34 +31,46 @@ shadow = 0.1
 
 [compensation]
 rate = 0.5                 # the share of the other members whose rankings may be nudged
+new_edges = true           # also steer pairs that the log does not have
+jitter = 0.3               # random steering, from which the readout learns what exposure does
 """
 
 
-def marketplace() -> World:
-    """Better creators score higher, get more feedback and post more, and none of that quality is recorded."""
-    return rehearsal_worlds(heavy_tailed(20_000, 15, seed=0), ["hidden_quality"])[0]
+def marketplace() -> FeedWorld:
+    """A feed that sorts its items, with a third of its likes on pairs that the log lacks.
+
+    Better creators score higher, get more likes and are more active, and none of that quality is recorded.
+    """
+    return feed_worlds(heavy_tailed(20_000, 15, seed=0), ["moving"], new_share=1 / 3)[0]
 
 
-def edge_log(world: World) -> pd.DataFrame:
-    network = world.network
-    scores = {"control_score": network.p[0], "treatment_score": network.p[1]}
-    return pd.DataFrame({"producer": network.producer, "consumer": network.consumer, **scores})
+def edge_log(world: FeedWorld) -> pd.DataFrame:
+    log = world.feed.log
+    scores = {"control_score": log.p[0], "treatment_score": log.p[1]}
+    return pd.DataFrame({"producer": log.producer, "consumer": log.consumer, **scores})
 
 
-def play(world: World, members: DataFrame, edges: DataFrame, arms: list[str]) -> tuple[pd.DataFrame, pd.DataFrame]:
-    """Serve a published design to the marketplace, which is small enough to collect. Returns responses and feedback."""
-    network, rng = world.network, np.random.default_rng(0)
-    groups: pd.DataFrame = members.where("arm is not null").select("member", "arm").toPandas()
-    groups = groups.astype({"member": int}).sort_values("member")
-    arm = np.zeros(network.members, int)
-    arm[groups["member"]] = groups["arm"].map(arms.index)
+def _numbered(table: DataFrame) -> pd.DataFrame:
+    """The marketplace is small enough to collect, and its ids are numbers."""
+    frame: pd.DataFrame = table.toPandas()
+    return frame.astype({name: int for name in ("member", "producer", "consumer") if name in frame})
 
-    served: pd.DataFrame = edges.where("producer_cell >= 0").select("producer", "consumer", "p").toPandas()
-    served = served.astype({"producer": int, "consumer": int}).sort_values(["consumer", "producer"])
-    keys = network.consumer * network.members + network.producer
-    numbers = np.searchsorted(keys, served["consumer"] * network.members + served["producer"])
-    feedback = world.feedback(numbers, served["p"].to_numpy(), rng)
-    totals = np.bincount(served["producer"], feedback, network.members).astype(float)
-    engagement = world.responses(arm, totals, rng.normal(size=network.members))
-    responses = pd.DataFrame({"member": groups["member"], "engagement": engagement[groups["member"]]})
-    return responses, served[["producer", "consumer"]].assign(feedback=feedback)
+
+def play(
+    world: FeedWorld, config: Config, groups: DataFrame, boosts: DataFrame, producer_boosts: DataFrame | None
+) -> tuple[pd.DataFrame, pd.DataFrame]:
+    """Serve a published design as a ranker would. `groups` is from `assign`. Returns the responses and the feedback."""
+    live, rng = world.feed.live, np.random.default_rng(0)
+    cells = _numbered(groups.select("member", cell_of(config, F.col("group"), F.col("arm")).alias("cell")))
+    cell = cells.sort_values("member")["cell"].to_numpy()
+
+    pairs = pd.DataFrame({"producer": live.producer, "consumer": live.consumer})
+    factors = pairs.merge(_numbered(boosts), how="left")["boost"]
+    if producer_boosts is not None:
+        factors = factors.fillna(pairs.merge(_numbered(producer_boosts), how="left")["boost"])
+    likes = world.likes(partial(world.feed.served_attention, cell, factors.fillna(1.0).to_numpy()), rng)
+
+    engagement = world.responses(arm_served(cell), live.by_producer(likes), rng.normal(size=live.members))[:, 0]
+    responses = pd.DataFrame({"member": np.arange(live.members), "engagement": engagement})
+    feedback = pairs.assign(feedback=likes.astype(int))
+    return responses[in_arm(cell)], feedback[in_arm(cell)[live.producer] & (likes > 0)]

@@ -35,6 +35,16 @@ def _favour_the_small(network: Network, rng: np.random.Generator) -> Network:
     return network.scored(scores, scores / np.sqrt(network.producer_degree[network.producer]))
 
 
+def gently_favour_the_small(network: Network, whim: float = 0.0) -> Network:
+    """The control's scores, and a treatment that multiplies them by degree^−0.3. A sorted feed magnifies that.
+
+    With `whim`, the treatment also likes each producer by a lognormal factor with that σ, which no trait predicts.
+    """
+    liking = np.maximum(network.producer_degree, 1) ** -0.3
+    liking *= np.random.default_rng(0).lognormal(0, whim, network.members)
+    return network.scored(network.p[0], network.p[0] * liking[network.producer])
+
+
 def _popularity(members: int, rng: np.random.Generator) -> np.ndarray:
     """Pareto weights with a tail index of 1.5: a finite mean, and no finite variance."""
     return rng.permutation(((np.arange(members) + 0.5) / members) ** (-1 / 1.5))

@@ -5,14 +5,15 @@ from dataclasses import replace
 from typing import Any
 
 from pyspark import RDD
-from pyspark.sql import SparkSession
+from pyspark.sql import DataFrame, SparkSession
 from pyspark.sql import functions as F
 
 from oasis_spark import progress
 from oasis_spark.config import Config
-from oasis_spark.design.graph import Request, read_graph
+from oasis_spark.design.graph import Graph, Request, read_graph
 from oasis_spark.design.hashing import uniform
 from oasis_spark.design.ids import member_text
+from oasis_spark.design.roster import with_cell
 from oasis_spark.errors import InputError, Notice
 from oasis_spark.inference.estimators import ESTIMATORS, Registry
 from oasis_spark.inference.performance import Performance
@@ -25,6 +26,7 @@ from oasis_spark.simulation.summary import advice, summarise
 # Unless the settings say otherwise. A repeat needs only the standard error from its bootstrap.
 QUICK = {"solver": {"method": "projection"}, "estimate": {"bootstrap": 200}}
 BUILT_IN = {"name": "study", "arms": [{"name": "control"}, {"name": "treatment"}]}  # the defaults are the paper's
+STEERED = {"compensation": {"new_edges": True, "jitter": 0.3}}  # what the study of feeds adds
 
 _REPEATS_IN_A_TASK = 10
 Work = Callable[[Any, Iterable[int], Config, Registry], list[Answer]]
@@ -65,21 +67,64 @@ def design_study(spark: SparkSession, repeats: int, config: Config) -> list[Perf
     return _generated(spark, studies.MIXINGS, "clusters with mixing", studies.design_repeats, repeats, config)
 
 
-def rehearsal(request: Request, repeats: int) -> tuple[list[Performance], list[Notice]]:
-    """The graph is packed in one task and read from there by the others. It never reaches the driver."""
+def feed_study(spark: SparkSession, repeats: int, config: Config) -> list[Performance]:
+    return _generated(
+        spark, studies.NEW_SHARES, "a feed whose share of new edges is", studies.rival_repeats, repeats, config
+    )
+
+
+STUDIES = {"paper": paper_study, "designs": design_study, "feeds": feed_study}
+
+
+def _network_rows(graph: Graph, share: float) -> DataFrame:
+    """As `studies.pack_network` takes them, for a share of the consumers and of the listed members."""
+    config, roster, sides = graph.config, graph.roster, ("producer", "consumer")
+    rows = graph.edges.select(
+        *(member_text(config, F.col(side), side).alias(side) for side in sides),
+        *("strength", *(f"p_{k}" for k in range(len(config.arms)))),
+    )
+    if roster:
+        listed = roster.frame.select(*(F.col("member").alias(side) for side in sides))
+        rows = rows.unionByName(listed, allowMissingColumns=True)
+    if share < 1:
+        rows = rows.where(uniform("rehearsal", F.col("consumer")) < share)
+    for side in sides if graph.assignment.clusters else ():
+        rows = with_cell(rows, F.col(side), roster, config, prefix=f"{side}_").drop(f"{side}_cell")
+    return rows.withColumn("bipartite", F.lit(config.edges.bipartite))
+
+
+def _with_new_share(config: Config, graph: Graph) -> tuple[Config, list[str]]:
+    """The settings with the moving feed's share of new edges, and a note on where that came from."""
+    settings = config.simulate
+    if settings.new_share is not None or not set(settings.chosen_worlds) & {"moving", "moving_aa", "posting"}:
+        return config, []
+    if graph.new_share is None:
+        share = studies.DEFAULT_NEW_SHARE
+        source = "which is a guess. Set edges.time to measure it, or simulate.new_share to choose it"
+    else:
+        share, source = graph.new_share, "as in the log's last days"
+    simulate = settings.model_copy(update={"new_share": share})
+    return config.model_copy(update={"simulate": simulate}), [
+        f"The moving feed aims at {share:.0%} new edges, {source}."
+    ]
+
+
+def rehearsal(request: Request, repeats: int) -> tuple[list[Performance], list[Notice], list[str]]:
+    """Also returns warnings and notes. The graph is packed in one task, and never reaches the driver."""
     config, settings, notices = request.config, request.config.simulate, []
     # Even a rehearsal of pilot targets needs every score, to know the truth.
     full = config.model_copy(update={"compensation": config.compensation.model_copy(update={"targets": "full"})})
     with Cache() as cache:
         progress.stage("Reading and checking the edges")
-        graph = read_graph(replace(request, members=None, config=full), cache, everything=True)
-        rows = graph.edges.select(
-            *(member_text(config, F.col(side), side).alias(side) for side in ("producer", "consumer")),
-            *("strength", F.lit(config.edges.bipartite).alias("bipartite")),
-            *(f"p_{k}" for k in range(len(config.arms))),
-        )
-        if (share := settings.max_edges / graph.counts.edges) < 1:
-            rows = rows.where(uniform("rehearsal", F.col("consumer")) < share)
+        graph = read_graph(replace(request, config=full), cache, everything=True)
+        share = settings.max_edges / max(graph.counts.edges, graph.roster.size if graph.roster else 0)
+        rows = _network_rows(graph, share)
+        config, notes = _with_new_share(config, graph)
+        if graph.assignment.table:
+            notes.append(
+                "Each repeat draws its own groups by the shares in the settings, so those in --members go unused."
+            )
+        if share < 1:
             message = (
                 f"The graph has more than simulate.max_edges, so the rehearsal used {share:.1%} of its consumers."
                 " Producers have smaller audiences in it, and its errors are those of a smaller experiment. Raise the"
@@ -100,4 +145,4 @@ def rehearsal(request: Request, repeats: int) -> tuple[list[Performance], list[N
             "No repeat had two measured members in every arm. Use a larger graph or larger measured shares."
         )
     summary = summarise(answers, config.estimate.confidence)
-    return summary, notices + advice(summary)
+    return summary, notices + advice(summary), notes

@@ -5,7 +5,7 @@ from functools import cached_property
 
 import numpy as np
 
-from oasis_spark.arrays import Floats, Ints
+from oasis_spark.arrays import Flags, Floats, Ints
 
 
 @dataclass(frozen=True)
@@ -41,7 +41,34 @@ class Network:
 
     def scored(self, *scores: Floats) -> "Network":
         """The same graph with these scores, one array for each arm."""
-        return replace(self, p=np.array([score / self.by_consumer(score)[self.consumer] for score in scores]))
+        even = 1 / self.consumer_degree[self.consumer]
+        totals = [self.by_consumer(score)[self.consumer] for score in scores]
+        p = [
+            np.divide(score, total, out=even.copy(), where=total > 0)
+            for score, total in zip(scores, totals, strict=True)
+        ]
+        return replace(self, p=np.array(p))
+
+    def keeping(self, edges: Flags | Ints) -> "Network":
+        """The same members with only these edges. Their `p` are not normalised again."""
+        return replace(
+            self,
+            producer=self.producer[edges],
+            consumer=self.consumer[edges],
+            p=self.p[:, edges],
+            strength=self.strength[edges],
+        )
+
+    @property
+    def keys(self) -> Ints:
+        """A number for each pair, which rises with the order of the edges."""
+        return self.consumer.astype(np.int64) * self.members + self.producer
+
+    def numbers_of(self, other: "Network") -> Ints:
+        """For each of the other's edges, its number here, or -1."""
+        keys, wanted = self.keys, other.keys
+        found = np.searchsorted(keys, wanted).clip(max=len(keys) - 1)
+        return np.where(keys[found] == wanted, found, -1)
 
 
 def from_pairs(members: int, producer: Ints, consumer: Ints) -> Network:

@@ -8,9 +8,11 @@ from scipy import stats
 from oasis_spark.arrays import Floats, Ints
 from oasis_spark.cells import MEASURED, REST, arm_served, cell_count, in_arm, measured_cell
 from oasis_spark.config import Config
+from oasis_spark.inference.effects import Effect
 from oasis_spark.inference.estimators import ESTIMATORS, Registry
 from oasis_spark.inference.estimators.network import NETWORK
 from oasis_spark.simulation.graphs import PAPER_CLUSTERS
+from oasis_spark.simulation.network import Network
 from oasis_spark.simulation.observation import analyse, observe
 from oasis_spark.simulation.trial import Trial, design_in_memory, draw_cells, draw_jitter
 from oasis_spark.simulation.worlds import World
@@ -27,74 +29,101 @@ class Answer:
     covered: bool
     rejected: bool  # the interval leaves out 0
     fell_back: bool = False
-    disturbance: float = 0.0
+    disturbance: float = 0.0  # the share of the average consumer's attention that the boosts moved
+    planned_disturbance: float = 0.0  # the same as the design reckons it, from probabilities
 
 
-def _setting(world: World, config: Config, arm: int) -> str:
-    return world.name if len(config.arms) == 2 else f"{world.name},arm={config.arms[arm].name}"
+@dataclass(frozen=True)
+class Truth:
+    """Of one response in one world."""
+
+    name: str
+    means: Floats  # if everyone had each arm
+    inert: bool = False  # the arms make no difference to anyone's response
+
+    def setting(self, config: Config, arm: int) -> str:
+        return self.name if len(config.arms) == 2 else f"{self.name},arm={config.arms[arm].name}"
 
 
-def _plain_answers(world: World, config: Config, name: str, cell: Ints, responses: Floats) -> list[Answer]:
+def plain_answers(truth: Truth, config: Config, name: str, cell: Ints, responses: Floats) -> list[Answer]:
     """Welch's comparison of the measured members."""
     answers = []
     for arm in range(1, len(config.arms)):
         control, treated = responses[cell == measured_cell(0)], responses[cell == measured_cell(arm)]
-        estimate, truth = treated.mean() - control.mean(), world.truth[arm] - world.truth[0]
+        estimate, effect = treated.mean() - control.mean(), truth.means[arm] - truth.means[0]
         error = float(np.hypot(stats.sem(control), stats.sem(treated)))
         half = error * stats.t.ppf((1 + config.estimate.confidence) / 2, len(control) + len(treated) - 2)
-        verdicts = bool(abs(estimate - truth) <= half), bool(abs(estimate) > half)
-        answers.append(Answer(_setting(world, config, arm), name, world.truth[0], truth, estimate, error, *verdicts))
+        verdicts = bool(abs(estimate - effect) <= half), bool(abs(estimate) > half)
+        answers.append(Answer(truth.setting(config, arm), name, truth.means[0], effect, estimate, error, *verdicts))
+    return answers
+
+
+def readout_answers(truth: Truth, config: Config, rows: list[Effect], moved: float, planned: float) -> list[Answer]:
+    answers = []
+    for row in rows:
+        if row.effect is None or row.std_error is None or row.ci_low is None or row.ci_high is None:
+            continue
+        if row.estimator == NETWORK and not truth.inert:
+            continue  # the true network effect is known only where it is 0
+        arm = config.arm_names.index(row.arm)
+        effect = truth.means[arm] - truth.means[0]
+        answers.append(
+            Answer(
+                setting=truth.setting(config, arm),
+                estimator=row.estimator,
+                true_control_mean=truth.means[0],
+                true_effect=effect,
+                estimate=row.effect,
+                std_error=row.std_error,
+                covered=bool(row.ci_low <= effect <= row.ci_high),
+                rejected=not row.ci_low <= 0 <= row.ci_high,
+                fell_back=row.fell_back,
+                disturbance=moved,
+                planned_disturbance=planned,
+            )
+        )
     return answers
 
 
 def _answers(
     trial: Trial, world: World, config: Config, estimators: Registry, rng: np.random.Generator
 ) -> list[Answer]:
-    luck = rng.normal(size=world.network.members)
-    seen = arm_served(trial.cell)
-    ideal = world.responses(seen, world.deliver(world.target[seen, np.arange(len(seen))], rng), luck)
-    answers = _plain_answers(world, config, "oracle", trial.cell, ideal)
-    members = observe(trial, world, luck, rng, not config.pilot, config.estimate.curve_edges)
-    for row in analyse(members, world.network, config, estimators):
-        if row.effect is None or row.std_error is None or row.ci_low is None or row.ci_high is None:
-            continue
-        arm = config.arm_names.index(row.arm)
-        control, truth = world.truth[0], world.truth[arm] - world.truth[0]
-        if row.estimator == NETWORK and not world.inert:
-            continue  # the true network effect is known only where it is 0
-        verdicts = bool(row.ci_low <= truth <= row.ci_high), not row.ci_low <= 0 <= row.ci_high
-        setting = _setting(world, config, arm)
-        answers.append(
-            Answer(
-                setting,
-                row.estimator,
-                control,
-                truth,
-                row.effect,
-                row.std_error,
-                *verdicts,
-                row.fell_back,
-                trial.disturbance,
-            )
-        )
-    return answers
+    luck, truth = rng.normal(size=world.network.members), Truth(world.name, world.truth, world.inert)
+    arm = arm_served(trial.cell)
+    ideal = world.responses(arm, world.deliver(world.target[arm, np.arange(len(arm))], rng), luck)
+    seen = observe(trial, world, luck, rng, not config.pilot, config.estimate.curve_edges)
+    rows = analyse(seen, config, estimators).effects
+    return [
+        *plain_answers(truth, config, "oracle", trial.cell, ideal),
+        *readout_answers(truth, config, rows, trial.disturbance, trial.disturbance),
+    ]
+
+
+def draw_assignment(network: Network, config: Config, number: int) -> tuple[Ints, Floats] | None:
+    """A repeat's cells and jitter, or None for an assignment that `design` would refuse."""
+    seed = [config.simulate.seed, number]
+    cell = draw_cells(network, config, np.random.default_rng(seed))
+    if np.bincount(cell[in_arm(cell)], minlength=cell_count(len(config.arms)))[MEASURED].min() < 2:
+        return None
+    return cell, draw_jitter(network, config, np.random.default_rng([*seed, 2]))
+
+
+def world_rng(name: str, config: Config, number: int) -> np.random.Generator:
+    """Seeded by the world's name, so that its answers do not depend on which others are run."""
+    return np.random.default_rng([config.simulate.seed, number, *name.encode()])
 
 
 def repeat(worlds: list[World], config: Config, number: int, estimators: Registry = ESTIMATORS) -> list[Answer]:
-    """Worlds on the same network share the design. An assignment that `design` would refuse gives no answers."""
-    seed = [config.simulate.seed, number]
-    cell = draw_cells(worlds[0].network, config, np.random.default_rng(seed))
-    if np.bincount(cell[in_arm(cell)], minlength=cell_count(len(config.arms)))[MEASURED].min() < 2:
+    """Worlds on the same network share the design."""
+    if not worlds or not (assignment := draw_assignment(worlds[0].network, config, number)):
         return []
-    jitter = draw_jitter(worlds[0].network, config, np.random.default_rng([*seed, 2]))
+    cell, jitter = assignment
     trials: dict[int, Trial] = {}
     answers = []
     for world in worlds:
         if id(world.network) not in trials:
             trials[id(world.network)] = design_in_memory(world.network, cell, config, jitter)
-        # Seeded by the world's name, so that its answers do not depend on which others are run.
-        rng = np.random.default_rng([*seed, *world.name.encode()])
-        answers += _answers(trials[id(world.network)], world, config, estimators, rng)
+        answers += _answers(trials[id(world.network)], world, config, estimators, world_rng(world.name, config, number))
     return answers
 
 
@@ -112,5 +141,5 @@ def cluster_baseline(worlds: list[World], config: Config, number: int) -> list[A
     for world in worlds:
         total = np.bincount(network.producer[edges], world.feedback(edges, served, rng), network.members).astype(float)
         responses = world.responses(seen, total, rng.normal(size=network.members))
-        answers += _plain_answers(world, config, "cluster", cell, responses)
+        answers += plain_answers(Truth(world.name, world.truth), config, "cluster", cell, responses)
     return answers

@@ -10,13 +10,19 @@ import pyarrow as pa
 import pyarrow.compute as pc
 from threadpoolctl import threadpool_limits
 
+from oasis_spark.arrays import Ints
 from oasis_spark.config import Compensation, Config
 from oasis_spark.inference.estimators import ESTIMATORS, Registry
-from oasis_spark.simulation.graphs import planted
+from oasis_spark.runtime.batches import matrix
+from oasis_spark.simulation.feed_repeats import feed_repeat, interleaving
+from oasis_spark.simulation.feed_worlds import feed_worlds
+from oasis_spark.simulation.graphs import gently_favour_the_small, heavy_tailed, planted
 from oasis_spark.simulation.network import Network
 from oasis_spark.simulation.repeats import Answer, cluster_baseline, repeat
 from oasis_spark.simulation.worlds import World, paper_worlds, rehearsal_worlds
 
+DEFAULT_NEW_SHARE = 1 / 3
+NEW_SHARES = (DEFAULT_NEW_SHARE, 0.75)
 MIXINGS = (0.0, 0.02, 0.05, 0.1, 0.2, 0.4, 0.7, 1.0)
 
 
@@ -37,9 +43,31 @@ def rehearsal_repeats(
     packed: bytes, numbers: Iterable[int], config: Config, estimators: Registry = ESTIMATORS
 ) -> list[Answer]:
     settings = config.simulate
-    worlds = rehearsal_worlds(pickle.loads(packed), list(settings.worlds), settings.noise, settings.seed)
+    network, names, numbers = pickle.loads(packed), settings.chosen_worlds, list(numbers)
+    new_share = DEFAULT_NEW_SHARE if settings.new_share is None else settings.new_share
+    still = rehearsal_worlds(network, names, settings.noise, settings.seed)
+    moving = feed_worlds(network, names, new_share, settings.noise, settings.seed)
     with threadpool_limits(1):
-        return [answer for number in numbers for answer in repeat(worlds, config, number, estimators)]
+        return [
+            a
+            for n in numbers
+            for a in repeat(still, config, n, estimators) + feed_repeat(moving, config, n, estimators)
+        ]
+
+
+def rival_repeats(
+    new_share: float, numbers: Iterable[int], config: Config, estimators: Registry = ESTIMATORS
+) -> list[Answer]:
+    """OASIS and counterfactual interleaving, in one moving feed on a heavy-tailed graph."""
+    settings = config.simulate
+    graph = gently_favour_the_small(heavy_tailed(20_000, 15, settings.seed + 1))
+    [world] = feed_worlds(graph, ["moving"], new_share, settings.noise, settings.seed)
+    with threadpool_limits(1):
+        return [
+            replace(answer, setting=f"{answer.setting},new={new_share:.2f}")
+            for number in numbers
+            for answer in feed_repeat([world], config, number, estimators) + interleaving(world, config, number)
+        ]
 
 
 def design_repeats(
@@ -63,7 +91,8 @@ def design_repeats(
 
     def renamed(answer: Answer, name: str) -> Answer:
         """Only a design's own headline is charged with its nudges."""
-        return replace(answer, estimator=name, disturbance=answer.disturbance if answer.estimator == "dose" else 0.0)
+        moved = answer.disturbance if answer.estimator == "dose" else 0.0
+        return replace(answer, estimator=name, disturbance=moved, planned_disturbance=moved)
 
     with threadpool_limits(1):
         return [
@@ -76,14 +105,34 @@ def design_repeats(
 
 
 def pack_network(batches: Iterable[pa.RecordBatch]) -> Iterable[pa.RecordBatch]:
-    """Edges to one row that holds their `Network`. Members are numbered in the order of their ids."""
-    table = pa.Table.from_batches(list(batches))
-    ends = pa.chunked_array([*table["producer"].chunks, *table["consumer"].chunks]).combine_chunks().dictionary_encode()
-    rank = np.argsort(np.asarray(pc.sort_indices(ends.dictionary)))
-    producer, consumer = np.split(rank[np.asarray(ends.indices)], 2)
+    """Edges to one row that holds their `Network`. Members are numbered in the order of their ids.
+
+    A row that has no `strength` only names a member, as both its ends.
+    """
+    batches = list(batches)
+    if not batches:
+        return
+    table = pa.Table.from_batches(batches)
+
+    def numbered(suffix: str) -> tuple[Ints, pa.Array]:
+        """The producers' and then the consumers' numbers, and the ids in their order."""
+        ends = pa.chunked_array([*table[f"producer{suffix}"].chunks, *table[f"consumer{suffix}"].chunks])
+        encoded = ends.combine_chunks().dictionary_encode()
+        order = np.asarray(pc.sort_indices(encoded.dictionary))
+        return np.argsort(order)[np.asarray(encoded.indices)], encoded.dictionary.take(order)
+
+    ends, ids = numbered("")
+    producer, consumer = np.split(ends, 2)
     order = np.lexsort((producer, consumer))
-    p = np.array([np.asarray(table[name])[order] for name in table.column_names if name.startswith("p_")])
-    network = Network(len(rank), producer[order], consumer[order], p, np.asarray(table["strength"])[order])
+    order = order[np.asarray(table["strength"].is_valid())[order]]
+    if not len(order):
+        return
+    p, strength = matrix(table, "p")[:, order], np.asarray(table["strength"])[order]
+    network = Network(len(ids), producer[order], consumer[order], p, strength)
     if table["bipartite"][0].as_py():
-        network = replace(network, side=(network.consumer_degree > 0).astype(int))
+        network = replace(network, side=np.asarray(pc.starts_with(ids, "c:")).astype(int))
+    if "producer_cluster" in table.column_names:
+        cluster = np.empty(len(ids), int)
+        cluster[ends] = numbered("_cluster")[0]
+        network = replace(network, cluster=cluster)
     yield pa.record_batch([pa.array([pickle.dumps(network)], pa.binary())], ["network"])

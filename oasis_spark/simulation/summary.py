@@ -13,7 +13,14 @@ from oasis_spark.inference.estimators.network import NETWORK
 from oasis_spark.inference.performance import Performance
 from oasis_spark.simulation.repeats import Answer
 
-_COMPARISONS = ("cluster", "cluster_unadjusted", "oasis", "hybrid", "oracle")  # what studies set beside the estimators
+_COMPARISONS = (
+    "cluster",
+    "cluster_unadjusted",
+    "oasis",
+    "hybrid",
+    "interleaving",
+    "oracle",
+)  # what studies set beside the estimators
 
 
 def summarise(answers: Iterable[Answer], confidence: float) -> list[Performance]:
@@ -44,6 +51,7 @@ def summarise(answers: Iterable[Answer], confidence: float) -> list[Performance]
                     detectable_effect=float(detectable_errors * error),
                     fallback_rate=fell_back,
                     disturbance=disturbance,
+                    planned_disturbance=float(np.mean([answer.planned_disturbance for answer in group])),
                     **{f"error_p{k:02}": float(np.percentile(errors, k)) for k in (5, 25, 50, 75, 95)},
                 )
             )

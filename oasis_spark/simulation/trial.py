@@ -6,11 +6,12 @@ from functools import cached_property
 import numpy as np
 
 from oasis_spark.arrays import Floats, Ints
-from oasis_spark.cells import POOL, REST, arm_of, in_arm, is_measured
+from oasis_spark.cells import POOL, REST, arm_of, arm_served, in_arm, is_measured
 from oasis_spark.config import Config
 from oasis_spark.inference.feedback import EdgeRows
 from oasis_spark.simulation.network import Network
 from oasis_spark.solver.loop import Plan, solve_whole
+from oasis_spark.solver.pooling import SIZE_CLASSES, NewEdgeRule, Pooling, size_class
 from oasis_spark.solver.problem import Part
 
 
@@ -34,6 +35,22 @@ class Trial:
     cell: Ints
     served: Floats
     jitter: Floats | float = 0.0  # the share of each member's target that was added to it
+    producer_boosts: Floats | None = None  # of each member, for pairs that the network lacks
+
+    def factors(self, live: Network, logged: Ints) -> Floats:
+        """What the ranker multiplies each live edge's score by, for a consumer in the pool.
+
+        `logged` is each live edge's number in the network, or -1.
+        """
+        network, base = self.network, self.network.p[0]
+        ratio = np.divide(self.served, base, out=np.ones(len(base)), where=base > 0)
+        # As in `boosts/`, unmeasured parents have 1 unless they are shut out.
+        unmeasured = np.flatnonzero(~is_measured(self.cell)[network.producer] & (ratio > 0) & (base > 0))
+        scale = np.ones(network.members)
+        scale[network.consumer[unmeasured]] = ratio[unmeasured]
+        by_pair = np.where(base > 0, ratio / scale[network.consumer], 1.0)
+        by_producer = 1.0 if self.producer_boosts is None else self.producer_boosts[live.producer]
+        return np.where(logged >= 0, by_pair[logged], by_producer)
 
     @cached_property
     def arm(self) -> Ints:
@@ -82,6 +99,26 @@ class Problem:
     fixed: float
 
 
+def pooled_readings(network: Network, cell: Ints, config: Config) -> tuple[Pooling, Floats]:
+    """Also each member's reading of its exposure under each arm, shape (members, arms)."""
+    arms, ranking = len(network.p), arm_served(cell)
+    shares = np.bincount(ranking, minlength=arms) / network.members
+    exposures = network.strength * network.p
+    if config.pilot:
+        exposures = exposures * (ranking[network.consumer] == np.arange(arms)[:, None]) / shares[:, None]
+    readings = np.transpose([network.by_producer(exposure) for exposure in exposures])
+    class_sums = np.zeros((SIZE_CLASSES, arms))
+    np.add.at(class_sums, size_class(network.producer_degree[in_arm(cell)]), readings[in_arm(cell)])
+    return Pooling(class_sums, shares, config.pilot), readings
+
+
+def producer_boosts(network: Network, cell: Ints, config: Config, jitter: Floats | float) -> Floats:
+    (pooling, readings), size = pooled_readings(network, cell, config), config.compensation.jitter or 0.0
+    rule = NewEdgeRule(pooling, float(np.mean(cell == POOL)), size, *config.risk.new_edge_bounds)
+    draw = np.broadcast_to(jitter / (size or 1), network.members)
+    return np.where(is_measured(cell), rule.factors(readings, network.producer_degree, arm_served(cell), draw), 1.0)
+
+
 def build_problem(network: Network, cell: Ints, config: Config, jitter: Floats | float = 0.0) -> Problem:
     base, n = network.p[0], network.members
     consumer_cell = cell[network.consumer]
@@ -98,7 +135,12 @@ def build_problem(network: Network, cell: Ints, config: Config, jitter: Floats |
         shares = np.bincount(arm_of(cell[in_arm(cell)]), minlength=len(network.p)) / n
         wanted = np.where(arm_of(consumer_cell[edges]) == arm, wanted / shares[arm], 0.0)
     gap = np.bincount(producer, strength * (wanted - unsteered[edges]), n).astype(float)
-    to_aim = gap + jitter * np.bincount(producer, strength * wanted, n)
+    target = np.bincount(producer, strength * wanted, n)
+    if config.compensation.targets == "pooled":
+        pooling, readings = pooled_readings(network, cell, config)
+        pooled = pooling.exposures(readings, network.producer_degree)[np.arange(n), arm_served(cell)]
+        gap, target = np.where(is_measured(cell), gap + pooled - target, 0.0), pooled
+    to_aim = gap + jitter * target
 
     variables = edges[(consumer_cell[edges] == POOL) & (strength * base[edges] > 0)]
     producer, consumer = network.producer[variables], network.consumer[variables]
@@ -122,4 +164,5 @@ def design_in_memory(network: Network, cell: Ints, config: Config, jitter: Float
         taken = np.bincount(network.consumer[problem.variables], x - problem.part.base, network.members)
         scale = 1 - taken / np.where(problem.others > 0, problem.others, 1)
         served[problem.rescaled] *= scale.clip(risk.s_min, risk.s_max)[network.consumer[problem.rescaled]]
-    return Trial(network, cell, served, jitter)
+    by_producer = producer_boosts(network, cell, config, jitter) if config.compensation.new_edges else None
+    return Trial(network, cell, served, jitter, by_producer)

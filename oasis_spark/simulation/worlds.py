@@ -2,14 +2,24 @@
 
 from collections.abc import Callable
 from dataclasses import dataclass, replace
-from functools import cached_property
+from functools import cached_property, partial
 
 import numpy as np
-from scipy import special, stats
+from scipy import special
 
 from oasis_spark.arrays import Floats, Ints
 from oasis_spark.simulation.graphs import paper_graph
 from oasis_spark.simulation.network import Network
+
+
+def over_counts(respond: Callable[[Floats], Floats], mean: Floats) -> Floats:
+    """The expected response to a Poisson total: summed where it is small, and from two points where it is large."""
+    summed, chance = np.zeros(len(mean)), np.exp(-mean)
+    for count in range(100):
+        summed = summed + chance * respond(np.full(len(mean), float(count)))
+        chance = chance * mean / (count + 1)
+    low, high = (respond(np.maximum(mean + sign * np.sqrt(mean), 0)) for sign in (-1, 1))
+    return np.where(mean < 40, summed, (low + high) / 2)
 
 
 @dataclass(frozen=True)
@@ -41,15 +51,8 @@ class World:
         """The population's mean response if everyone had each arm."""
         if not self.counts:
             return np.array([self.respond(w, z).mean() for w, z in zip(self.seen, self.target, strict=True)])
-        return np.array([self._over_counts(w, z).mean() for w, z in zip(self.seen, self.target, strict=True)])
-
-    def _over_counts(self, seen: Floats, mean: Floats) -> Floats:
-        """The expectation over a Poisson total: summed where it is small, and from two points where it is large."""
-        summed = np.zeros(len(mean))
-        for count in range(100):
-            summed += stats.poisson.pmf(count, mean) * self.respond(seen, np.full(len(mean), float(count)))
-        low, high = (self.respond(seen, np.maximum(mean + sign * np.sqrt(mean), 0)) for sign in (-1, 1))
-        return np.where(mean < 40, summed, (low + high) / 2)
+        by_arm = zip(self.seen, self.target, strict=True)
+        return np.array([over_counts(partial(self.respond, seen), mean).mean() for seen, mean in by_arm])
 
     def deliver(self, expected: Floats, rng: np.random.Generator) -> Floats:
         return rng.poisson(expected).astype(float) if self.counts else expected

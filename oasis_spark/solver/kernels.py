@@ -1,23 +1,13 @@
 """The compiled loops over consumers: the projection on their constraints, and the certificate's greedy fill."""
 
-from collections.abc import Callable
-from typing import Any
-
-import numba
 import numpy as np
 
 from oasis_spark.arrays import Floats, Ints
+from oasis_spark.compiled import compiled
 from oasis_spark.solver.problem import Part
 
 
-def _compiled(function: Callable[..., Any]) -> Callable[..., Any]:
-    try:
-        return numba.njit(cache=True, error_model="numpy")(function)
-    except RuntimeError:  # nowhere to write the cache, as in a read-only container
-        return numba.njit(error_model="numpy")(function)
-
-
-@_compiled
+@compiled
 def _fit_sum(
     first: int, last: int, wanted: float, point: Floats, step_size: Floats, base: Floats,
     r_min: float, r_max: float, free: Ints, x: Floats,
@@ -73,7 +63,7 @@ def _fit_sum(
                 x[e] += fraction * (bound * base[e] - x[e])
 
 
-@_compiled
+@compiled
 def _project(
     starts: Ints, point: Floats, step_size: Floats, base: Floats, low: Floats, high: Floats, r_min: float, r_max: float
 ) -> Floats:
@@ -90,7 +80,7 @@ def _project(
     return x
 
 
-@_compiled
+@compiled
 def _best_fill(gain: Floats, room: Floats, count: int, budget: float) -> float:
     """The most that Σ gain·amount can be when the amounts, each at most its room, add up to `budget`.
 
@@ -125,7 +115,7 @@ def _best_fill(gain: Floats, room: Floats, count: int, budget: float) -> float:
     return value
 
 
-@_compiled
+@compiled
 def _max_gain(
     starts: Ints, producer: Ints, strength: Floats, base: Floats, low: Floats, high: Floats,
     r_min: float, r_max: float, residual: Floats,

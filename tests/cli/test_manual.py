@@ -16,11 +16,7 @@ from oasis_spark import api
 from oasis_spark.cli.main import app, main
 from oasis_spark.inference.estimators import ESTIMATORS
 from oasis_spark.settings import known_keys
-from tests.support import FORMAT_1, ROOT, SIX, by_estimator, need
-
-
-def blocks(page, language):
-    return re.findall(rf"```{language}\n(.*?)```", (ROOT / page).read_text(), re.DOTALL)
+from tests.support import FORMAT_1, ROOT, SIX, blocks, by_estimator, need, serving_example
 
 
 @pytest.fixture(scope="module")
@@ -91,10 +87,9 @@ def test_the_tutorial_runs(demo, oasis, spark, graphframes_jars, monkeypatch):
 
 
 def test_the_serving_example_gives_the_published_hash_and_the_designs_probabilities():
-    scope = {}
-    exec(blocks("docs/operations.md", "python")[0], scope)
+    scope = serving_example()
     assert scope["u"]("creator-boost", "zoë") == 0.08534298434781051
-    boosted = scope["rerank"]("3", {"1": 2, "6": 3, "2": 5}, {("1", "3"): 2.5, ("6", "3"): 5})
+    boosted = scope["rerank"]("3", {"1": 2, "6": 3, "2": 5}, {("1", "3"): 2.5, ("6", "3"): 5}, {})
     assert [score / sum(boosted.values()) for score in boosted.values()] == pytest.approx([0.2, 0.6, 0.2])
 
 

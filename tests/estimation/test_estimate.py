@@ -72,15 +72,24 @@ def test_feedback_that_leaves_out_the_shadows_drops_dose(spark):
     assert {"shadow_feedback_missing"} == {code for code in codes(result.diagnostics) if "feedback" in code}
 
 
-def test_feedback_on_unknown_consumers_and_a_population_without_shadows_are_warned_of(spark, tmp_path):
+def test_feedback_on_unknown_consumers_and_a_population_without_shadows_get_no_headline(spark, tmp_path):
     members = pd.read_parquet(RUN / "members")
     members[members.group == "measured"].to_csv(tmp_path / "measured.csv", columns=["member"], index=False)
     feedback = spark.read.parquet(str(RUN / "edges")).selectExpr("producer", "'stranger' consumer", "p feedback")
     overrides = [f"estimate.population={tmp_path}/measured.csv"]
-    result = api.estimate(spark, RUN, FORMAT_1 / "responses.csv", feedback=feedback, overrides=overrides)
-    expected = {"no_feedback_curve", "no_shadow", "weak_instruments", "sample_ratio_mismatch"}
-    assert expected <= set(codes(result.diagnostics))
+    result = api.estimate(spark, RUN, FORMAT_1 / "responses.csv", feedback=feedback, overrides=overrides, out=tmp_path)
+    expected = {"new_edges", "no_shadow", "weak_instruments", "sample_ratio_mismatch"}
+    assert expected <= set(codes(result.diagnostics)) and "spells their ids" in result._repr_html_()
     assert [row.method for row in result.effects.collect()] == ["importance", "importance", "unadjusted"]
+    assert result._summary.lines[0].startswith("No estimator can be trusted here") and "*" not in result._repr_html_()
+    assert len(result.diagnostics["untrusted"]) == 2 and 'class="card"' not in (tmp_path / "report.html").read_text()
+
+
+def test_an_arm_whose_feedback_is_all_zero_has_no_curve(spark):
+    edges = spark.read.parquet(str(RUN / "edges"))
+    feedback = edges.selectExpr("producer", "consumer", "if(producer_cell < 2, p, 0) feedback")
+    result = api.estimate(spark, RUN, FORMAT_1 / "responses.csv", feedback=feedback)
+    assert "no_feedback_curve" in codes(result.diagnostics)
 
 
 @pytest.mark.parametrize("name", ["movietweetings", "congress"])

@@ -6,26 +6,27 @@ from types import SimpleNamespace
 import numpy as np
 import pandas as pd
 import pytest
-import xxhash
 
 from oasis_spark import api
+from oasis_spark.estimation import received
 from oasis_spark.inference.feedback import direction_count
-from oasis_spark.inference.readout import read_out
-from oasis_spark.simulation.graphs import planted
+from oasis_spark.simulation.feed_repeats import play
+from oasis_spark.simulation.feed_worlds import feed_worlds
+from oasis_spark.simulation.graphs import heavy_tailed, planted
 from oasis_spark.simulation.network import from_pairs
-from oasis_spark.simulation.observation import observe, reduce_members
+from oasis_spark.simulation.observation import analyse, observe
 from oasis_spark.simulation.trial import design_in_memory
 from oasis_spark.simulation.worlds import rehearsal_worlds
 from tests.estimation.reference import dose_means, member_doses
-from tests.support import by_estimator, cells_of, codes, config, edge_frame, spark_hash, uneven_network
+from tests.support import by_estimator, cells_of, codes, config, edge_frame, spark_hash, uneven_network, uniform_hash
 
+STEERED = ("compensation.new_edges=true", "compensation.jitter=0.3")
 BASE = ("edges.strength=alpha", "solver.method=projection", "estimate.bootstrap=100")
 
 
-def both_ways(spark, network, settings):
-    """One experiment with the same groups, buckets and responses, which must give the same design and readout."""
-    world, rng = rehearsal_worlds(network, ["hidden_quality"])[0], np.random.default_rng(0)
-    network, number = world.network, np.arange(network.members)
+def designed_both_ways(spark, network, settings):
+    """The same groups and jitter, which must give the same design."""
+    number = np.arange(network.members)
     ids = names = number.astype(str)
     if network.side is not None:  # each side counts from 0, so that the two share ids
         ids = (number - network.side * np.argmax(network.side)).astype(str)
@@ -37,32 +38,89 @@ def both_ways(spark, network, settings):
     design = api.design(spark, spark.createDataFrame(edges), settings, members=spark.createDataFrame(roster))
     groups, served = design.members.toPandas(), design.edges.toPandas()
 
+    units = roster.get("cluster", names)
     cell = cells_of(groups.set_index("member").loc[names].set_axis(number), settings, network.members)
-    draws = [xxhash.xxh64_intdigest(f"jitter:test:{name}".encode(), 42) >> 11 for name in names]
-    trial = design_in_memory(
-        network, cell, settings, (settings.compensation.jitter or 0) * (np.array(draws) / 2**52 - 1)
-    )
+    cell[
+        uniform_hash("test", units) >= 1 - settings.pool_width
+    ] = -1  # a run lists only the pool's compensating members
+    jitter = (settings.compensation.jitter or 0) * (2 * uniform_hash("jitter:test", names) - 1)
+    trial = design_in_memory(network, cell, settings, jitter)
     compared = served.merge(edges.assign(in_memory=trial.served))
     assert len(compared) == len(served) and design.manifest["counts"]["boosts"]
     np.testing.assert_allclose(compared.p, compared.in_memory, atol=1e-9)
+    bucket = spark_hash(units, "bucket 0", 512)
+    return SimpleNamespace(
+        design=design, trial=trial, ids=ids, names=names, bucket=bucket, groups=groups, served=served
+    )
 
-    direction = spark_hash(ids, "direction", direction_count(len(settings.arms)))
-    members = observe(trial, world, rng.normal(size=len(number)), rng, not settings.pilot, direction=direction)
-    members = replace(members, bucket=spark_hash(roster.get("cluster", names), "bucket 0", 512)[cell >= 0])
-    responses = pd.DataFrame({"member": names[cell >= 0], "response": members.values[:, 0]})
-    feedback = edges[["producer", "consumer"]].assign(feedback=world.feedback(np.arange(len(edges)), trial.served, rng))
-    tables = {"responses": spark.createDataFrame(responses), "feedback": spark.createDataFrame(feedback)}
-    result = api.estimate(spark, design, **tables)
 
-    readout = read_out(*reduce_members(members, network, settings))
-    pd.testing.assert_frame_equal(result.effects.toPandas(), pd.DataFrame(readout.effects), rtol=1e-5, atol=1e-7)
-    if not settings.pilot:
-        [fits] = readout.fits.values()
-        share = result.diagnostics["feedback_curve"]["share_of_variance"]
-        assert readout.headline == "dose" and share == pytest.approx(fits["dose"].curve_share, rel=1e-4)
-    doses = member_doses(groups, [(served, 1)], settings.arm_names) if not settings.pilot else None
-    y = responses.set_index("member").response
-    return SimpleNamespace(design=design, trial=trial, tables=tables, result=result, doses=doses, y=y)
+def exported(spark, both, seen):
+    inside, delivered = both.trial.cell >= 0, seen.delivered
+    responses = pd.DataFrame({"member": both.names[inside], "response": seen.members.values[:, 0]})
+    ends = {"producer": both.ids[delivered.producer], "consumer": both.ids[delivered.consumer]}
+    both.y = responses.set_index("member").response
+    feedback = pd.DataFrame(ends | {"feedback": delivered.feedback})
+    return {"responses": spark.createDataFrame(responses), "feedback": spark.createDataFrame(feedback)}
+
+
+def read_out_both_ways(spark, both, seen, settings, new_edges):
+    """The same buckets, feedback and responses, which must give the same readout."""
+    members = replace(seen.members, bucket=both.bucket[both.trial.cell >= 0], values=seen.members.values[:, :1])
+    seen = replace(seen, members=members, bucket=both.bucket)
+    both.tables = exported(spark, both, seen)
+    both.result = api.estimate(spark, both.design, **both.tables)
+    readout = analyse(seen, settings, new_edges=new_edges)
+    expected = pd.DataFrame(readout.effects).assign(metric="response")
+    pd.testing.assert_frame_equal(both.result.effects.toPandas(), expected, rtol=1e-5, atol=1e-7)
+    assert readout.headline == "dose"
+    return readout
+
+
+def both_ways(spark, network, settings):
+    """In a world that stands still."""
+    world, rng = rehearsal_worlds(network, ["hidden_quality"])[0], np.random.default_rng(0)
+    both = designed_both_ways(spark, world.network, settings)
+    direction = spark_hash(both.ids, "direction", direction_count(len(settings.arms)))
+    seen = observe(both.trial, world, rng.normal(size=network.members), rng, not settings.pilot, direction=direction)
+    [fits] = read_out_both_ways(spark, both, seen, settings, new_edges=False).fits.values()
+    diagnostics = both.result.diagnostics
+    assert diagnostics["feedback_curve"]["share_of_variance"] == pytest.approx(fits["dose"].curve_share, rel=1e-4)
+    assert diagnostics["new_edges"] == {"share": 0, "share_in_no_run": 0, "observed": settings.pilot}
+    assert not {"new_edges", "boosts_not_served"} & set(codes(diagnostics))
+    both.doses = member_doses(both.groups, [(both.served, 1)], settings.arm_names) if not settings.pilot else None
+    return both
+
+
+def moving_both_ways(spark, network, settings):
+    """In a sorted feed, served from the design's two tables of factors."""
+    [world], rng = feed_worlds(network, ["moving"], 0.5), np.random.default_rng(0)
+    feed, both = world.feed, designed_both_ways(spark, world.feed.log, settings)
+    pairs = pd.DataFrame({"producer": both.ids[feed.live.producer], "consumer": both.ids[feed.live.consumer]})
+    factors = pairs.merge(both.design.boosts.toPandas(), how="left").boost
+    if settings.compensation.new_edges:
+        factors = factors.fillna(pairs.merge(both.design.producer_boosts.toPandas(), how="left").boost)
+    factors, in_pool = factors.fillna(1).to_numpy(), both.trial.cell[feed.live.consumer] == -1
+    np.testing.assert_allclose(factors[in_pool], both.trial.factors(feed.live, feed.logged)[in_pool], atol=1e-6)
+
+    def played(factors):
+        return play(both.trial, world, factors, rng.normal(size=network.members), rng, settings.pilot)
+
+    seen = played(factors)
+    read_out_both_ways(spark, both, seen, settings, new_edges=True)
+    keys = seen.delivered.consumer * network.members + seen.delivered.producer
+    new_share = np.average(~np.isin(keys, feed.log.keys), weights=seen.delivered.feedback)
+    assert both.result.diagnostics["new_edges"]["share"] == pytest.approx(new_share)
+    assert "boosts_not_served" not in codes(both.result.diagnostics)
+    both.ignoring_the_boosts = lambda: exported(spark, both, played(np.ones(len(factors))))
+    return both
+
+
+def two_sided():
+    one_sided, rng = uneven_network(3000, 2, arms=2), np.random.default_rng(0)
+    network = from_pairs(5000, one_sided.producer, 3000 + one_sided.consumer % 2000)
+    scores = rng.lognormal(size=len(network.producer))
+    network = network.scored(scores, scores / np.sqrt(network.producer_degree[network.producer]))
+    return replace(network, side=(np.arange(5000) >= 3000).astype(int))
 
 
 @pytest.mark.smoke
@@ -89,9 +147,12 @@ def test_a_jittered_design_is_steered_to_its_aims_and_read_out_at_its_targets(sp
 
 
 def test_pilot_targets(spark):
-    result = both_ways(spark, uneven_network(2000, 2, arms=2), config(*BASE, "compensation.targets=pilot")).result
-    assert result.diagnostics["headline"] == "importance"
-    assert {"pilot_targets", "population_after_pilot"} <= set(codes(result.diagnostics))
+    both = both_ways(spark, uneven_network(2000, 2, arms=2), config(*BASE, "compensation.targets=pilot"))
+    assert {"pilot_targets", "population_after_pilot"} <= set(codes(both.result.diagnostics))
+
+    without_feedback = api.estimate(spark, both.design, both.tables["responses"])
+    assert without_feedback.diagnostics["headline"] == "importance"
+    assert "No estimator can be trusted here: pilot scores need" in without_feedback._repr_html_()
 
 
 def test_a_hybrid_design(spark):
@@ -105,12 +166,7 @@ def test_a_hybrid_design(spark):
 
 
 def test_a_bipartite_graph_with_metrics_on_either_side_and_on_both(spark):
-    one_sided, rng = uneven_network(3000, 2, arms=2), np.random.default_rng(0)
-    network = from_pairs(5000, one_sided.producer, 3000 + one_sided.consumer % 2000)
-    scores = rng.lognormal(size=len(network.producer))
-    network = network.scored(scores, scores / np.sqrt(network.producer_degree[network.producer]))
-    network = replace(network, side=(np.arange(5000) >= 3000).astype(int))
-    both = both_ways(spark, network, config(*BASE, "edges.bipartite=true"))
+    both = both_ways(spark, two_sided(), config(*BASE, "edges.bipartite=true"))
 
     y = both.y
     sells = y.index.str.startswith("p:")
@@ -124,3 +180,31 @@ def test_a_bipartite_graph_with_metrics_on_either_side_and_on_both(spark):
         assert [row.control_mean, row.arm_mean] == pytest.approx(means.tolist()), metric
     assert rows.effect["visits", "a1", "importance"] == rows.effect["visits", "a1", "unadjusted"]
     assert "empty_cells" not in codes(result.diagnostics)
+
+
+@pytest.mark.smoke
+def test_a_moving_feed_with_three_arms_over_several_tasks(spark, monkeypatch):
+    monkeypatch.setattr(received, "_TASK_PAIRS", 1500)
+    both = moving_both_ways(spark, uneven_network(4000, 2), config(*BASE, *STEERED, arms=3))
+    assert "new_edges" not in codes(both.result.diagnostics)
+
+
+def test_a_moving_bipartite_feed_with_pooled_pilot_scores(spark):
+    settings = config(*BASE, *STEERED, "edges.bipartite=true", "compensation.targets=pooled", "risk.new_edge_cap=2")
+    both = moving_both_ways(spark, two_sided(), settings)
+    factors, groups = both.design.producer_boosts.toPandas(), both.groups
+    sellers = groups[(groups.group == "measured") & groups.member.str.startswith("p:")]
+    assert sorted("p:" + factors.producer) == sorted(sellers.member) and (sellers.producer_degree == 0).any()
+    assert (factors.boost.min(), factors.boost.max()) == (0.5, 2)
+
+
+def test_a_moving_feed_in_a_hybrid_design(spark):
+    moving_both_ways(spark, planted(160, 25, 12, 0.4, 0), config(*BASE, *STEERED))
+
+
+def test_a_moving_feed_under_settings_that_steer_no_new_edge_and_a_ranker_that_ignores_the_boosts(spark):
+    both = moving_both_ways(spark, heavy_tailed(12_000, 15, 2), config(*BASE))
+    diagnostics = both.result.diagnostics
+    assert both.design.producer_boosts is None and "new_edges" in codes(diagnostics) and not diagnostics["untrusted"]
+    assert "is correction" in both.result._repr_html_()
+    assert "boosts_not_served" in codes(api.estimate(spark, both.design, **both.ignoring_the_boosts()).diagnostics)

@@ -9,7 +9,6 @@ import pytest
 from oasis_spark import api
 from oasis_spark.graph import clusters, jars
 from oasis_spark.graph.leiden import capped_communities
-from oasis_spark.simulation import demo
 from oasis_spark.simulation.graphs import planted
 from oasis_spark.simulation.worlds import rehearsal_worlds
 from tests.support import config, edge_frame, need, real_graph
@@ -18,6 +17,19 @@ from tests.support import config, edge_frame, need, real_graph
 @pytest.fixture
 def loaded(graphframes_jars):
     need(isinstance(graphframes_jars, dict), str(graphframes_jars))
+
+
+def play(world, design):
+    """The responses of the members in arms, when the design's own probabilities are served."""
+    network, rng = world.network, np.random.default_rng(0)
+    groups = design.members.where("arm is not null").toPandas().astype({"member": int}).sort_values("member")
+    arm = np.zeros(network.members, int)
+    arm[groups.member] = groups.arm == "a1"
+    served = design.edges.where("producer_cell >= 0").toPandas().astype({"producer": int, "consumer": int})
+    numbers = np.searchsorted(network.keys, served.consumer * network.members + served.producer)
+    totals = np.bincount(served.producer, world.feedback(numbers, served.p.to_numpy(), rng), network.members)
+    engagement = world.responses(arm, totals, rng.normal(size=network.members))
+    return pd.DataFrame({"member": groups.member, "engagement": engagement[groups.member]})
 
 
 def test_islands_get_a_cluster_design_that_reads_out_by_cluster(spark, loaded):
@@ -36,7 +48,7 @@ def test_islands_get_a_cluster_design_that_reads_out_by_cluster(spark, loaded):
 
     design = api.design(spark, graph, settings, members=found.clusters)
     assert design.manifest["solver"]["objective_start"] == 0
-    responses, _ = demo.play(world, design.members, design.edges, settings.arm_names)
+    responses = play(world, design)
     responses["island"] = np.random.default_rng(0).normal(size=200)[responses.member // 50]
     result = api.estimate(spark, design, spark.createDataFrame(responses))
     rows = {(row.metric, row.estimator): row for row in result.effects.collect()}

@@ -7,4 +7,4 @@ from tests.inference.support import played
 @pytest.fixture(scope="session")
 def members():
     trial, world, rng = played("hidden_quality")
-    return observe(trial, world, rng.normal(size=8000), rng, with_doses=True)
+    return observe(trial, world, rng.normal(size=8000), rng, with_doses=True).members

@@ -8,7 +8,7 @@ from linearmodels.iv import IV2SLS
 
 from oasis_spark.inference.diagnostics.dose import check_instruments
 from oasis_spark.inference.effects import adjust
-from oasis_spark.inference.estimators.dose import fit_response_curve
+from oasis_spark.inference.estimators.dose_logged import fit_response_curve
 from oasis_spark.inference.estimators.importance import target_moments
 from oasis_spark.inference.plan import Metric
 from oasis_spark.inference.readout import read_out
@@ -20,7 +20,7 @@ from tests.inference.support import codes, effects, played, reduce, with_exposur
 @pytest.mark.parametrize("jitter", [0, 0.3])
 def test_two_stage_fit_matches_linearmodels(jitter):
     trial, world, rng = played("hidden_quality", f"compensation.jitter={jitter}")
-    members = observe(trial, world, rng.normal(size=8000), rng, with_doses=True)
+    members = observe(trial, world, rng.normal(size=8000), rng, with_doses=True).members
     sums, encoder, _ = reduce(members)
     layout, total, arm = encoder.layout, sums.cross.sum(axis=(0, 1)), members[members.cell >= 2]
     fit = fit_response_curve(total[2][None], total[3][None], layout)

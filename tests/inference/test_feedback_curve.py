@@ -37,9 +37,9 @@ def test_the_curves_error_is_its_spread_over_fresh_counts():
 def test_dose_allows_for_the_spread_that_other_samples_of_edges_would_give(include_shadow):
     trial, world, rng = played("counts")
     luck = rng.normal(size=8000)
-    members, found = observe(trial, world, luck, rng, True), []
+    members, found = observe(trial, world, luck, rng, True).members, []
     for _ in range(40):
-        again = replace(members, doses=observe(trial, world, luck, rng, True, curve_edges=5000).doses)
+        again = replace(members, doses=observe(trial, world, luck, rng, True, curve_edges=5000).members.doses)
         readout = read_out(*reduce(again, include_shadow=include_shadow))
         row = readout.effects[0]
         found.append((row.effect, row.std_error * np.sqrt(readout.fits[0,]["dose"].curve_share)))

@@ -6,7 +6,7 @@ import pytest
 from threadpoolctl import threadpool_limits
 
 from oasis_spark import api
-from oasis_spark.inference.estimators import dose, importance
+from oasis_spark.inference.estimators import dose_logged, importance
 from oasis_spark.simulation import studies
 from oasis_spark.simulation.graphs import heavy_tailed
 from oasis_spark.simulation.repeats import repeat
@@ -56,7 +56,7 @@ def test_both_corrections_hold_in_the_papers_world(paper):
 
 
 def test_the_study_fails_with_the_adjustments_switched_off(paper, monkeypatch):
-    real_curve, real_densities = dose.fit_response_curve, importance.fit_densities
+    real_curve, real_densities = dose_logged.fit_response_curve, importance.fit_densities
 
     def flat_curve(*given):
         fit = real_curve(*given)
@@ -65,7 +65,7 @@ def test_the_study_fails_with_the_adjustments_switched_off(paper, monkeypatch):
     def even_weights(grid, counts, sums):
         return real_densities(grid, counts, sums)._replace(weights=np.ones_like(counts))
 
-    monkeypatch.setattr(dose, "fit_response_curve", flat_curve)
+    monkeypatch.setattr(dose_logged, "fit_response_curve", flat_curve)
     monkeypatch.setattr(importance, "fit_densities", even_weights)
     rows = study(paper, 10)
     assert all(abs(rows[name].bias) > 2 * rows[name].std_error for name in ("dose", "importance"))

@@ -4,6 +4,7 @@ import math
 
 import numpy as np
 
+from oasis_spark.arrays import Floats
 from oasis_spark.errors import Notice
 from oasis_spark.inference.effects import Effect
 from oasis_spark.inference.encoder import Encoder
@@ -11,12 +12,18 @@ from oasis_spark.inference.estimators.base import Fallback
 from oasis_spark.inference.estimators.dose import Dose, DoseFit
 from oasis_spark.inference.estimators.importance import Importance
 from oasis_spark.inference.estimators.unadjusted import Unadjusted
+from oasis_spark.inference.marginals import feedback_basis
+from oasis_spark.inference.means import jackknife
 from oasis_spark.inference.members import PRODUCER_SIDE, Members
 from oasis_spark.inference.plan import AnalysisPlan
 from oasis_spark.inference.readout import Readout
 from oasis_spark.records import Record
 
 NOISY = 2.0  # times the standard error without a correction
+# On observed feedback, where the first stage must predict counts and so has a lower F:
+_LOW_F = 3.0
+_NO_F = 1.5  # about what instruments that do nothing reach by chance
+_CLEAR_Z = 3.0
 _CURVE_QUANTILES = np.linspace(0.02, 0.98, 25)
 _MEDIAN = len(_CURVE_QUANTILES) // 2
 
@@ -26,7 +33,9 @@ class Instruments(Record):
 
     first_stage_f: float | None
     curves: dict[str, list[float]]  # each plain metric's fitted response at `doses`, less that at the median dose
-    doses: list[float] = []  # absent where no curve was fitted  # noqa: RUF012
+    # Absent where no curve was fitted:
+    doses: list[float] = []  # noqa: RUF012
+    curve_errors: dict[str, list[float]] = {}  # the standard error of each point of `curves`  # noqa: RUF012
 
 
 class FeedbackCurve(Record):
@@ -37,6 +46,29 @@ class FeedbackCurve(Record):
 def _dose_fits(readout: Readout) -> dict[tuple[int, ...], DoseFit]:
     fits = {sides: by_name.get(Dose.name) for sides, by_name in readout.fits.items()}
     return {sides: fit for sides, fit in fits.items() if isinstance(fit, DoseFit)}
+
+
+def _weak_where_it_matters(readout: Readout, below: float) -> list[float]:
+    """The first-stage Fs under `below`, of fits on observed feedback that a launch would clearly change."""
+    fits = [fit for fit in _dose_fits(readout).values() if fit.feedback_z > _CLEAR_Z]
+    return [f for fit in fits if (f := fit.by_arm[0].first_stage_f) is not None and f < below]
+
+
+def is_unidentified(readout: Readout) -> bool:
+    return bool(_weak_where_it_matters(readout, _NO_F))
+
+
+def _curve_terms(encoder: Encoder, sample: Members, arm: int) -> tuple[Floats, Floats] | None:
+    """The doses to draw an arm's curve at, and its terms there. On observed feedback, all arms share one curve."""
+    if encoder.observed and sample.received:
+        totals = sample.received.total[sample.side == PRODUCER_SIDE]
+        doses = np.quantile(totals, _CURVE_QUANTILES, method="nearest") if len(totals) else None
+        return None if doses is None else (doses, feedback_basis(doses, encoder.observed.unit))
+    usual = sample.doses.usual[sample.measured_producers(arm)]
+    if not len(usual):
+        return None
+    doses = np.quantile(usual, _CURVE_QUANTILES)
+    return doses, encoder.bases[arm](doses)
 
 
 def check_instruments(
@@ -56,14 +88,29 @@ def check_instruments(
         metrics = [metric for metric in plan.metrics if metric.denominator is None and plan.sides_of(metric) == sides]
         for arm, stages in enumerate(fit.by_arm):
             entry = found.setdefault(plan.arms[arm], Instruments(first_stage_f=stages.first_stage_f, curves={}))
-            usual = sample.doses.usual[sample.measured_producers(arm)]
-            if isinstance(fit.means, Fallback) or stages.first_stage_f is None or not len(usual):
+            drawn = _curve_terms(encoder, sample, arm)
+            if isinstance(fit.means, Fallback) or stages.first_stage_f is None or drawn is None:
                 continue
-            doses = np.quantile(usual, _CURVE_QUANTILES)
-            terms = encoder.bases[arm](doses)
-            responses = (terms - terms[_MEDIAN]) @ stages.coefficients[0] * encoder.values.unit
-            curves = entry.curves | {metric.name: responses[:, metric.column].tolist() for metric in metrics}
-            found[plan.arms[arm]] = Instruments(first_stage_f=entry.first_stage_f, curves=curves, doses=doses.tolist())
+            doses, terms = drawn
+            curve = jackknife((terms - terms[_MEDIAN]) @ stages.coefficients, np.empty((0, 0)))
+            responses, errors = (
+                curve.value * encoder.values.unit,
+                np.linalg.norm(curve.deviations, axis=0) * encoder.values.unit,
+            )
+            found[plan.arms[arm]] = Instruments(
+                first_stage_f=entry.first_stage_f,
+                curves=entry.curves | {metric.name: responses[:, metric.column].tolist() for metric in metrics},
+                doses=doses.tolist(),
+                curve_errors=entry.curve_errors
+                | {metric.name: errors[:, metric.column].tolist() for metric in metrics},
+            )
+    if low := _weak_where_it_matters(readout, _LOW_F):
+        message = (
+            f"The instruments of dose are weak: their first-stage F is {min(low):.1f}, below {_LOW_F:.0f}. Its"
+            " correction then leans toward a plain regression, which overstates what feedback does. Design with"
+            " compensation.new_edges = true, a larger compensation.jitter or larger groups."
+        )
+        notices.append(Notice("weak_instruments", message))
     return found, list(dict.fromkeys(notices))
 
 

@@ -7,6 +7,7 @@ from typing import ClassVar
 
 from oasis_spark.arrays import Floats
 from oasis_spark.inference.encoder import Encoder, Layout
+from oasis_spark.inference.marginals import Consumers
 from oasis_spark.inference.means import Means
 from oasis_spark.inference.members import PRODUCER_SIDE
 from oasis_spark.inference.plan import AnalysisPlan
@@ -21,6 +22,7 @@ class Aggregates:
     encoder: Encoder
     plan: AnalysisPlan
     sides: tuple[int, ...]
+    consumers: Consumers | None = None  # only where `dose` works from observed feedback
 
     @property
     def layout(self) -> Layout:

@@ -1,0 +1,94 @@
+"""From the feedback on every pair to what each producer received, for `dose` on observed feedback."""
+
+import pickle
+from dataclasses import dataclass
+
+import numpy as np
+from pyspark.sql import DataFrame
+from pyspark.sql import functions as F
+
+from oasis_spark.arrays import BUCKETS
+from oasis_spark.cells import POOL
+from oasis_spark.design.cell_columns import arm_index, cell_of
+from oasis_spark.design.hashing import hashed_cell
+from oasis_spark.design.ids import member_text
+from oasis_spark.estimation import tasks
+from oasis_spark.estimation.experiment import Experiment, stacked
+from oasis_spark.inference.marginals import Audience, Consumers, ConsumerSums, Weighting, feedback_unit
+from oasis_spark.runtime.cache import Cache
+from oasis_spark.runtime.driver import look_up
+
+_TASK_PAIRS = 2_000_000
+
+
+@dataclass(frozen=True)
+class Observed:
+    by_producer: DataFrame  # member, and the columns that `tasks.received_columns` names
+    consumers: Consumers
+    unit: float  # of feedback
+
+
+def with_consumer_cells(rows: DataFrame, experiment: Experiment) -> DataFrame:
+    """Adds `consumer_cell` and `consumer_unit`, which is the consumer's cluster or else itself.
+
+    A run lists a member of the pool who has no measured parent as `rest`. So where `--members` gave the groups, the
+    rest are no random sample, and everyone outside the arms is counted as the pool.
+    """
+    config, assignment = experiment.config, experiment.first.assignment
+    member = member_text(config, F.col("consumer"), "consumer")
+    unit, cell = member, hashed_cell(config, member)
+    if not assignment.by_member_hash:
+        everyone = stacked([period.members for period in experiment.periods])
+        listed = (everyone if assignment.clusters else everyone.where(F.col("arm").isNotNull())).groupBy(
+            F.col("member").alias("listed")
+        )
+        known = listed.agg(
+            F.max(cell_of(config, F.col("group"), F.col("arm"))).alias("listed_cell"),
+            F.min("cluster" if assignment.clusters else "member").alias("listed_unit"),
+        )
+        rows = rows.join(look_up(known, experiment.first.counts.members), member == F.col("listed"), "left")
+        unit = F.coalesce("listed_unit", member)
+        cell = F.greatest("listed_cell", F.lit(POOL)) if assignment.table else hashed_cell(config, unit)
+    return rows.withColumns({"consumer_cell": cell, "consumer_unit": unit}).drop("listed", "listed_cell", "listed_unit")
+
+
+def _audience(experiment: Experiment) -> Audience:
+    config, first = experiment.config, experiment.periods[0]
+    if experiment.first.assignment.table:
+        # The table may list the arms' idle members and nobody else's. Counting edges leaves out all idle members alike.
+        consumers = first.edges.where(F.col("producer_cell") >= 0).select("consumer")
+    elif experiment.pilot:
+        return Audience.nominal(config.boundaries, config.pool_width)
+    elif config.edges.bipartite:
+        consumers = first.members.where(F.col("member").startswith("c:"))
+        consumers = consumers.select(F.regexp_replace("member", "^c:", "").alias("consumer"))
+    else:
+        consumers = first.members.select(F.col("member").alias("consumer"))
+    placed = with_consumer_cells(consumers, experiment)
+    counts = placed.groupBy(experiment.bucket(F.col("consumer_unit")), "consumer_cell").count().collect()
+    bucket, cell, members = np.array(counts, dtype=np.int64).reshape(-1, 3).T
+    return Audience.counted(bucket, cell, members.astype(float), len(config.arms))
+
+
+def observe_feedback(pairs: DataFrame, experiment: Experiment, cache: Cache) -> Observed:
+    """`pairs` are those of the population that have positive feedback, with the producer's member, cell and unit."""
+    log_sum, count = pairs.agg(F.sum(F.log("feedback")), F.count("*")).collect()[0]
+    weighting = Weighting(_audience(experiment), feedback_unit(log_sum, count), own_arm_only=experiment.clustered)
+    rows = with_consumer_cells(pairs, experiment).select(
+        *("member", "feedback", "consumer_cell"),
+        arm_index(F.col("cell")).alias("producer_arm"),
+        experiment.bucket(F.col("unit")).alias("producer_bucket"),
+        experiment.bucket(F.col("consumer_unit")).alias("consumer_bucket"),
+        (F.col("unit") == F.col("consumer_unit")).alias("fixed"),
+    )
+    columns = tasks.received_columns(len(experiment.config.arms))
+    schema = ", ".join(["member string", *(f"{name} double" for name in columns), "consumer_sums binary"])
+    weighed = cache.keep(
+        rows.repartition(min(BUCKETS, 1 + count // _TASK_PAIRS), "producer_bucket")
+        .sortWithinPartitions("member")
+        .mapInArrow(lambda batches: tasks.weigh_feedback(batches, weighting), schema)
+    )
+    pieces = weighed.where(F.col("member").isNull()).select("consumer_sums").collect()
+    sums = sum((pickle.loads(row[0]) for row in pieces), start=ConsumerSums.zeros(len(experiment.config.arms)))
+    by_producer = weighed.where(F.col("member").isNotNull()).drop("consumer_sums")
+    return Observed(by_producer, Consumers(weighting.audience, sums), weighting.unit)

@@ -1,0 +1,86 @@
+"""A feed's requests, and the attention that each edge gets when they are sorted and cut."""
+
+from dataclasses import dataclass
+from typing import Self
+
+import numpy as np
+
+from oasis_spark.arrays import Flags, Floats, Ints
+from oasis_spark.compiled import compiled
+from oasis_spark.simulation.network import Network
+
+MEAN_REQUESTS = 3.0
+ITEM_CHANCE = 0.6  # that a parent has an item for a request
+SCORE_NOISE = 0.3  # the σ of an item's lognormal factor, which every ranker shares
+SHOWN = 10
+ATTENTION = 0.75 ** np.arange(SHOWN)  # at each position
+
+
+@compiled
+def _attention(starts: Ints, edge: Ints, luck: Floats, requests: Ints, scores: Floats, weights: Floats) -> Floats:
+    """Keeps each request's best items in order by insertion. An item whose score is 0 is never shown."""
+    total, shown = np.zeros(len(scores)), len(weights)
+    best, owner = np.empty(shown + 1), np.empty(shown + 1, np.int64)
+    for request in requests:
+        count = 0
+        for item in range(starts[request], starts[request + 1]):
+            score = scores[edge[item]] * luck[item]
+            if score <= 0:
+                continue
+            place = count
+            while place and best[place - 1] < score:
+                best[place], owner[place] = best[place - 1], owner[place - 1]
+                place -= 1
+            best[place], owner[place] = score, edge[item]
+            count = min(count + 1, shown)
+        for place in range(count):
+            total[owner[place]] += weights[place]
+    return total
+
+
+@dataclass(frozen=True)
+class Requests:
+    """Request k is made by `consumer[k]`, and its candidates are the items from `starts[k]` up to `starts[k + 1]`."""
+
+    consumer: Ints
+    starts: Ints
+    edge: Ints  # of each item
+    luck: Floats  # of each item: the factor on its edge's score
+
+    @classmethod
+    def draw(cls, network: Network, appetite: Floats, rng: np.random.Generator, chance: float = ITEM_CHANCE) -> Self:
+        """Each consumer makes one request, and a Poisson number more in proportion to its `appetite`."""
+        degree = network.consumer_degree.astype(int)
+        counts = (1 + rng.poisson((MEAN_REQUESTS - 1) * appetite)) * (degree > 0)
+        consumer = np.repeat(np.arange(network.members), counts)
+        sizes = degree[consumer]
+        request = np.repeat(np.arange(len(consumer)), sizes)
+        # Edges are sorted by consumer, so a request's candidates are one run of them.
+        edge = np.arange(sizes.sum()) + ((degree.cumsum() - degree)[consumer] - (sizes.cumsum() - sizes))[request]
+        present = rng.random(len(edge)) < chance
+        starts = np.searchsorted(request[present], np.arange(len(consumer) + 1))
+        return cls(consumer, starts, edge[present], rng.lognormal(0, SCORE_NOISE, present.sum()))
+
+    def attention(self, scores: Floats, consumers: Flags | None = None, present: Flags | None = None) -> Floats:
+        """Each edge's total over the requests, or over those of some consumers. Only the items `present` compete."""
+        requests = np.arange(len(self.consumer)) if consumers is None else np.flatnonzero(consumers[self.consumer])
+        luck = self.luck if present is None else self.luck * present
+        return _attention(self.starts, self.edge, luck, requests, scores, ATTENTION)
+
+    def interleaved_attention(self, scores: Floats, arm: Ints, rng: np.random.Generator) -> Floats:
+        """Counterfactual interleaving. `scores` is (arms, edges), and `arm` is that of each edge's producer.
+
+        Every ranker ranks each request, an item claims its rank under its own arm, and a coin breaks ties.
+        """
+        request = np.repeat(np.arange(len(self.consumer)), np.diff(self.starts))
+        claims = np.empty(len(self.edge))
+        for k, ranks in enumerate(self._ranks(by_arm, request) for by_arm in scores):
+            np.copyto(claims, ranks, where=arm[self.edge] == k)
+        priority = 1 / (1 + claims + rng.random(len(claims)))
+        every = np.arange(len(self.consumer))
+        return _attention(self.starts, self.edge, priority, every, np.ones(scores.shape[1]), ATTENTION)
+
+    def _ranks(self, scores: Floats, request: Ints) -> Ints:
+        ranks = np.empty(len(self.edge), int)
+        ranks[np.lexsort((-scores[self.edge] * self.luck, request))] = np.arange(len(ranks)) - self.starts[request]
+        return ranks
