@@ -2,6 +2,7 @@ import os
 
 import pytest
 from hypothesis import HealthCheck, settings
+from pyspark.sql import SparkSession
 
 from oasis_spark.cli.main import main
 from oasis_spark.cli.session import local_session
@@ -37,6 +38,7 @@ def spark(graphframes_jars, tmp_path_factory):
             "spark.driver.maxResultSize": "1g",
             "spark.sql.shuffle.partitions": "2",
             "spark.sql.adaptive.enabled": "false",  # quicker on tiny tables. Tests that start a process have it on
+            "spark.sql.execution.arrow.localRelationThreshold": "0",  # or the planner itself works through every row
             "spark.sql.ansi.enabled": os.environ.get("OASIS_TEST_ANSI", "true"),
             "spark.connect.grpc.binding.address": "127.0.0.1",
             "spark.connect.grpc.binding.port": free_port(),
@@ -46,6 +48,14 @@ def spark(graphframes_jars, tmp_path_factory):
     )
     yield session
     session.stop()
+
+
+@pytest.fixture(scope="module", autouse=True)
+def empty_cache():
+    """Unpublished designs stay cached, and every later query would be compared with each of them."""
+    yield
+    if session := SparkSession.getActiveSession():
+        session.catalog.clearCache()
 
 
 @pytest.fixture

@@ -1,4 +1,5 @@
 import datetime as dt
+import json
 
 import pytest
 
@@ -6,7 +7,7 @@ from oasis_spark import limits
 from oasis_spark.api import InputError, load_config
 from oasis_spark.experiment.runs import days_in_force
 from oasis_spark.settings import frozen_changes
-from tests.support import ROOT, config
+from tests.support import FORMAT_1, ROOT, config
 
 TEXT = 'name = "zoë"\n[[arms]]\nname = "a"\n[[arms]]\nname = "b"\n'
 
@@ -44,6 +45,16 @@ def test_jitter_is_refused_where_it_would_nudge_rankings_for_nothing(override, m
     with pytest.raises(InputError, match=f"jitter is 0.3.*{message}"):
         config("compensation.jitter=0.3", f"compensation.{override}")
     assert config("compensation.jitter=0", f"compensation.{override}").compensation.jitter == 0
+
+
+def test_new_edges_needs_a_pool():
+    with pytest.raises(InputError, match="new_edges is true, but there is no pool"):
+        config("compensation.new_edges=true", "compensation.rate=0")
+
+
+def test_settings_that_are_not_used_leave_no_trace_in_a_manifest():
+    released = json.loads((FORMAT_1 / "experiment" / "2026-03-02" / "manifest.json").read_text())["settings"]
+    assert config(share=0.15).recorded() == released
 
 
 def test_problems_come_together_and_limits_hold(tmp_path):
@@ -85,6 +96,8 @@ def test_the_shipped_settings_are_the_papers():
     assert load_config(ROOT / "conf" / "paper-simulation.toml").solver.blocks == 1000
     production = load_config(ROOT / "conf" / "production.toml")
     assert [*production.boundaries, production.pool_width] == pytest.approx([0.03, 0.07, 0.1, 0.14, 0.06])
+    moving = load_config(ROOT / "conf" / "production-moving.toml")
+    assert moving.boundaries == production.boundaries and moving.compensation.new_edges and moving.compensation.jitter
 
 
 def test_days_in_force():

@@ -120,7 +120,7 @@ def exposure_ranges(members: Members, arms: int) -> list[ExposureRange]:
     return [ExposureRange(z.min(), z.max(), len(z)) if len(z) else ExposureRange(0.0, 0.0, 0) for z in exposures]
 
 
-def _weighed(seen: Observation, config: Config) -> tuple[Members, Consumers, float]:
+def weighed(seen: Observation, config: Config) -> tuple[Members, Consumers, float]:
     """The members with what they received, the consumers' sums, and the unit of feedback."""
     trial, network, positive = seen.trial, seen.trial.network, seen.delivered.feedback > 0
     producer, consumer = seen.delivered.producer[positive], seen.delivered.consumer[positive]
@@ -154,7 +154,7 @@ def analyse(
     """Each column of responses is a metric, named by its number. `new_edges` says that the feedback has many."""
     network, members, consumers, unit = seen.trial.network, seen.members, None, 1.0
     if new_edges or config.pilot:
-        members, consumers, unit = _weighed(seen, config)
+        members, consumers, unit = weighed(seen, config)
     columns = members.values.shape[1]
     if has_values is None:
         has_values = np.ones((1 if network.side is None else 2, columns), bool)

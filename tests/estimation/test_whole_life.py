@@ -107,9 +107,6 @@ def test_an_experiment_from_pilot_to_readout(spark, tmp_path):
     result = api.estimate(spark, out, responses, feedback=tmp_path / "feedback.parquet", overrides=overrides)
 
     rows, diagnostics = {row.estimator: row for row in result.effects.collect()}, result.diagnostics
-    print(
-        truth, rows, diagnostics["serving"], diagnostics["new_edges"], diagnostics["instruments"]["a0"]["first_stage_f"]
-    )
     assert diagnostics["headline"] == "dose" and not diagnostics["untrusted"]
     assert abs(rows["dose"].effect - truth) < 3 * rows["dose"].std_error < truth / 2
     assert abs(rows["classic"].effect - truth) > 3 * rows["classic"].std_error

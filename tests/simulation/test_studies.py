@@ -12,6 +12,7 @@ from oasis_spark.simulation.graphs import heavy_tailed
 from oasis_spark.simulation.repeats import repeat
 from oasis_spark.simulation.summary import advice, summarise
 from oasis_spark.simulation.worlds import paper_worlds, rehearsal_worlds
+from tests.simulation.support import holds, unbiased
 from tests.support import config, edge_frame
 
 QUICK = config("solver.method=projection", "estimate.bootstrap=50")
@@ -21,21 +22,6 @@ def study(worlds, repeats=200, settings=QUICK):
     with threadpool_limits(1):
         answers = [answer for number in range(repeats) for answer in repeat(worlds, settings, number)]
     return {row.estimator: row for row in summarise(answers, 0.95)}
-
-
-def unbiased(row):
-    return abs(row.bias) < 0.4 * row.std_error
-
-
-def holds(row):
-    """Over 200 repeats, the estimates' spread is known to 5% and their coverage to 1.5 points.
-
-    Each bound is three of those from the ideal. An error that is a quarter too small, or a third too large, is as far
-    beyond the bound again.
-    """
-    assert row.repeats == 200
-    spread = np.sqrt(row.rmse**2 - row.bias**2)
-    return unbiased(row) and row.coverage >= 0.905 and 0.86 < row.std_error / spread < 1.16
 
 
 @pytest.fixture(scope="module")

@@ -1,0 +1,26 @@
+"""Settings for small studies, and verdicts on an estimator's row."""
+
+import numpy as np
+
+from tests.support import config
+
+# A few thousand members give a first-stage F near 2 at the usual shares, and about 6 at these.
+STRONGLY_STEERED = config(
+    *("solver.method=projection", "compensation.new_edges=true", "compensation.jitter=0.6", "compensation.rate=0.8"),
+    *(f"arms.{arm}.{share}" for arm in (0, 1) for share in ("measured=0.15", "shadow=0.05")),
+)
+
+
+def unbiased(row):
+    return abs(row.bias) < 0.4 * row.std_error
+
+
+def holds(row):
+    """Over 200 repeats, the estimates' spread is known to 5% and their coverage to 1.5 points.
+
+    Each bound is three of those from the ideal. An error that is a quarter too small, or a third too large, is as far
+    beyond the bound again.
+    """
+    assert row.repeats == 200
+    spread = np.sqrt(row.rmse**2 - row.bias**2)
+    return unbiased(row) and row.coverage >= 0.905 and 0.86 < row.std_error / spread < 1.16
