@@ -18,8 +18,8 @@ from oasis_spark.errors import Notice
 from oasis_spark.records import Record
 
 _LEAST_PRODUCERS = 30
-_ERRORS = 3.0  # how many standard errors count as evidence
-_SERVED_SLOPE = 0.5  # the least to expect of a ranker that serves the boosts
+_SERVED_SLOPE = 0.4  # the least to expect of a ranker that serves the boosts
+_NEW_PAIRS = 0.75  # of that, for new pairs, whose φ₁ comes from the raw factor and so is too high
 _NO_SLOPE = 0.1  # what the model's own faults can give, however many producers there are
 
 
@@ -30,8 +30,8 @@ class BoostResponse(Record):
 
     def shows_no_boosts(self, expected: float) -> bool:
         """There is no sign of a slope, and one of the expected size is ruled out."""
-        margin = _ERRORS * self.std_error
-        return self.slope < max(margin, _NO_SLOPE * expected) and self.slope + margin < _SERVED_SLOPE * expected
+        no_sign = self.slope < max(2 * self.std_error, _NO_SLOPE * expected)
+        return no_sign and self.slope + 3 * self.std_error < _SERVED_SLOPE * expected
 
 
 class Serving(Record):
@@ -71,7 +71,7 @@ class PoolShares:
 def check_serving(on_known: PoolShares, on_new: PoolShares | None, recurring: float) -> tuple[Serving, list[Notice]]:
     """`recurring` is the share of the known pairs' feedback that came while a run that had them was in force."""
     found = Serving(known_pairs=on_known.response(), new_pairs=on_new.response() if on_new else None)
-    checks = {"boosts/": (found.known_pairs, recurring), "producer_boosts/": (found.new_pairs, 1.0)}
+    checks = {"boosts/": (found.known_pairs, recurring), "producer_boosts/": (found.new_pairs, _NEW_PAIRS)}
     ignored = [table for table, (fit, expected) in checks.items() if fit and fit.shows_no_boosts(expected)]
     if not ignored:
         return found, []
