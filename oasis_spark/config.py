@@ -41,6 +41,13 @@ class TextFormat(Section):
         return name and codecs.lookup(name).name
 
 
+class Dated(TextFormat):
+    """A table whose rows may be chosen by their time."""
+
+    time: Name | None = None
+    date_order: Literal["dmy", "mdy"] | None = None
+
+
 class Edges(TextFormat):
     producer: Name = "producer"
     consumer: Name = "consumer"
@@ -165,6 +172,7 @@ class EstimateSettings(Section):
     metrics: list[Name] | None = Field(default=None, max_length=limits.METRICS)
     ratios: dict[Name, tuple[Name, Name]] = Field(default={}, max_length=limits.METRICS)
     covariates: list[Name] = Field(default=[], max_length=limits.COVARIATES)
+    aggregate: dict[Name, Literal["sum", "max", "mean"]] | None = Field(default=None, max_length=limits.COLUMNS)
     winsorize: float | None = Field(default=None, gt=0.5, lt=1)
     correction: Literal["holm", "bh", "none"] = "holm"
     include_shadow: bool = False
@@ -210,8 +218,9 @@ class Config(Section):
     name: Name
     edges: Edges = Edges()
     members: TextFormat = TextFormat()
-    responses: TextFormat = TextFormat()
-    feedback: TextFormat = TextFormat()
+    responses: Dated = Dated()
+    feedback: Dated = Dated()
+    traits: TextFormat | None = None
     arms: list[Arm] = Field(min_length=2, max_length=limits.ARMS)
     compensation: Compensation = Compensation()
     risk: Risk = Risk()
@@ -221,6 +230,11 @@ class Config(Section):
     estimate: EstimateSettings = EstimateSettings()
     simulate: SimulateSettings = SimulateSettings()
     profile: ProfileSettings = ProfileSettings()
+
+    @field_validator("responses", "feedback", mode="before")
+    @classmethod
+    def _plain_format_will_do(cls, given: object) -> object:
+        return given.model_dump(exclude_unset=True) if type(given) is TextFormat else given
 
     @model_validator(mode="after")
     def _arms_fit(self) -> Self:

@@ -20,6 +20,10 @@ class SetupError(RuntimeError):
     """The machine cannot run Spark."""
 
 
+class StoreError(OSError):
+    """A file system failed, or a file changed while it was read. The input may be sound, and a retry may succeed."""
+
+
 class AuditError(RuntimeError):
     """A design broke one of its own promises, and was not published."""
 
@@ -41,3 +45,7 @@ def suggestion(name: str, known: Iterable[str]) -> str:
 
 def counted(number: int, noun: str) -> str:
     return f"{number:,} {noun}{'' if number == 1 else 's'}"
+
+
+def some(names: list[str], most: int = 10) -> str:
+    return ", ".join(names[:most]) + (f" and {len(names) - most:,} more" if len(names) > most else "")

@@ -1,6 +1,9 @@
 """How library code tells its caller what it is doing. The command line draws it; by default it is only logged."""
 
 import logging
+from collections.abc import Iterable
+
+from oasis_spark.errors import Notice
 
 log = logging.getLogger("oasis_spark")
 
@@ -18,3 +21,9 @@ def step(detail: str) -> None:
 def note(text: str) -> None:
     """A decision that the user should be able to see afterwards."""
     log.info(text, extra={"kind": "note"})
+
+
+def warn(notices: Iterable[Notice]) -> None:
+    """For a command whose result has no place for warnings."""
+    for notice in notices:
+        log.warning(f"Warning ({notice.code}): {notice.message}", extra={"kind": "note"})

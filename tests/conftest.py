@@ -19,6 +19,15 @@ os.environ["SPARK_LOCAL_IP"] = "127.0.0.1"
 os.environ["JAVA_TOOL_OPTIONS"] = "-XX:TieredStopAtLevel=1 -XX:ReservedCodeCacheSize=400m"
 
 
+def pytest_addoption(parser):
+    parser.addoption("--slow", action="store_true", help="also run the tests marked slow, as CI does")
+
+
+def pytest_runtest_setup(item):
+    if item.get_closest_marker("slow") and not (item.config.getoption("--slow") or os.environ.get("CI") == "true"):
+        pytest.skip("takes a minute or more: pass --slow to run it")
+
+
 @pytest.fixture(scope="session")
 def graphframes_jars():
     """The settings that load the jars, or else the reason why they cannot be had."""

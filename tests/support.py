@@ -81,6 +81,14 @@ def edge_frame(network):
     )
 
 
+def write_table(frame, path):
+    """In the format that the suffix names."""
+    path.parent.mkdir(parents=True, exist_ok=True)
+    options = {"orient": "records", "lines": True} if path.suffix == ".json" else {"index": False}
+    getattr(frame.reset_index(drop=True), f"to_{path.suffix[1:]}")(path, **options)
+    return path
+
+
 def by_estimator(result):
     return result.effects.toPandas().set_index(["metric", "arm", "estimator"])
 

@@ -7,15 +7,16 @@ from typing import Any
 from pyspark.sql import DataFrame, SparkSession
 
 from oasis_spark.api.arguments import Path, Settings, Table, as_config, as_date, as_members, as_request
-from oasis_spark.api.outputs import open_output, replace_table
+from oasis_spark.api.outputs import open_output
 from oasis_spark.api.results import Design
 from oasis_spark.design import assignment, publication
 from oasis_spark.errors import InputError
 from oasis_spark.experiment.runs import current_run, dated_folders, list_runs, pending_swaps
 from oasis_spark.report.design import design_report
 from oasis_spark.runtime.cache import Cache
+from oasis_spark.runtime.replace import replace_table, require_ours
 from oasis_spark.runtime.store import store_for
-from oasis_spark.tables.reader import refusing_damaged_files
+from oasis_spark.tables.failures import refusing_damaged_files
 
 
 @refusing_damaged_files()
@@ -28,6 +29,7 @@ def assign(spark: SparkSession, members: Table, config: Settings, *, out: Path |
         if folder is None:
             return assigned
         path = f"{folder}/members"
+        require_ours(spark, store, path, {"member", "group", "arm", "cluster"}, "an earlier assignment")
         if store.exists(path):
             assignment.require_replaceable(spark, path, assigned)
         return replace_table(store, assigned, path)

@@ -13,13 +13,13 @@ from oasis_spark.errors import InputError
 from oasis_spark.estimation import job as estimation_job
 from oasis_spark.estimation.experiment import Experiment, Period
 from oasis_spark.experiment.manifest import Manifest
-from oasis_spark.experiment.runs import PRODUCER_BOOSTS, days_in_force, open_runs
+from oasis_spark.experiment.runs import PRODUCER_BOOSTS, open_runs
 from oasis_spark.inference.effects import Effect
 from oasis_spark.records import to_json
 from oasis_spark.report.estimate import estimate_report, estimate_summary
 from oasis_spark.runtime.store import store_for
 from oasis_spark.settings import build_config, frozen_changes, merge
-from oasis_spark.tables.reader import refusing_damaged_files
+from oasis_spark.tables.failures import refusing_damaged_files
 from oasis_spark.tables.settings_file import read_settings
 
 
@@ -61,13 +61,8 @@ def _experiment(
             for run in runs
         ]
     config = _with_recorded(spark, manifests[-1], settings, overrides)
-    lengths = days_in_force([manifest.date for manifest in manifests], config.estimate.last_day)
-    periods = [
-        Period(manifest, *frames, days)
-        for manifest, frames, days in zip(manifests, tables, lengths, strict=True)
-        if days
-    ]
-    return Experiment(periods, config, folder)
+    periods = [Period(manifest, *frames) for manifest, frames in zip(manifests, tables, strict=True)]
+    return Experiment(periods, config, folder).through(config.estimate.last_day)
 
 
 @refusing_damaged_files()
@@ -77,13 +72,14 @@ def estimate(
     responses: Table,
     *,
     feedback: Table | None = None,
+    traits: Table | None = None,
     config: Settings | None = None,
     overrides: Iterable[str] = (),
     out: Path | None = None,
 ) -> Estimate:
     """Read an experiment out. `config` and `overrides` go on top of the settings that the design recorded."""
     experiment = _experiment(spark, design, config, overrides)
-    rows, diagnostics = estimation_job.estimate(spark, experiment, as_source(responses), as_source(feedback))
+    rows, diagnostics = estimation_job.estimate(spark, experiment, *map(as_source, (responses, feedback, traits)))
     document = diagnostics.to_dict()
     store, folder = open_output(spark, out)
     if folder:

@@ -4,7 +4,6 @@ import csv
 import io
 import os
 import typing
-import uuid
 from collections.abc import Sequence
 from dataclasses import astuple, fields
 from typing import Any
@@ -12,24 +11,12 @@ from typing import Any
 from pyspark.sql import DataFrame, SparkSession
 
 from oasis_spark.api.arguments import Path
-from oasis_spark.runtime.store import Store, literal, store_for
+from oasis_spark.runtime.store import Store, store_for
 
 
 def open_output(spark: SparkSession, out: Path | None) -> tuple[Store, str | None]:
     store = store_for(spark)
     return store, None if out is None else store.folder_for_output(os.fspath(out))
-
-
-def replace_table(store: Store, frame: DataFrame, path: str) -> DataFrame:
-    """The old table goes only once the new one is whole, and may itself be the input."""
-    staged = f"{path}.partial-{uuid.uuid4().hex}"
-    try:
-        frame.write.parquet(staged)
-        store.delete(path)
-        store.rename(staged, path)
-    finally:
-        store.delete(staged)
-    return frame.sparkSession.read.parquet(literal(path))
 
 
 def _cell(value: Any) -> Any:

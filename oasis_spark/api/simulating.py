@@ -14,7 +14,7 @@ from oasis_spark.inference.performance import Performance
 from oasis_spark.report.simulate import simulate_report, simulation_summary
 from oasis_spark.settings import build_config, merge
 from oasis_spark.simulation import job as simulation_job
-from oasis_spark.tables.reader import refusing_damaged_files
+from oasis_spark.tables.failures import refusing_damaged_files
 
 
 @refusing_damaged_files()

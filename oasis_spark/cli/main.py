@@ -11,7 +11,7 @@ import typer
 
 from oasis_spark import __version__, progress
 from oasis_spark.cli.display import showing_progress
-from oasis_spark.errors import AuditError, InputError, SetupError
+from oasis_spark.errors import AuditError, InputError, SetupError, StoreError
 
 if TYPE_CHECKING:
     from pyspark.sql import SparkSession
@@ -139,7 +139,7 @@ def design(
     """Design one run, audit it, and publish the boosts for the ranker."""
     from oasis_spark import api
     from oasis_spark.cli.summary import show
-    from oasis_spark.experiment.manifest import Manifest, ProblemManifest
+    from oasis_spark.experiment.manifest import DryRun, Manifest
     from oasis_spark.report.design import design_summary
 
     if out is None and not dry_run:
@@ -149,7 +149,8 @@ def design(
         spark = _spark(context, edges, members, settings.output.catalog and "table:")
         if dry_run:
             checked = api.dry_run(spark, edges, settings, members=members, as_of=as_of, out=out, overwrite=overwrite)
-            manifest, closing = ProblemManifest.model_validate(checked), "Dry run: nothing was solved or written."
+            manifest: DryRun | Manifest = DryRun.model_validate(checked)
+            closing = "Dry run: nothing was solved or written."
         else:
             run = api.design(spark, edges, settings, members=members, as_of=as_of, out=out, overwrite=overwrite)
             manifest, closing = Manifest.model_validate(run.manifest), f"Published: {run.path} (see its report.html)"
@@ -167,6 +168,9 @@ def estimate(
     feedback: Annotated[
         str | None, typer.Option(metavar="TABLE", help="What each edge delivered: producer, consumer, feedback.")
     ] = None,
+    traits: Annotated[
+        str | None, typer.Option(metavar="TABLE", help='"member", and covariates from before the experiment.')
+    ] = None,
     config: OptionalConfig = None,
     overrides: Overrides = None,
 ) -> None:
@@ -175,9 +179,16 @@ def estimate(
     from oasis_spark.cli.summary import show
 
     with showing_progress():
-        spark = _spark(context, responses, feedback)
+        spark = _spark(context, responses, feedback, traits)
         result = api.estimate(
-            spark, design, responses, feedback=feedback, config=config, overrides=overrides or (), out=out
+            spark,
+            design,
+            responses,
+            feedback=feedback,
+            traits=traits,
+            config=config,
+            overrides=overrides or (),
+            out=out,
         )
     show(result._summary, f"Written to {out}: effects.csv, diagnostics.json and report.html")
 
@@ -217,7 +228,7 @@ def simulate(
             study=study or None,
             repeats=repeats,
             as_of=as_of,
-            overrides=overrides or (),
+            overrides=() if settings else overrides or (),  # the settings have them already
             out=out,
         )
     show(result._summary, f"Written to {out}: summary.csv and report.html")
@@ -278,7 +289,7 @@ def main(arguments: list[str], local: bool) -> int:
         app(arguments, prog_name="oasis", obj={"local": local})
     except SystemExit as stop:
         return int(stop.code or 0)
-    except (InputError, SetupError, AuditError) as error:
+    except (InputError, SetupError, StoreError, AuditError) as error:
         from oasis_spark.cli.summary import printable
 
         for problem in getattr(error, "problems", [str(error)]):

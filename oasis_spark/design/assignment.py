@@ -3,6 +3,7 @@
 from pyspark.sql import DataFrame, SparkSession
 from pyspark.sql import functions as F
 
+from oasis_spark import progress
 from oasis_spark.config import Config
 from oasis_spark.design.cell_columns import arm_name, group_name
 from oasis_spark.design.roster import read_roster, roster_cells
@@ -14,6 +15,7 @@ from oasis_spark.tables.reader import Source
 
 def assign(spark: SparkSession, members: Source, config: Config, cache: Cache) -> DataFrame:
     roster = read_roster(spark, members, config, cache)
+    progress.warn(roster.warnings)
     cell = F.col("cell")
     assigned = roster_cells(roster, config).select(
         "member", group_name(cell, "pool").alias("group"), arm_name(config, cell).alias("arm"), "cluster"

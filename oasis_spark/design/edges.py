@@ -14,10 +14,11 @@ from oasis_spark.errors import InputError
 from oasis_spark.runtime.cache import Cache
 from oasis_spark.runtime.store import reason
 from oasis_spark.tables.parse import LINE
-from oasis_spark.tables.reader import Partition, Source, read_table
+from oasis_spark.tables.reader import Source, read_table
+from oasis_spark.tables.samples import first_values, text_columns, with_quoted_numbers
 from oasis_spark.tables.sniff import Expect, fold
 from oasis_spark.tables.table import Check, InputTable, Value, amount_checks, col
-from oasis_spark.tables.times import utc_day
+from oasis_spark.tables.window import Window, day_number
 
 # Our columns sit beside the user's, which `score_sql` must still see under their own names.
 PRODUCER, CONSUMER, STATE, COPY = "_oasis_producer", "_oasis_consumer", "_oasis_state", "_oasis_copy"
@@ -35,45 +36,16 @@ class EdgeTable:
     degrees_used: frozenset[str]
 
 
-def _window(config: Config, as_of: dt.date) -> tuple[int, int]:
-    end = (as_of - dt.date(1970, 1, 1)).days
-    return end - config.edges.window_days, end
+def _window(config: Config, as_of: dt.date) -> Window | None:
+    edges, end = config.edges, day_number(as_of)
+    return (
+        Window(end - edges.window_days, end - 1, edges.time, edges.date_order, edges.partition) if edges.time else None
+    )
 
 
 def recent_days(config: Config) -> int:
     """About as long as a run is in force, while leaving half of the window to compare with."""
     return min(3, config.edges.window_days // 2) if config.edges.time else 0
-
-
-def _partition_wanted(config: Config, as_of: dt.date, partition: Partition) -> bool:
-    edges, (start, end) = config.edges, _window(config, as_of)
-    for key, value in partition:
-        if fold(key) == fold(edges.partition or edges.time or "") and re.fullmatch(r"\d{4}-?\d\d-?\d\d", value):
-            try:
-                day = (dt.date.fromisoformat(value) - dt.date(1970, 1, 1)).days
-            except ValueError:
-                return True
-            slack = int(fold(key) != fold(edges.time or ""))
-            return start - slack <= day < end + slack
-    return True
-
-
-def _in_window(table: InputTable, config: Config, as_of: dt.date) -> tuple[DataFrame, Column, Column, list[Check]]:
-    """The table less the partitions that need no reading, whether a row is in the window and is recent, and checks."""
-    edges, frame = config.edges, table.frame
-    if not edges.time:
-        return frame, F.lit(True), F.lit(False), []
-    start, end = _window(config, as_of)
-    time_is_partition = fold(edges.time) in table.partitions
-    if edges.partition and not time_is_partition:
-        # A day's slack on each side, since folders are often named in local time.
-        near = utc_day(table, edges.partition, edges.date_order).column.between(start - 1, end)
-        frame = frame.where(F.coalesce(near, F.lit(True)))
-    day = utc_day(table, edges.time, edges.date_order, frame)
-    inside = day.column.between(start, end - 1)
-    if time_is_partition:
-        frame = frame.where(F.coalesce(inside, F.lit(True)))
-    return frame, inside, day.column >= end - recent_days(config), day.checks
 
 
 def _mentions(sql: str, name: str) -> bool:
@@ -119,15 +91,27 @@ def score_label(arm: Arm) -> str:
 
 
 def read_edges(spark: SparkSession, source: Source, config: Config, as_of: dt.date, cache: Cache) -> EdgeTable:
-    edges = config.edges
-    keep = (lambda partition: _partition_wanted(config, as_of, partition)) if edges.time else None
+    edges, window = config.edges, _window(config, as_of)
+    keep = window.keeps if window else None
     table = read_table(spark, source, Expect("edges", (edges.producer, edges.consumer), edges, pair=True), keep)
     named = {key: getattr(edges, key) for key in ("producer", "consumer", "strength", "time", "partition")}
     wanted = {name: f"Set edges.{key} to the right column." for key, name in named.items() if name}
     wanted |= {arm.score: f'Set the score of arm "{arm.name}" to the right column.' for arm in config.arms if arm.score}
     table.require(wanted)
 
-    frame, inside, recent, time_checks = _in_window(table, config, as_of)
+    sql = " ".join(arm.score_sql or "" for arm in config.arms)
+    if not table.parsed and text_columns(table, table.names) == table.names:  # all text, so read as a CSV would be
+        ids = fold(edges.producer), fold(edges.consumer)
+        used = [
+            name
+            for name in table.names
+            if fold(name) not in ids and (_mentions(sql, name) or fold(name) in map(fold, wanted))
+        ]
+        table = with_quoted_numbers(table, first_values(table, used))
+    frame, inside, recent, time_checks = table.frame, F.lit(True), F.lit(False), []
+    if window:
+        frame, inside, day = window.apply(table)
+        recent, time_checks = day.column > window.last - recent_days(config), day.checks
     ends = [table.id(edges.producer), table.id(edges.consumer)]
     producer, consumer = (end.column for end in ends)
     if len({field.dataType for field in frame.select(producer, consumer).schema}) > 1:
@@ -140,7 +124,6 @@ def read_edges(spark: SparkSession, source: Source, config: Config, as_of: dt.da
         .otherwise(RowKind.KEPT.value)
     )
 
-    sql = " ".join(arm.score_sql or "" for arm in config.arms)
     typed, row_checks = _typed_for_sql(table, sql)
     numbers = {name: table.number(name) for name in [edges.strength, *(arm.score for arm in config.arms)] if name}
     row_checks += [check for value in numbers.values() for check in value.checks]

@@ -30,11 +30,12 @@ from oasis_spark.design.edges import (
     score_label,
     value_checks,
 )
+from oasis_spark.design.id_checks import id_warnings
 from oasis_spark.design.ids import member_text
 from oasis_spark.design.roster import Roster, read_roster, with_cell
 from oasis_spark.design.row_kinds import RowKind
 from oasis_spark.design.shuffle import Shuffled, bucket_count, shuffle_by_consumer
-from oasis_spark.errors import InputError
+from oasis_spark.errors import InputError, Notice
 from oasis_spark.experiment.manifest import Assignment, GraphCounts
 from oasis_spark.runtime.cache import Cache
 from oasis_spark.runtime.driver import look_up
@@ -68,6 +69,7 @@ class Graph:
     counts: GraphCounts
     roster: Roster | None
     new_share: float | None  # of the exposure in the window's last days, on pairs that its other days lack
+    warnings: list[Notice]
 
     @property
     def size(self) -> int:
@@ -219,8 +221,20 @@ def build_graph(
             member_lines_skipped=roster.lines_skipped,
         )
     cell_columns = {f"{side}_cell": F.col(f"{side}_cell").cast("int") for side in _ID}
+    warnings = [
+        *source.table.warnings,
+        *(roster.warnings if roster else ()),
+        *id_warnings(members, roster, config, label),
+    ]
     return Graph(
-        config, shuffled.edges().withColumns(cell_columns), members, by_cell, counts, roster, _new_share(tally)
+        config,
+        shuffled.edges().withColumns(cell_columns),
+        members,
+        by_cell,
+        counts,
+        roster,
+        _new_share(tally),
+        warnings,
     )
 
 

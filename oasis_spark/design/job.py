@@ -15,7 +15,7 @@ from oasis_spark.design.audit import audit
 from oasis_spark.design.graph import Graph, Request, read_graph
 from oasis_spark.design.steer import Size, Solution, measure, solve
 from oasis_spark.design.targets import exposure_targets
-from oasis_spark.errors import InputError
+from oasis_spark.errors import InputError, Notice
 from oasis_spark.experiment.manifest import (
     FORMAT_VERSION,
     Groups,
@@ -43,6 +43,10 @@ class Problem:
     size: Size
     previous: Run | None
     manifest: ProblemManifest
+
+    @property
+    def warnings(self) -> list[Notice]:
+        return self.graph.warnings + new_edges.new_edge_warnings(self.manifest.new_edges, self.graph)
 
 
 def build_problem(request: Request, runs: list[Run], cache: Cache) -> Problem:
@@ -122,8 +126,7 @@ def design(
         _solver_result(problem.manifest.solver, solution),
         summary.summarise_exposure(tables["producers"]),
     )
-    drift, warnings = None, summary.design_warnings(solver, exposure)
-    warnings += new_edges.new_edge_warnings(problem.manifest.new_edges, graph)
+    drift, warnings = None, problem.warnings + summary.design_warnings(solver, exposure)
     if problem.previous:
         drift, echoes = history.drift(problem.previous, graph, tables["producers"], served)
         warnings += echoes

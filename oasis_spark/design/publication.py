@@ -11,7 +11,7 @@ from oasis_spark import progress
 from oasis_spark.design import history
 from oasis_spark.design.graph import Request
 from oasis_spark.design.job import Tables, build_problem, design
-from oasis_spark.experiment.manifest import Manifest, ProblemManifest
+from oasis_spark.experiment.manifest import DryRun, Manifest
 from oasis_spark.experiment.publish import claim, finish_swaps, refuse_existing
 from oasis_spark.experiment.runs import PRODUCER_BOOSTS, Run, list_runs
 from oasis_spark.records import to_json
@@ -26,11 +26,12 @@ def _earlier_runs(store: HadoopStore, folder: str, as_of: dt.date, overwrite: bo
     return runs
 
 
-def dry_run(request: Request, out: str | None, overwrite: bool) -> ProblemManifest:
+def dry_run(request: Request, out: str | None, overwrite: bool) -> DryRun:
     store = HadoopStore(request.spark)
     runs = [] if out is None else _earlier_runs(store, store.output_path(out), request.as_of, overwrite)
     with Cache() as cache:
-        return build_problem(request, runs, cache).manifest
+        problem = build_problem(request, runs, cache)
+    return DryRun(**problem.manifest.to_dict(), warnings=problem.warnings)
 
 
 def design_unpublished(request: Request) -> tuple[Tables, Manifest]:

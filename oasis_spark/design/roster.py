@@ -10,11 +10,12 @@ from oasis_spark.config import Config
 from oasis_spark.design.cell_columns import cell_of
 from oasis_spark.design.hashing import hashed_cell
 from oasis_spark.design.ids import side_check
-from oasis_spark.errors import InputError, counted
+from oasis_spark.errors import InputError, Notice, counted
 from oasis_spark.runtime.cache import Cache
 from oasis_spark.runtime.driver import look_up
 from oasis_spark.tables.reader import Source, read_table
-from oasis_spark.tables.sniff import Expect
+from oasis_spark.tables.sniff import Expect, fold
+from oasis_spark.tables.spellings import NULLS
 from oasis_spark.tables.table import Check, InputTable, any_of
 
 _LISTED = ("_oasis_member", "_oasis_cell", "_oasis_cluster")
@@ -30,11 +31,13 @@ class Roster:
     has_clusters: bool
     rows_read: int
     lines_skipped: int
+    warnings: tuple[Notice, ...]
 
 
 def _given_cell(table: InputTable, config: Config) -> tuple[Column, list[Check]]:
     group = F.lower(F.trim(table.typed("group")[0].cast("string")))
-    arm = F.nullif(F.trim(table.typed("arm")[0].cast("string")), F.lit(""))
+    arm = F.trim(table.typed("arm")[0].cast("string"))
+    arm = F.when(~F.lower(arm).isin(*(set(NULLS) - {fold(name) for name in config.arm_names})), arm)
     cell, needs_arm = cell_of(config, group, arm), F.coalesce(group.isin("measured", "shadow"), F.lit(False))
     stray = ~in_arm(cell) & arm.isNotNull() & ~cell_of(config, F.lit("measured"), arm).eqNullSafe(0)
     groups = "Groups are measured, shadow, pool (or compensating) and rest."
@@ -86,7 +89,9 @@ def read_roster(spark: SparkSession, source: Source, config: Config, cache: Cach
     if problems or not members:
         raise InputError(*problems or [f"{table.label}: has no members."])
     listed = merged.where(F.col("member").isNotNull()).select("member", "least.*")
-    return Roster(listed, members, has_groups, has_clusters, rows_read=rows, lines_skipped=skipped)
+    return Roster(
+        listed, members, has_groups, has_clusters, rows_read=rows, lines_skipped=skipped, warnings=table.warnings
+    )
 
 
 def with_cell(frame: DataFrame, member: Column, roster: Roster | None, config: Config, prefix: str = "") -> DataFrame:

@@ -3,7 +3,7 @@
 import pickle
 from dataclasses import dataclass
 
-from pyspark.sql import DataFrame
+from pyspark.sql import Column, DataFrame
 from pyspark.sql import functions as F
 
 from oasis_spark.arrays import BUCKETS
@@ -13,7 +13,7 @@ from oasis_spark.estimation import tasks
 from oasis_spark.estimation.census import Census
 from oasis_spark.estimation.experiment import Experiment
 from oasis_spark.estimation.exposure import DOSE_COLUMNS, EXPOSURE_COLUMNS
-from oasis_spark.estimation.responses import Responses
+from oasis_spark.estimation.inputs import Inputs
 from oasis_spark.inference.encoder import SAMPLE_MEMBERS, Encoder
 from oasis_spark.inference.members import Members
 from oasis_spark.inference.sums import Sums, size_in_bytes
@@ -29,15 +29,17 @@ class Reduced:
     sample: Members  # of a bounded size
 
 
-def join_members(people: DataFrame, exposures: DataFrame, responses: Responses, experiment: Experiment) -> DataFrame:
+def join_members(people: DataFrame, exposures: DataFrame, inputs: Inputs) -> DataFrame:
     """Responses of members outside the population stay, with a null `cell`, so that they can be counted."""
-    member, numbers = F.col("member"), range(len(responses.values) + len(responses.covariates))
+    member, responses, experiment = F.col("member"), inputs.responses, inputs.experiment
+    if inputs.traits:
+        people = people.join(inputs.traits.frame, "member", "left")
+    else:
+        people = people.withColumn("has_traits", F.lit(None).cast("boolean"))
     arm = experiment.arm_of(member)
     # Where the hash shows that a member is in no arm, its rows fold into one before the shuffle.
     summed = responses.rows.groupBy((member if arm is None else F.when(arm != NO_ARM, member)).alias("member")).agg(
-        *(F.count_if(name).alias(name) for name in ("is_row", "skipped", "fault")),
-        *(F.sum(f"n_{k}").alias(f"n_{k}") for k in numbers),
-        *(F.count(f"n_{k}").alias(f"filled_{k}") for k in numbers),
+        *responses.by_member()
     )
     side = member.startswith("c:").cast("int") if experiment.config.edges.bipartite else F.lit(0)
     jitter = jitter_draw(experiment.config, member) if experiment.jittered else F.lit(0.0)
@@ -51,10 +53,9 @@ def join_members(people: DataFrame, exposures: DataFrame, responses: Responses, 
 
 
 def reduce_members(
-    members: DataFrame, census: Census, responses: Responses, experiment: Experiment, feedback_unit: float
+    members: DataFrame, census: Census, covariates: list[Column], experiment: Experiment, feedback_unit: float
 ) -> Reduced:
-    settings, values = experiment.config.estimate, len(responses.values)
-    numbers = [f"values_{k}" for k in range(values)] + [f"covariates_{k}" for k in range(len(responses.covariates))]
+    settings, values = experiment.config.estimate, census.has_values.shape[1]
     received = [name for name in members.columns if name.startswith("received_")]
     rows = members.where(F.col("cell").isNotNull()).select(
         experiment.bucket(F.col("unit")).alias("bucket"),
@@ -62,7 +63,8 @@ def reduce_members(
         F.coalesce("direction", F.lit(0)).alias("direction"),
         *(name for name in members.columns if name.startswith("traits_")),
         *(F.coalesce(name, F.lit(0.0)).alias(name) for name in [*EXPOSURE_COLUMNS, *DOSE_COLUMNS, *received]),
-        *(F.coalesce(f"n_{k}", F.lit(0.0)).alias(name) for k, name in enumerate(numbers)),
+        *(F.coalesce(f"value_{k}", F.lit(0.0)).alias(f"values_{k}") for k in range(values)),
+        *(column.alias(f"covariates_{k}") for k, column in enumerate(covariates)),
     )
     size = census.members.sum()
     sample = tasks.members(collect(rows.where(F.col("chance") < SAMPLE_MEMBERS / size)))

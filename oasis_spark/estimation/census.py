@@ -1,5 +1,6 @@
 """Counts of the members in each group, and of their rows of responses and feedback."""
 
+from collections.abc import Callable
 from dataclasses import dataclass
 
 import numpy as np
@@ -26,6 +27,10 @@ class Census:
     clusters: Floats | None  # (cells,)
     ranges: list[ExposureRange]  # for each arm
     has_values: Flags  # (sides, values)
+    extremes: Floats  # (sides, 2, values): the least and the greatest of any member
+    repeated: list[str]  # the values that some member has on several rows
+    with_traits: int
+    feedback_rows: int  # whose producer is in the population
     empty_cells: dict[str, int]
     rows_read: int
     lines_skipped: int
@@ -34,7 +39,8 @@ class Census:
 
 
 def take_census(members: DataFrame, responses: Responses, experiment: Experiment) -> Census:
-    names = [*responses.values, *responses.covariates]
+    names = responses.roles.values
+    values = [F.coalesce(f"value_{k}", F.lit(0.0)) for k in range(len(names))]
     exposure = F.when(F.col("children") > 0, F.coalesce("exposure", F.lit(0.0)))
     rows = (
         members.groupBy("side", "cell")
@@ -42,7 +48,12 @@ def take_census(members: DataFrame, responses: Responses, experiment: Experiment
             F.count("*").alias("members"),
             F.count_if(F.col("is_row") > 0).alias("with_rows"),
             F.count(exposure).alias("with_edges"),
-            F.count("has_feedback").alias("with_feedback"),
+            F.count("feedback_rows").alias("with_feedback"),
+            F.sum("feedback_rows").alias("feedback_rows"),
+            F.count("has_traits").alias("with_traits"),
+            *(F.min(value).alias(f"least_value_{k}") for k, value in enumerate(values)),
+            *(F.max(value).alias(f"greatest_value_{k}") for k, value in enumerate(values)),
+            *(F.max(f"filled_{k}").alias(f"most_filled_{k}") for k in range(len(names))),
             F.min(exposure).alias("low"),
             F.max(exposure).alias("high"),
             *(
@@ -57,11 +68,15 @@ def take_census(members: DataFrame, responses: Responses, experiment: Experiment
     shape = (2 if experiment.config.edges.bipartite else 1, cell_count(len(experiment.config.arms)))
 
     def table(name: str) -> Floats:
-        values = np.zeros(shape)
+        counts = np.zeros(shape)
         for row in rows:
             if row["cell"] is not None:
-                values[row["side"], row["cell"]] = row[name] or 0
-        return values
+                counts[row["side"], row["cell"]] = row[name] or 0
+        return counts
+
+    def by_side(name: str, pick: Callable[..., float]) -> list[float]:
+        known = [row for row in rows if row["cell"] is not None]
+        return [pick((row[name] for row in known if row["side"] == side), default=0.0) for side in range(shape[0])]
 
     read, used = sum(row["is_row"] for row in rows), table("is_row").sum(axis=1)
     filled = np.array([table(f"filled_{k}").sum(axis=1) for k in range(len(names))]).T
@@ -79,7 +94,16 @@ def take_census(members: DataFrame, responses: Responses, experiment: Experiment
         with_feedback=table("with_feedback"),
         clusters=clusters,
         ranges=[ExposureRange(*figures) for figures in zip(low, high, producers, strict=True)],
-        has_values=filled[:, : len(responses.values)] > 0,
+        has_values=filled > 0,
+        extremes=np.array(
+            [
+                [by_side(f"{end}_value_{k}", pick) for k in range(len(names))]
+                for end, pick in (("least", min), ("greatest", max))
+            ]
+        ).transpose(2, 0, 1),
+        repeated=[name for k, name in enumerate(names) if table(f"most_filled_{k}").max() > 1],
+        with_traits=int(table("with_traits").sum()),
+        feedback_rows=int(table("feedback_rows").sum()),
         empty_cells={
             name: int(n) for name, n in zip(names, ((used[:, None] - filled) * applies).sum(axis=0), strict=True) if n
         },

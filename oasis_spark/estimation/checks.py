@@ -4,17 +4,19 @@ import numpy as np
 
 from oasis_spark import __version__
 from oasis_spark.cells import MEASURED, SHADOW
-from oasis_spark.errors import Notice, counted
+from oasis_spark.errors import Notice
 from oasis_spark.estimation.aggregate import Reduced
 from oasis_spark.estimation.census import Census
 from oasis_spark.estimation.curves import sampled_share
-from oasis_spark.estimation.diagnostics import Diagnostics, InputCounts, NewFeedback, RunInForce
+from oasis_spark.estimation.diagnostics import Columns, Dates, Diagnostics, NewFeedback, RunInForce
 from oasis_spark.estimation.experiment import Experiment
+from oasis_spark.estimation.input_checks import input_counts, input_warnings
 from oasis_spark.estimation.inputs import Inputs
 from oasis_spark.estimation.serving import Delivery
 from oasis_spark.estimation.trust import reasons_for_distrust
 from oasis_spark.experiment.manifest import ArmSizes
 from oasis_spark.inference.diagnostics import dose, randomisation
+from oasis_spark.inference.diagnostics.outliers import check_outliers
 from oasis_spark.inference.diagnostics.serving import check_serving
 from oasis_spark.inference.diagnostics.weights import check_weights
 from oasis_spark.inference.estimators.importance import Importance
@@ -59,6 +61,7 @@ def diagnose(
     reduced: Reduced,
     plan: AnalysisPlan,
     readout: Readout,
+    covariates: list[str],
     delivery: Delivery | None,
     earlier: list[Notice],
 ) -> Diagnostics:
@@ -77,7 +80,7 @@ def diagnose(
         warnings += randomisation.check_cluster_count(census.clusters, plan.arms)
         sample_ratio, found = randomisation.check_sample_ratio(census.clusters, shares, "cluster")
     warnings += found
-    traits = [*inputs.responses.covariates, *inputs.population.traits]
+    traits = [*covariates, *inputs.population.traits]
     balance, found = randomisation.check_balance(sums, encoder.layout, traits, plan.arms)
     warnings += found
 
@@ -101,8 +104,12 @@ def diagnose(
     if not small_sample:  # which would already explain a wide interval
         warnings += dose.check_precision(readout.effects)
     warnings += dose.check_agreement(readout.effects)
-    warnings += _empty_cells(inputs, census)
+    values, capped = inputs.responses.roles.values, config.estimate.winsorize is not None
+    warnings += check_outliers(sums, encoder, census.extremes, census.has_values, values, capped)
+    warnings += input_warnings(inputs, census, delivery)
 
+    timed = inputs.responses.period.rows_outside is not None
+    last_day = config.estimate.last_day or (inputs.responses.period.latest if timed else None)
     return Diagnostics(
         version=__version__,
         name=config.name,
@@ -117,8 +124,14 @@ def diagnose(
             name: ArmSizes(measured=int(measured), shadow=int(shadow))
             for name, measured, shadow in zip(plan.arms, members[MEASURED], members[SHADOW], strict=True)
         },
-        counts=_counts(inputs, census),
-        ignored_columns=inputs.responses.ignored,
+        counts=input_counts(inputs, census),
+        ignored_columns=list(inputs.responses.roles.left_out),
+        columns=Columns(
+            covariates=covariates,
+            aggregates=inputs.responses.roles.aggregates,
+            left_out=inputs.responses.roles.left_out,
+        ),
+        period=Dates(first_day=experiment.first.as_of, last_day=last_day.isoformat() if last_day else None),
         sample_ratio=sample_ratio,
         balance=balance,
         instruments=instruments,
@@ -138,36 +151,4 @@ def _new_edges(delivery: Delivery, experiment: Experiment) -> list[Notice]:
         " steered. Only dose allows for them, and it leans the more on its correction. Design with"
         " compensation.new_edges = true and a compensation.jitter of 0.3."
     )
-    if delivery.unknown_share > 0.99:
-        message += " If consumers do return, check that the feedback spells their ids as the edges do."
     return [Notice("new_edges", message)]
-
-
-def _empty_cells(inputs: Inputs, census: Census) -> list[Notice]:
-    empty = dict(census.empty_cells)
-    if inputs.feedback and inputs.feedback.empty_cells:
-        empty["feedback"] = inputs.feedback.empty_cells
-    if not empty:
-        return []
-    listed = ", ".join(f'{counted(count, "empty cell")} in "{name}"' for name, count in empty.items())
-    message = f"Counted as 0: {listed}. If a value is unknown and not 0, fill it in or drop the metric."
-    return [Notice("empty_cells", message)]
-
-
-def _counts(inputs: Inputs, census: Census) -> InputCounts:
-    counts = InputCounts(
-        rows_read=census.rows_read,
-        lines_skipped=census.lines_skipped,
-        rows_outside_arms=census.rows_outside_arms,
-        rows_merged=census.rows_merged,
-        members_without_row=int((census.members - census.with_rows)[census.with_rows.any(axis=1)].sum()),
-    )
-    if inputs.feedback is None:
-        return counts
-    return InputCounts(
-        **counts.to_dict(),
-        feedback_rows_read=inputs.feedback.rows_read,
-        feedback_lines_skipped=inputs.feedback.lines_skipped,
-        feedback_self_loops=inputs.feedback.self_loops,
-        feedback_empty_cells=inputs.feedback.empty_cells,
-    )

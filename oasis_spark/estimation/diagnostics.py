@@ -31,6 +31,22 @@ class InputCounts(Record):
     feedback_lines_skipped: int = 0
     feedback_self_loops: int = 0
     feedback_empty_cells: int = 0
+    # Absent unless the table's `time` is set:
+    rows_outside_period: int = 0
+    feedback_rows_outside_period: int = 0
+
+
+class Columns(Record):
+    """The roles of the columns that are not metrics."""
+
+    covariates: list[str]  # those that were used
+    aggregates: dict[str, str]  # where the settings chose one
+    left_out: dict[str, str]  # with the reason
+
+
+class Dates(Record):
+    first_day: str
+    last_day: str | None  # None unless the settings or the responses' time give it
 
 
 class NewFeedback(Record):
@@ -49,6 +65,8 @@ class Diagnostics(Record):
     groups: dict[str, ArmSizes]
     counts: InputCounts
     ignored_columns: list[str]
+    columns: Columns
+    period: Dates
     sample_ratio: SampleRatio
     balance: list[Balance]
     instruments: dict[str, Instruments]  # by arm

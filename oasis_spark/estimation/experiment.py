@@ -1,10 +1,12 @@
 """The design that is being read out: its runs, and their weights."""
 
-from dataclasses import dataclass
-from functools import reduce
+import datetime as dt
+from dataclasses import dataclass, replace
+from functools import cached_property, reduce
 
 from pyspark.sql import Column, DataFrame
 from pyspark.sql import functions as F
+from pyspark.sql.types import StringType
 
 from oasis_spark.arrays import BUCKETS
 from oasis_spark.cells import in_arm
@@ -12,7 +14,9 @@ from oasis_spark.config import Config
 from oasis_spark.design.cell_columns import arm_index, cell_of
 from oasis_spark.design.hashing import hashed_cell
 from oasis_spark.experiment.manifest import Manifest
-from oasis_spark.tables.table import col
+from oasis_spark.experiment.runs import days_in_force
+from oasis_spark.tables.spellings import WHOLE_FLOAT
+from oasis_spark.tables.table import InputTable, Value, col
 
 
 def stacked(frames: list[DataFrame]) -> DataFrame:
@@ -27,7 +31,7 @@ class Period:
     members: DataFrame
     edges: DataFrame
     producer_boosts: DataFrame | None
-    days: float
+    days: float = 0.0
 
 
 @dataclass(frozen=True)
@@ -57,6 +61,24 @@ class Experiment:
         """Each run's share of the days."""
         total = sum(period.days for period in self.periods)
         return [period.days / total for period in self.periods]
+
+    def through(self, last_day: dt.date | None) -> "Experiment":
+        """The runs that were in force by that day, each with its days."""
+        lengths = days_in_force([period.manifest.date for period in self.periods], last_day)
+        periods = [replace(period, days=days) for period, days in zip(self.periods, lengths, strict=True) if days]
+        return replace(self, periods=periods)
+
+    @cached_property
+    def _has_dotted_ids(self) -> bool:
+        return bool(self.periods[0].members.where(F.col("member").contains(".")).take(1))
+
+    def id_text(self, table: InputTable, name: str, required: bool = True) -> Value:
+        """A column's ids as the design spells them. If none of its own has a point, 42.0 is certainly 42."""
+        value = table.id(name, required)
+        text = value.column.cast("string")
+        if isinstance(table.typed(name)[1], StringType) and not self._has_dotted_ids:
+            text = F.when(text.contains("."), F.regexp_replace(text, WHOLE_FLOAT, "$1")).otherwise(text)
+        return Value(text, value.checks)
 
     def bucket(self, unit: Column) -> Column:
         """Of a cluster, or else of a member."""

@@ -31,7 +31,7 @@ def _lemma_sums(amount: str) -> list[Column]:
 
 
 def exposures(experiment: Experiment, feedback: Feedback | None, observed: bool) -> tuple[DataFrame, bool]:
-    """A row for each producer in an arm: member, EXPOSURE_COLUMNS, DOSE_COLUMNS, direction and has_feedback.
+    """A row for each producer in an arm: member, EXPOSURE_COLUMNS, DOSE_COLUMNS, direction and feedback_rows.
 
     Also whether every curve that is needed could be fitted. Where `dose` works from `observed` feedback, the doses
     only describe a producer as it was before the experiment. So they are the first run's, and need no curve.
@@ -62,13 +62,15 @@ def exposures(experiment: Experiment, feedback: Feedback | None, observed: bool)
         F.count_if("within").cast("double").alias("arm_children"),
     ]
     if feedback:
-        delivered = feedback.pairs.groupBy("producer").agg(*_lemma_sums("feedback"), F.lit(True).alias("has_feedback"))
+        delivered = feedback.pairs.groupBy("producer").agg(
+            *_lemma_sums("feedback"), F.sum("rows").alias("feedback_rows")
+        )
         by_producer = edges.groupBy("producer").agg(*doses, *children).join(delivered, "producer", "full")
     else:
         by_producer = edges.groupBy("producer").agg(
-            *doses, *children, *_lemma_sums(tasks.dose_column("served")), F.lit(True).alias("has_feedback")
+            *doses, *children, *_lemma_sums(tasks.dose_column("served")), F.lit(0).alias("feedback_rows")
         )
     member = member_text(experiment.config, F.col("producer"), "producer")
     fitted = observed or not feedback or all(curves)
-    columns = [*EXPOSURE_COLUMNS, *DOSE_COLUMNS, "has_feedback"]
+    columns = [*EXPOSURE_COLUMNS, *DOSE_COLUMNS, "feedback_rows"]
     return by_producer.select(member.alias("member"), *columns, _direction(experiment)), fitted

@@ -9,9 +9,13 @@ from oasis_spark.cells import NO_ARM
 from oasis_spark.design.ids import member_text
 from oasis_spark.errors import InputError
 from oasis_spark.estimation.experiment import Experiment
+from oasis_spark.estimation.member_rows import SIDES
+from oasis_spark.estimation.period import InPeriod, keep_period, window_of
+from oasis_spark.estimation.roles import examined
 from oasis_spark.runtime.cache import Cache
 from oasis_spark.runtime.driver import look_up
 from oasis_spark.tables.reader import Source, read_table
+from oasis_spark.tables.samples import text_columns
 from oasis_spark.tables.sniff import Expect
 from oasis_spark.tables.table import amount_checks, any_of
 
@@ -20,7 +24,8 @@ from oasis_spark.tables.table import amount_checks, any_of
 class Feedback:
     """Summed for each pair whose producer is in an arm, whether or not a design has that pair."""
 
-    pairs: DataFrame  # producer, consumer, producer_arm, within (the consumer shares that arm), feedback
+    pairs: DataFrame  # producer, consumer, producer_arm, within (the consumer shares that arm), feedback, rows
+    period: InPeriod
     rows_read: int
     lines_skipped: int
     self_loops: int
@@ -28,14 +33,19 @@ class Feedback:
 
 
 def read_feedback(spark: SparkSession, source: Source, experiment: Experiment, cache: Cache) -> Feedback:
-    config = experiment.config
-    table = read_table(spark, source, Expect("feedback", ("producer", "consumer"), config.feedback))
-    table.require(dict.fromkeys(("producer", "consumer", "feedback"), "A table of feedback needs it."))
-    ends, amount = {side: table.id(side) for side in ("producer", "consumer")}, table.number("feedback")
-    checks = [check for value in (*ends.values(), amount) for check in value.checks]
+    config, window = experiment.config, window_of(experiment, experiment.config.feedback)
+    table = read_table(spark, source, Expect("feedback", SIDES, config.feedback), window.keeps if window else None)
+    table.require(dict.fromkeys((*SIDES, "feedback"), "A table of feedback needs it."))
+    # Only a column of text can hide true and false, and only the other columns can be dates.
+    plain = table.parsed or not text_columns(table, [table.find("feedback") or ""])
+    table, dates = examined(table, [*SIDES, *(["feedback"] if plain else []), *([window.time] if window else [])])
+    period = keep_period(table, [name for name in dates if name != table.find("feedback")], config.feedback, experiment)
+    table = period.table
+    ends, amount = {side: experiment.id_text(table, side) for side in SIDES}, table.number("feedback")
+    checks = [check for value in (*ends.values(), amount) for check in value.checks] + period.checks
     checks = table.checks(checks + amount_checks(amount.column, 'column "feedback"', "Amounts of feedback"))
     rows = table.frame.select(
-        *(end.column.cast("string").alias(side) for side, end in ends.items()),
+        *(end.column.alias(side) for side, end in ends.items()),
         amount.column.alias("feedback"),
         table.is_row.alias("is_row"),
         table.is_skipped.alias("skipped"),
@@ -74,4 +84,8 @@ def read_feedback(spark: SparkSession, source: Source, experiment: Experiment, c
     counts = pairs.agg(*(F.coalesce(F.sum(name), F.lit(0)).alias(name) for name in tallies)).collect()[0].asDict()
     if counts.pop("faults"):
         raise InputError(*table.diagnose(table.frame, checks, list(ends)))
-    return Feedback(pairs.where(F.col("producer").isNotNull()).drop(*tallies), **counts)
+    return Feedback(
+        pairs.where(F.col("producer").isNotNull()).withColumnRenamed("rows_read", "rows").drop(*tallies),
+        period,
+        **counts,
+    )

@@ -4,9 +4,11 @@ from pyspark.sql import DataFrame, SparkSession
 from pyspark.sql import functions as F
 
 from oasis_spark import progress
+from oasis_spark.errors import InputError
 from oasis_spark.estimation.aggregate import join_members, reduce_members
 from oasis_spark.estimation.census import take_census
 from oasis_spark.estimation.checks import assumption_warnings, diagnose
+from oasis_spark.estimation.covariates import settle_covariates
 from oasis_spark.estimation.coverage import check_coverage
 from oasis_spark.estimation.diagnostics import Diagnostics
 from oasis_spark.estimation.experiment import Experiment
@@ -38,12 +40,13 @@ def _population_feedback(inputs: Inputs, feedback: Feedback) -> tuple[DataFrame,
 
 
 def estimate(
-    spark: SparkSession, experiment: Experiment, responses: Source, feedback: Source | None
+    spark: SparkSession, experiment: Experiment, responses: Source, feedback: Source | None, traits: Source | None
 ) -> tuple[list[Effect], Diagnostics]:
     config, delivery, observed = experiment.config, None, None
     with Cache() as cache:
         progress.stage("Reading the responses and the feedback")
-        inputs = read_inputs(spark, experiment, responses, feedback, cache)
+        inputs = read_inputs(spark, experiment, responses, feedback, traits, cache)
+        experiment = inputs.experiment
         progress.stage("Working out each member's exposure")
         people = inputs.population.members
         if inputs.feedback:
@@ -53,16 +56,24 @@ def estimate(
                 observed = observe_feedback(pairs, experiment, cache)
                 people = people.join(observed.by_producer, "member", "left")
         by_producer, curves_fitted = exposures(experiment, inputs.feedback, observed is not None)
-        members = cache.keep(join_members(people, by_producer, inputs.responses, experiment))
+        members = cache.keep(join_members(people, by_producer, inputs))
         census = take_census(members, inputs.responses, experiment)
         coverage = check_coverage(census, config.arm_names, inputs.responses.table.label, feedback is not None)
+        if inputs.traits and not census.with_traits:
+            raise InputError(
+                f"{inputs.traits.label}: shares no id with the members in the design's arms. Check that both use the"
+                " same ids."
+            )
         progress.stage("Reducing members to sums")
-        reduced = reduce_members(members, census, inputs.responses, experiment, observed.unit if observed else 1.0)
+        covariates = settle_covariates(members, census, inputs)
+        reduced = reduce_members(
+            members, census, list(covariates.columns.values()), experiment, observed.unit if observed else 1.0
+        )
 
     progress.stage("Estimating")
     plan = AnalysisPlan(
         arms=config.arm_names,
-        metrics=inputs.responses.metrics,
+        metrics=inputs.responses.roles.metrics,
         has_values=census.has_values,
         options=config.estimate.options,
         clustered=experiment.clustered,
@@ -70,5 +81,7 @@ def estimate(
         has_shadow=coverage.shadow_responses,
     )
     readout = read_out(reduced.sums, reduced.encoder, plan, observed.consumers if observed else None)
-    warnings = [*inputs.population.warnings, *coverage.warnings, *assumption_warnings(inputs, curves_fitted)]
-    return readout.effects, diagnose(inputs, census, reduced, plan, readout, delivery, warnings)
+    warnings = [*inputs.warnings, *coverage.warnings, *covariates.warnings, *assumption_warnings(inputs, curves_fitted)]
+    return readout.effects, diagnose(
+        inputs, census, reduced, plan, readout, list(covariates.columns), delivery, warnings
+    )

@@ -8,9 +8,11 @@ from dataclasses import dataclass
 from pyspark.sql import DataFrame, SparkSession
 from pyspark.sql import functions as F
 
-from oasis_spark.cells import in_arm
+from oasis_spark.cells import POOL, in_arm
+from oasis_spark.design.cell_columns import cell_of
+from oasis_spark.design.hashing import hashed_cell
 from oasis_spark.design.roster import read_roster, roster_cells
-from oasis_spark.errors import InputError, Notice
+from oasis_spark.errors import InputError, Notice, counted
 from oasis_spark.estimation.experiment import Experiment
 from oasis_spark.runtime.cache import Cache
 from oasis_spark.runtime.store import store_for
@@ -52,5 +54,27 @@ def read_population(spark: SparkSession, experiment: Experiment, cache: Cache) -
     roster, kind = read_roster(spark, source, config, cache), experiment.first.assignment
     if (kind.table and not roster.has_groups) or (kind.clusters and not roster.has_clusters):
         raise InputError(f"{source}: lacks the groups or clusters that the design's --members had. Use that table.")
-    listed = roster_cells(roster, config).where(in_arm(F.col("cell"))).select("member", "cell", unit)
-    return Population(listed.join(first.drop("cell", "unit"), "member", "left").fillna(0.0), traits, [])
+    everyone = roster_cells(roster, config)
+    if roster.has_groups or roster.has_clusters:
+        _require_the_designs_groups(everyone, experiment, source)
+    listed = everyone.where(in_arm(F.col("cell"))).select("member", "cell", unit)
+    members = listed.join(first.drop("cell", "unit"), "member", "left").fillna(0.0)
+    return Population(members, traits, list(roster.warnings))
+
+
+def _require_the_designs_groups(listed: DataFrame, experiment: Experiment, source: str) -> None:
+    """An `assign` under another name or other shares would mix two assignments."""
+    config, outside = experiment.config, F.lit(POOL)
+    if experiment.first.assignment.by_member_hash:
+        listed = listed.withColumn("designed", hashed_cell(config, F.col("member")))
+    else:
+        designed = cell_of(config, F.col("group"), F.col("arm")).alias("designed")
+        listed = listed.join(experiment.periods[0].members.select("member", designed), "member", "inner")
+    moved = listed.where(F.greatest("cell", outside) != F.greatest("designed", outside))
+    count, example = moved.agg(F.count("*"), F.min("member")).collect()[0]
+    if count:
+        raise InputError(
+            f"{source}: puts {counted(count, 'member')} in another group or arm than the design does (first: member"
+            f" {example}), as when the name or the shares change after oasis assign. If the pilot was served by the"
+            ' design\'s groups, set estimate.population to a table with only the column "member".'
+        )

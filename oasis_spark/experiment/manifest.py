@@ -134,7 +134,7 @@ class NewEdges(Record):
 
 
 class ProblemManifest(Record):
-    """All that is known before solving, which is what a dry run returns."""
+    """All that is known before solving."""
 
     format_version: int
     version: str
@@ -159,6 +159,10 @@ class ProblemManifest(Record):
     @cached_property
     def config(self) -> Config:
         return build_config(self.settings, (), f"{self.as_of}/manifest.json")
+
+
+class DryRun(ProblemManifest):
+    warnings: list[Notice]
 
 
 class Manifest(ProblemManifest):

@@ -16,8 +16,11 @@ from dataclasses import dataclass
 from oasis_spark import progress
 from oasis_spark.errors import InputError
 from oasis_spark.experiment.lock import Lock
-from oasis_spark.experiment.runs import MANIFEST, SWAPS, pending_swaps
+from oasis_spark.experiment.runs import MANIFEST, PRODUCER_BOOSTS, SWAPS, TABLES, pending_swaps
 from oasis_spark.runtime.store import HadoopStore
+
+# What a run's folder can hold of ours. Anything else that is found there is the user's, and stays where it is.
+_OURS = (*TABLES, PRODUCER_BOOSTS, "report.html", MANIFEST)
 
 
 def _move(store: HadoopStore, source: str, target: str) -> None:
@@ -61,20 +64,34 @@ class Slot:
         return f"{self.folder}/{SWAPS}/{self.date}"
 
     def _transfer(self, source: str, target: str, manifest_first: bool) -> None:
-        names = [child.name for child in self.store.children(source)]
+        names = [child.name for child in self.store.children(source) if child.name in _OURS]
         for name in sorted(names, key=lambda name: (name == MANIFEST) != manifest_first):
             self.lock.check()
             _move(self.store, f"{source}/{name}", f"{target}/{name}")
+
+    def _set_aside(self) -> None:
+        """Tables without a manifest are most likely a killed job's, but could be the user's own."""
+        if any(child.name in _OURS for child in self.store.children(self.run)):
+            place = f"{self.folder}/_set_aside/{self.date}-{self.run_id}"
+            progress.note(f"{self.run} held tables but no run. They are now in {place}, which you may delete.")
+            self._transfer(self.run, place, manifest_first=True)
 
     def finish_swap(self) -> None:
         store = self.store
         if store.exists(f"{self.journal}/new"):
             staged = f"{self.staging}/{store.read(f'{self.journal}/new').decode()}"
-            if not store.exists(f"{self.journal}/cleared"):
+            # With no new copy left, the old run must not be taken down.
+            if not store.exists(f"{self.journal}/cleared") and store.exists(f"{staged}/{MANIFEST}"):
                 self._transfer(self.run, f"{self.journal}/old", manifest_first=True)
                 store.publish(f"{self.journal}/cleared", b"")
-            if not store.exists(f"{self.run}/{MANIFEST}"):
+            if store.exists(f"{self.journal}/cleared") and not store.exists(f"{self.run}/{MANIFEST}"):
                 self._transfer(staged, self.run, manifest_first=False)
+            if not store.exists(f"{self.run}/{MANIFEST}"):
+                # Someone removed the new copy from _staging, so the old one comes back.
+                if store.exists(f"{self.journal}/cleared"):
+                    self._set_aside()
+                    store.delete(f"{self.journal}/cleared")
+                self._transfer(f"{self.journal}/old", self.run, manifest_first=False)
             store.delete(f"{self.journal}/new")
         store.delete(self.journal)
 
@@ -86,7 +103,7 @@ class Slot:
             self.store.publish(f"{self.journal}/new", self.run_id.encode())
             self.finish_swap()
         else:
-            self.store.delete(self.run)  # what a killed job left there was never a run
+            self._set_aside()
             self._transfer(self.staged, self.run, manifest_first=False)
 
 

@@ -16,6 +16,7 @@ from oasis_spark.runtime.store import Store, literal
 
 MANIFEST = "manifest.json"
 PRODUCER_BOOSTS = "producer_boosts"
+TABLES = ("members", "edges", "boosts", "producers")  # which every run has
 SWAPS = "_swaps"
 
 
@@ -31,7 +32,7 @@ class Run:
     @property
     def table_names(self) -> list[str]:
         optional = [PRODUCER_BOOSTS] if self.manifest.config.compensation.new_edges else []
-        return ["members", "edges", "boosts", "producers", *optional]
+        return [*TABLES, *optional]
 
     def pattern(self, name: str) -> str:
         return literal(f"{self.path}/{name}")
@@ -45,8 +46,9 @@ def open_run(store: Store, path: str) -> Run | None:
     location = f"{path}/{MANIFEST}"
     if not store.exists(location):
         return None
+    data = store.read(location)
     try:
-        document = json.loads(store.read(location))
+        document = json.loads(data)
         version = int(document["format_version"])
         if version <= FORMAT_VERSION:
             return Run(path, Manifest.model_validate(document))

@@ -61,6 +61,7 @@ def profile(request: Request, scratch: str | None) -> tuple[DataFrame, dict[str,
     with Cache() as cache:
         progress.stage("Reading and checking the edges")
         graph = read_graph(replace(request, config=base_only), cache, everything=True)
+        progress.warn(graph.warnings)
         members = _numbered(graph.members, checkpoint)
         edges = graph.edges
         for side, end in (("producer", "src"), ("consumer", "dst")):

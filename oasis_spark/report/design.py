@@ -5,7 +5,7 @@ from typing import Any
 import numpy as np
 
 from oasis_spark.errors import counted
-from oasis_spark.experiment.manifest import Manifest, ProblemManifest
+from oasis_spark.experiment.manifest import DryRun, Manifest
 from oasis_spark.report.html import MOST_CHARTS, render
 from oasis_spark.report.text import Summary, TextTable, input_lines, number, percent
 
@@ -22,8 +22,7 @@ def assignment_summary(sizes: list[Any], arms: list[str]) -> Summary:
     return Summary([f"Assigned {counted(sum(row[2] for row in sizes), 'member')}."], _group_table(ordered))
 
 
-def design_summary(manifest: ProblemManifest) -> Summary:
-    """Also takes the partial manifest of a dry run."""
+def design_summary(manifest: DryRun | Manifest) -> Summary:
     groups, counts, solver = manifest.groups, manifest.counts, manifest.solver
     rows = [(group, arm, size) for arm, sizes in groups.arms.items() for group, size in sizes.to_dict().items()]
     table = _group_table([*rows, ("compensating", None, groups.compensating), ("rest", None, groups.rest)])
@@ -45,7 +44,10 @@ def design_summary(manifest: ProblemManifest) -> Summary:
     if not isinstance(manifest, Manifest):
         size = f"{counted(solver.variables, 'variable')} for {counted(solver.producers, 'producer')}"
         return Summary(
-            [*lines, f"The problem has {size}, in {counted(solver.partitions, 'partition')}."], table, details
+            [*lines, f"The problem has {size}, in {counted(solver.partitions, 'partition')}."],
+            table,
+            details,
+            manifest.warnings,
         )
 
     exposure, moves, solver = manifest.exposure, manifest.moves, manifest.solver

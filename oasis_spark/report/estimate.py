@@ -6,7 +6,7 @@ from typing import Any
 import numpy as np
 from scipy import stats
 
-from oasis_spark.errors import counted
+from oasis_spark.errors import counted, some
 from oasis_spark.estimation.diagnostics import Diagnostics
 from oasis_spark.inference.effects import Effect
 from oasis_spark.inference.estimators import descriptions
@@ -94,17 +94,24 @@ def estimate_summary(effects: list[Effect], diagnostics: Diagnostics) -> Summary
         [_effect_cells(row, trusted) for row in shown],
         3,
     )
-    runs = diagnostics.runs
+    runs, period, columns = diagnostics.runs, diagnostics.period, diagnostics.columns
+    metrics = [
+        f"{name} ({columns.aggregates[name]})" if name in columns.aggregates else name
+        for name in dict.fromkeys(row.metric for row in effects)
+    ]
+    end = f"through {period.last_day}" if period.last_day else "on, with no estimate.last_day"
     details = [
         legend,
-        f"Read out over {counted(len(runs), 'run')} from {runs[0].as_of}.",
+        f"Read out over {counted(len(runs), 'run')} from {period.first_day} {end}.",
+        f"Metrics: {some(metrics, 20)}."
+        + (f" Covariates: {some(columns.covariates, 20)}." if columns.covariates else ""),
         *input_lines(diagnostics.counts.to_dict()),
     ]
     if diagnostics.new_edges and diagnostics.new_edges.share:
         share = percent(diagnostics.new_edges.share)
         details.append(f"New edges: about {share} of the feedback is on pairs that the design lacked.")
-    if diagnostics.ignored_columns:
-        details.append(f"Not numeric, so not metrics: {', '.join(diagnostics.ignored_columns)}.")
+    if columns.left_out:
+        details.append(f"Columns left out: {some([f'{name} ({why})' for name, why in columns.left_out.items()], 20)}.")
     return Summary(lines, table, details, diagnostics.warnings)
 
 

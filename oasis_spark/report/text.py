@@ -13,6 +13,7 @@ _COUNTS = {
     "lines_skipped": "blank, title or comment lines skipped",
     "rows_outside_window": "rows outside the window",
     "rows_outside_arms": "rows of members outside the arms",
+    "rows_outside_period": "rows outside the period left out",
     "self_loops": "self-loops left out",
     "rows_merged": "repeated rows merged",
     "member_rows_merged": "repeated rows of --members merged",
@@ -20,6 +21,7 @@ _COUNTS = {
     "members_without_row": "members with no row, counted as 0",
     "feedback_rows_read": "rows of feedback read",
     "feedback_lines_skipped": "lines of feedback skipped",
+    "feedback_rows_outside_period": "rows of feedback outside the period left out",
     "feedback_self_loops": "self-loops in the feedback left out",
 }
 

@@ -3,18 +3,25 @@
 import os
 import re
 from abc import ABC, abstractmethod
-from collections.abc import Iterator
+from collections.abc import Iterable, Iterator
 from contextlib import contextmanager
 from dataclasses import dataclass
 from glob import glob
 from typing import Any
 
 from py4j.protocol import Py4JJavaError
+from pyarrow import ArrowInvalid
 from pyarrow import fs as arrow
 from pyspark.errors import IllegalArgumentException
 from pyspark.sql import SparkSession
 
-from oasis_spark.errors import InputError
+from oasis_spark.errors import InputError, StoreError
+
+# Java's errors that blame the path or the user's rights, and not the file system.
+_WRONG_PATH = re.compile(
+    "FileNotFound|NotDirectory|UnsupportedFileSystem|No FileSystem|ClassNotFound|UnknownHost|Illegal|Incomplete|Syntax"
+    "|AccessControl|AccessDenied|Permission"
+)
 
 
 @dataclass(frozen=True)
@@ -54,7 +61,8 @@ class Store(ABC):
     def matching(self, pattern: str) -> list[Entry]: ...
 
     @abstractmethod
-    def read(self, path: str, limit: int = 2**30) -> bytes: ...
+    def read(self, path: str, limit: int = 2**30, start: int = 0) -> bytes:
+        """For a file that was seen to exist, so any failure is a `StoreError`."""
 
     @abstractmethod
     def write(self, path: str, data: bytes) -> None: ...
@@ -72,15 +80,25 @@ class Store(ABC):
     def publish(self, path: str, data: bytes) -> None:
         """Write a file that no reader can see half-written."""
         folder, _, name = path.rpartition("/")
-        self.write(f"{folder}/.{name}.partial", data)
-        self.delete(path)
-        self.rename(f"{folder}/.{name}.partial", path)
+        self.publish_all(folder, {name: data})
+
+    def require_no_folders(self, folder: str, names: Iterable[str]) -> None:
+        for name in names:
+            if (found := self.entry(f"{folder}/{name}")) and found.folder:
+                raise InputError(f"{folder}/{name}: is a folder, where a file is to be written. Choose another --out.")
 
     def publish_all(self, folder: str, files: dict[str, bytes]) -> None:
-        """The last file marks the set as whole, so it is missing while the others are of mixed ages."""
-        self.delete(f"{folder}/{list(files)[-1]}")
+        """The last file marks the set as whole, so it is missing while the others are of mixed ages.
+
+        No old file goes until every new one has been written beside it.
+        """
+        self.require_no_folders(folder, files)
         for name, data in files.items():
-            self.publish(f"{folder}/{name}", data)
+            self.write(f"{folder}/.{name}.partial", data)
+        self.delete(f"{folder}/{list(files)[-1]}")
+        for name in files:
+            self.delete(f"{folder}/{name}")
+            self.rename(f"{folder}/.{name}.partial", f"{folder}/{name}")
 
     def output_path(self, path: str) -> str:
         """The folder's path without a trailing slash."""
@@ -110,6 +128,14 @@ def reason(error: Exception) -> str:
     return (text.strip().splitlines() or [type(error).__name__])[0][:400]
 
 
+@contextmanager
+def _reading(path: str) -> Iterator[None]:
+    try:
+        yield
+    except (Py4JJavaError, OSError) as error:
+        raise StoreError(f"{path}: could not be read ({reason(error)}).") from error
+
+
 class HadoopStore(Store):
     def __init__(self, spark: SparkSession) -> None:
         self._path = spark._jvm.org.apache.hadoop.fs.Path  # type: ignore[union-attr]
@@ -129,6 +155,8 @@ class HadoopStore(Store):
         try:
             yield
         except (Py4JJavaError, IllegalArgumentException) as error:
+            if isinstance(error, Py4JJavaError) and not _WRONG_PATH.search(error.java_exception.toString()):
+                raise StoreError(f"{path}: cannot be reached ({reason(error)}).") from error
             raise InputError(
                 f"{path}: cannot be opened ({reason(error)}). Check the path and your access to it."
             ) from None
@@ -153,11 +181,12 @@ class HadoopStore(Store):
         with self._reaching(pattern):
             return self._entries(system.globStatus(location))
 
-    def read(self, path: str, limit: int = 2**30) -> bytes:
+    def read(self, path: str, limit: int = 2**30, start: int = 0) -> bytes:
         system, location = self._open(path)
-        with self._reaching(path):
+        with _reading(path):
             stream = system.open(location)
             try:
+                stream.seek(start)
                 return bytes(stream.readNBytes(limit))
             finally:
                 stream.close()
@@ -201,11 +230,22 @@ class HadoopStore(Store):
         system.delete(location, True)
 
 
+def _is_uri(path: str) -> bool:
+    """A single letter before the colon is a Windows drive."""
+    return bool(re.match(r"[A-Za-z][\w+.-]+:/", path))
+
+
 class ArrowStore(Store):
     @staticmethod
     def _open(path: str) -> tuple[Any, str]:
-        if "://" in path and not path.startswith("file:"):
-            return arrow.FileSystem.from_uri(re.sub(r"^s3[an]:", "s3:", path))
+        if _is_uri(path) and not path.startswith("file:"):
+            try:
+                return arrow.FileSystem.from_uri(re.sub(r"^s3[an]:", "s3:", path))
+            except ArrowInvalid as error:
+                raise InputError(
+                    f"{path}: cannot be reached without Spark's own file systems, as over Spark Connect"
+                    f" ({reason(error)}). Use a path that PyArrow can open, or run with spark-submit."
+                ) from None
         return arrow.LocalFileSystem(), os.path.abspath(re.sub(r"^file:(//)?", "", path))
 
     def entry(self, path: str) -> Entry | None:
@@ -213,11 +253,11 @@ class ArrowStore(Store):
         info = system.get_file_info(location)
         if info.type == arrow.FileType.NotFound:
             return None
-        return Entry(path if "://" in path else location, info.size or 0, not info.is_file)
+        return Entry(path if _is_uri(path) else location, info.size or 0, not info.is_file)
 
     def children(self, path: str) -> list[Entry]:
         system, location = self._open(path)
-        root = path.rstrip("/") if "://" in path else location
+        root = path.rstrip("/") if _is_uri(path) else location
         infos = system.get_file_info(arrow.FileSelector(location, allow_not_found=True))
         found = [Entry(f"{root}/{info.base_name}", info.size or 0, not info.is_file) for info in infos]
         return sorted(found, key=lambda entry: entry.path)
@@ -225,10 +265,10 @@ class ArrowStore(Store):
     def matching(self, pattern: str) -> list[Entry]:
         return [entry for path in sorted(glob(pattern)) if (entry := self.entry(path))]
 
-    def read(self, path: str, limit: int = 2**30) -> bytes:
+    def read(self, path: str, limit: int = 2**30, start: int = 0) -> bytes:
         system, location = self._open(path)
-        with system.open_input_file(location) as file:
-            return bytes(file.read(min(limit, file.size())))
+        with _reading(path), system.open_input_file(location) as file:
+            return bytes(file.read_at(min(limit, file.size() - start), start))
 
     def write(self, path: str, data: bytes) -> None:
         system, location = self._open(path)
@@ -237,8 +277,15 @@ class ArrowStore(Store):
             file.write(data)
 
     def rename(self, source: str, target: str) -> None:
-        system, location = self._open(source)
-        system.move(location, self._open(target)[1])
+        (system, location), destination = self._open(source), self._open(target)[1]
+        system.create_dir(destination.rpartition("/")[0])
+        if system.type_name in ("local", "hdfs") or system.get_file_info(location).is_file:
+            system.move(location, destination)
+            return
+        # An object store has no folder to rename. The source stays whole until the copy is.
+        system.create_dir(destination)
+        arrow.copy_files(location, destination, source_filesystem=system, destination_filesystem=system)
+        system.delete_dir(location)
 
     def delete(self, path: str) -> None:
         system, location = self._open(path)

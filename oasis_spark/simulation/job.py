@@ -111,14 +111,14 @@ def _with_new_share(config: Config, graph: Graph) -> tuple[Config, list[str]]:
 
 def rehearsal(request: Request, repeats: int) -> tuple[list[Performance], list[Notice], list[str]]:
     """Also returns warnings and notes. The graph is packed in one task, and never reaches the driver."""
-    config, settings, notices = request.config, request.config.simulate, []
+    config, settings = request.config, request.config.simulate
     # Even a rehearsal of pilot targets needs every score, to know the truth.
     full = config.model_copy(update={"compensation": config.compensation.model_copy(update={"targets": "full"})})
     with Cache() as cache:
         progress.stage("Reading and checking the edges")
         graph = read_graph(replace(request, config=full), cache, everything=True)
         share = settings.max_edges / max(graph.counts.edges, graph.roster.size if graph.roster else 0)
-        rows = _network_rows(graph, share)
+        rows, notices = _network_rows(graph, share), list(graph.warnings)
         config, notes = _with_new_share(config, graph)
         if graph.assignment.table:
             notes.append(

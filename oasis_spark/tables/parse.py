@@ -9,6 +9,7 @@ import pyarrow.compute as pc
 from pyarrow import csv
 
 from oasis_spark import limits
+from oasis_spark.tables.spellings import NULL_MARKERS, WHOLE_FLOAT
 
 LINE = "_oasis_line"  # null for a row of data, empty for a skipped line, or what is wrong with the line
 _UNIT = "\x1f"  # stands in for separators that the CSV parser cannot take
@@ -34,7 +35,8 @@ class Dialect:
     padded_quotes: bool = False
     multiline: bool = False
     ids: tuple[int, ...] = ()
-    float_ids: tuple[int, ...] = ()  # id columns written as 42.0 throughout
+    float_ids: tuple[int, ...] = ()  # id columns of whole numbers, in which 42.0 is 42
+    floats_seen: bool = False
     numbers: tuple[int, ...] = ()
     booleans: tuple[int, ...] = ()
     decimal: str | None = None
@@ -159,10 +161,10 @@ def parse(lines: pa.Array, dialect: Dialect) -> pa.Table:
     cleaned = {}
     for k, column in enumerate(columns):
         column = pc.utf8_trim_whitespace(column)
-        if k in dialect.float_ids:
-            column = pc.replace_substring_regex(column, r"^(-?\d+)\.0+$", r"\1")
+        if k in dialect.float_ids and pc.any(pc.match_substring(column, ".")).as_py():
+            column = pc.replace_substring_regex(column, WHOLE_FLOAT, r"\1")
         elif k in dialect.numbers:
             column = _plain_numbers(column, dialect)
-        cleaned[f"c{k}"] = pc.if_else(pc.equal(column, ""), None, column)
+        cleaned[f"c{k}"] = pc.if_else(pc.is_in(column, pa.array(["", *NULL_MARKERS])), None, column)
     rows = pa.table({**cleaned, LINE: pa.nulls(len(columns[0]), pa.string())})
     return pa.concat_tables([rows, outcome(faults + ragged, skipped, len(columns))])

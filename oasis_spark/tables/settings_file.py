@@ -19,7 +19,7 @@ from oasis_spark.tables.encoding import decode, encoding_of
 
 def read_settings(path: str, spark: SparkSession | None = None) -> Settings:
     """A local file, one shipped with `spark-submit --files`, or one on a Hadoop file system."""
-    places: list[tuple[Store, str]] = [] if "://" in path and spark else [(ArrowStore(), path)]
+    places: list[tuple[Store, str]] = [] if re.match(r"\w\w+:/", path) and spark else [(ArrowStore(), path)]
     if spark:
         places.append((store_for(spark), path))
         if has_context(spark) and os.path.basename(path) == path:

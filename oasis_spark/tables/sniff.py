@@ -6,6 +6,7 @@ from collections import Counter
 from dataclasses import dataclass, replace
 
 import pyarrow as pa
+import pyarrow.compute as pc
 
 from oasis_spark import limits
 from oasis_spark.config import TextFormat
@@ -22,13 +23,19 @@ from oasis_spark.tables.parse import (
     parse,
     split_lines,
 )
+from oasis_spark.tables.spellings import NO_VALUE, NUMBER, are_booleans, are_whole_numbers, lost_their_last_digits
 
-NUMBER = r"^[+-]?(\d+\.?\d*|\.\d+)([eE][+-]?\d+)?$"
-TRUE, FALSE = ("true", "yes"), ("false", "no")
-SEPARATORS = {"\t": "tabs", "::": '"::"', ";": "semicolons", "|": "pipes", ",": "commas", " ": "spaces"}
+SEPARATORS = {
+    "\x01": "ctrl-A",
+    "\t": "tabs",
+    "::": '"::"',
+    ";": "semicolons",
+    "|": "pipes",
+    ",": "commas",
+    " ": "spaces",
+}
 
 _ANY_NUMBER = re.compile("|".join([NUMBER, DECIMAL_COMMA, GROUPED_BY_COMMA, GROUPED_BY_DOT]))
-_NO_VALUE = {"na", "n/a", "#n/a", "nan", "null", "none", "\\n", "-", "inf", "-inf", "infinity"}
 _HEADING = re.compile(
     r"(source|target|from|to|src|dst|dest|user|item|node|member|producer|consumer|author|creator|viewer|seller|buyer"
     r"|follower|followee)[ _]?(node)?[ _]?(id)?",
@@ -117,15 +124,45 @@ def _looks_like_header(rows: list[list[str]]) -> bool:
     return numeric or all(_HEADING.fullmatch(field) for field in first)
 
 
+def _unescaped(separator: str) -> str:
+    """A shell makes it hard to type a tab or ctrl-A, so their escapes will do."""
+    return re.sub(r"\\(001|x01|u0001)", "\x01", separator.replace("\\t", "\t"))
+
+
+def _matrix_market(lines: list[str], expect: Expect, dialect: Dialect) -> Dialect:
+    """Its first line that is no comment gives the matrix's size, and is not an edge."""
+    _, _, layout, field, symmetry, *_ = [*lines[0].lower().split(), "", "", "", ""]
+    if layout != "coordinate" or field == "complex":
+        raise InputError("is a Matrix Market file, but not a list of real entries. Export it in the coordinate format.")
+    if symmetry != "general" and not getattr(expect.given, "undirected", False):
+        raise InputError(
+            f"is a {symmetry} Matrix Market file, which lists each pair once. Set edges.undirected = true."
+        )
+    names = [*expect.ids[:2], *([] if field == "pattern" else ["weight"])]
+    if expect.given.columns and len(expect.given.columns) != len(names):
+        raise InputError(f"has {len(names)} columns, but {expect.section}.columns names {len(expect.given.columns)}.")
+    size = [line for line in lines if not line.startswith("%")][:1]
+    return replace(
+        dialect,
+        separator=" ",
+        names=tuple(expect.given.columns or names),
+        skip=tuple(size),
+        comments="%",
+        comments_certain=True,
+    )
+
+
 def _layout(lines: list[str], expect: Expect, encoding: str) -> Dialect:
     """The separator, the header and the names."""
     given, section = expect.given, expect.section
     markers = "#%" if given.comments is None else given.comments
-    separators = [given.separator.replace("\\t", "\t")] if given.separator else list(SEPARATORS)
+    separators = [_unescaped(given.separator)] if given.separator else list(SEPARATORS)
     declared = re.fullmatch(r'"?sep=(.)"?[,;\t]*', lines[0], re.IGNORECASE)
     if declared and not given.separator:
         separators = [declared[1]]
     dialect = Dialect(section, encoding, ",", (), False, (), markers, given.comments is not None)
+    if lines[0].lower().startswith("%%matrixmarket"):
+        return _matrix_market(lines, expect, dialect)
     start = int(bool(declared))
 
     if given.header is not False and (found := _named_header(lines[start:], separators, expect, markers)):
@@ -191,11 +228,17 @@ def _typed(dialect: Dialect, lines: pa.Array, expect: Expect) -> Dialect:
     float_ids, numbers, booleans, figures = [], [], [], []
     for k, column in enumerate(sample.columns):
         values = column.drop_null().to_pylist()
-        votes = [value for value in values if value.lower() not in _NO_VALUE]
+        votes = [value for value in values if value.lower() not in NO_VALUE]
         if k in ids:
-            if values and all(re.fullmatch(r"-?\d+\.0+", value) for value in values):
+            if lost_their_last_digits(values):
+                raise InputError(
+                    f'column "{dialect.names[k]}" has ids such as {max(values, key=len)}, all of which end in zeros'
+                    " after"
+                    " the 15th digit, as when a spreadsheet rounds them. Export them again as text, or as Parquet."
+                )
+            if values and are_whole_numbers(values):
                 float_ids.append(k)
-        elif votes and sum(value.lower() in TRUE + FALSE for value in votes) * 2 > len(votes):
+        elif are_booleans(values):
             booleans.append(k)
         elif sum(bool(_ANY_NUMBER.match(v)) for v in votes) * 2 >= len(votes) and not any(
             re.fullmatch(r"0\d+", v) for v in votes
@@ -206,6 +249,7 @@ def _typed(dialect: Dialect, lines: pa.Array, expect: Expect) -> Dialect:
         dialect,
         ids=ids,
         float_ids=tuple(float_ids),
+        floats_seen=any(pc.any(pc.match_substring(sample.column(k), ".")).as_py() for k in float_ids),
         numbers=tuple(numbers),
         booleans=tuple(booleans),
         decimal=expect.given.decimal or _decimal_mark(figures, dialect.separator),
@@ -252,6 +296,6 @@ def describe(dialect: Dialect) -> str:
         parts.append(f"{above} opening line{'s' * (above > 1)} skipped")
     if dialect.decimal == ",":
         parts.append("decimal commas")
-    if dialect.float_ids:
+    if dialect.floats_seen:
         parts.append("ids like 42.0 read as 42")
     return ", ".join(parts)

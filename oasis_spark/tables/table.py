@@ -8,9 +8,10 @@ from pyspark.sql import functions as F
 from pyspark.sql import types as T
 
 from oasis_spark import limits
-from oasis_spark.errors import InputError, counted, suggestion
+from oasis_spark.errors import InputError, Notice, counted, suggestion
+from oasis_spark.tables import spellings
 from oasis_spark.tables.parse import LINE
-from oasis_spark.tables.sniff import FALSE, NUMBER, TRUE, fold
+from oasis_spark.tables.sniff import fold
 
 
 def col(name: str) -> Column:
@@ -57,6 +58,10 @@ class InputTable:
     repeated: frozenset[str] = frozenset()  # folded names that more than one column has
     partitions: frozenset[str] = frozenset()  # folded names of the columns that are folders
     parsed: bool = False  # from text, so worth caching before it is scanned twice
+    times: frozenset[str] = frozenset()  # folded names of columns that their files call times, whatever Spark does
+    indexes: frozenset[str] = frozenset()  # folded names of columns that were a pandas frame's index
+    unreadable: dict[str, str] = field(default_factory=dict)  # by folded name, why a column cannot be used
+    warnings: tuple[Notice, ...] = ()
 
     @classmethod
     def of(cls, frame: DataFrame, label: str, section: str) -> "InputTable":
@@ -77,7 +82,7 @@ class InputTable:
 
     @property
     def names(self) -> list[str]:
-        return [name for name in self.frame.columns if name != LINE]
+        return [name for name in self.frame.columns if name != LINE and fold(name) not in self.unreadable]
 
     @property
     def is_row(self) -> Column:
@@ -91,6 +96,8 @@ class InputTable:
     def find(self, name: str) -> str | None:
         if fold(name) in self.repeated:
             raise InputError(f'{self.label}: more than one column is named "{name}". Rename or remove the others.')
+        if fold(name) in self.unreadable:
+            raise InputError(f'{self.label}: column "{name}" {self.unreadable[fold(name)]}.')
         return next((own for own in self.names if fold(own) == fold(name)), None)
 
     def missing(self, wanted: dict[str, str]) -> list[str]:
@@ -131,8 +138,24 @@ class InputTable:
         elif isinstance(kind, T.DecimalType):
             column, absent = F.regexp_replace(raw.cast("string"), r"\.0+$|(?<=^0)E-\d+$", ""), raw.isNull()
         elif isinstance(kind, T.StringType | T.BinaryType | T.NullType | T.VarcharType | T.CharType):
-            absent = raw.isNull() | (F.trim(raw.cast("string")) == "")
-            column = F.when(~absent, raw.cast("string"))
+            text = raw.cast("string")
+            absent = raw.isNull() | F.trim(text).isin("", *spellings.NULL_MARKERS)
+            column = F.when(~absent, text)
+            # The cheap tests come first, so that ordinary ids are spared the pattern.
+            rounded = (text.contains(".") | text.contains("+")) & text.rlike(spellings.ROUNDED_ID)
+            cure = (
+                "The digits that it lost cannot be recovered. Export ids as text, and do not save them from a"
+                " spreadsheet."
+            )
+            checks.append(Check(rounded, f'column "{name}" is a rounded number', cure, text))
+            if isinstance(kind, T.BinaryType):  # which older writers also use for text
+                is_bytes = text.rlike("[\\x00-\\x1f\\x7f\\uFFFD]")
+                cure = (
+                    "Convert ids to the very text that the ranker hashes, such as a UUID's 36 characters, or"
+                    " lower(hex(id))."
+                )
+                column = F.when(~absent & ~is_bytes, text)
+                checks = [Check(is_bytes, f'column "{name}" is bytes and not text', cure, F.hex(raw))]
         else:
             raise self.wrong_type(name, "ids, as text or integers")
         if required:
@@ -147,12 +170,22 @@ class InputTable:
         if not isinstance(kind, T.StringType):
             raise self.wrong_type(name, "numbers")
         text = F.lower(F.trim(raw))
+        letters = self.find(name) in self.booleans
+        true = [*spellings.TRUE, *(spellings.TRUE_LETTERS if letters else ())]
+        false = [*spellings.FALSE, *(spellings.FALSE_LETTERS if letters else ())]
         column = (
-            F.when(text.rlike(NUMBER), text.cast("double")).when(text.isin(*TRUE), 1.0).when(text.isin(*FALSE), 0.0)
+            F.when(text.rlike(spellings.NUMBER), text.cast("double"))
+            .when(text.isin(*true), 1.0)
+            .when(text.isin(*false), 0.0)
         )
         cure = f'Correct it, or for numbers like 1,234 set {self.section}.decimal to "." or ",".'
         return Value(
-            column, [Check((text != "") & column.isNull(), f'column "{name}" is not a finite number', cure, raw)]
+            column,
+            [
+                Check(
+                    ~text.isin(*spellings.NULLS) & column.isNull(), f'column "{name}" is not a finite number', cure, raw
+                )
+            ],
         )
 
     def checks(self, checks: Sequence[Check]) -> list[Check]:
@@ -162,7 +195,10 @@ class InputTable:
 
     def diagnose(self, frame: DataFrame, checks: Sequence[Check], keys: Sequence[str]) -> list[str]:
         """Each failed check with its count and an example. Call it once a cheaper pass has seen that one fails."""
-        labelled = [F.concat(F.lit(f"{key} "), self.typed(key)[0].cast("string")) for key in keys]
+        labelled = [
+            F.concat(F.lit(f"{key} "), F.hex(raw) if isinstance(kind, T.BinaryType) else raw.cast("string"))
+            for key, (raw, kind) in zip(keys, map(self.typed, keys), strict=True)
+        ]
         columns = []
         for check in checks:
             value = [] if check.value is None else [F.substring(check.value.cast("string"), 1, 200)]

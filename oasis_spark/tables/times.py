@@ -1,19 +1,28 @@
 """Times in any common spelling, as whole days since 1970 in UTC. The session's time zone plays no part."""
 
+import re
+from collections.abc import Sequence
+from typing import Any
+
 from pyspark.sql import Column, DataFrame
 from pyspark.sql import functions as F
 from pyspark.sql import types as T
 
 from oasis_spark.errors import InputError
-from oasis_spark.tables.sniff import NUMBER
+from oasis_spark.tables.spellings import NO_VALUE, NUMBER
 from oasis_spark.tables.table import Check, InputTable, Value
 
-_CLOCK = r"(?:(?:[Tt]|,? +)(\d{1,2}:\d\d(?::\d\d(?:[.,]\d+)?)?)(?: ?[AaPp][Mm]| ?(Z|z|UTC|GMT|[+-]\d\d(?::?\d\d)?))?)?$"
-_YEAR_FIRST = r"^(\d{4})[-/.](\d\d?)[-/.](\d\d?)" + _CLOCK
-_YEAR_LAST = r"^(\d\d?)[-/.](\d\d?)[-/.](\d{4})" + _CLOCK
-_DAY_THEN_NAME = r"^(\d\d?)[- ]([A-Za-z]{3})[a-z]*\.?[- ,]+(\d{4})" + _CLOCK
-_NAME_THEN_DAY = r"^([A-Za-z]{3})[a-z]*\.? (\d\d?),? (\d{4})" + _CLOCK
-_MONTHS = "jan,feb,mar,apr,may,jun,jul,aug,sep,oct,nov,dec"
+# All in upper case.
+_ZONE = r" ?(Z|UTC|GMT|[+-]\d\d(?::?\d\d)?)"
+_CLOCK = r"(?:T|,? +)(\d{1,2}:\d\d)(?::\d\d(?:[.,]\d+)?)?"
+_YEAR_FIRST = r"^(\d{4})[-/.](\d\d?)[-/.](\d\d?)"
+_YEAR_LAST = r"^(\d\d?)[-/.](\d\d?)[-/.](\d{4})"
+_DAY_THEN_NAME = r"^(\d\d?)[- ]([A-Z]{3})[A-Z]*\.?[- ,]+(\d{4})"
+_NAME_THEN_DAY = r"^([A-Z]{3})[A-Z]*\.? (\d\d?),? (\d{4})"
+_DATE_ENDS = r"(?=$|[T, ])"
+_MONTHS = ("JAN", "FEB", "MAR", "APR", "MAY", "JUN", "JUL", "AUG", "SEP", "OCT", "NOV", "DEC")
+_TICKS = (1, 10**3, 10**6, 10**9)  # in a second
+_UNDERSTOOD = "\x01"  # marks a time that has been rewritten, since Spark would make something of most other text too
 
 
 def _day_of_instant(instant: Column) -> Column:
@@ -28,30 +37,24 @@ def _day_of_number(number: Column) -> Column:
     digits = F.when(number.between(19000101, 21991231), number.cast("long").cast("string"))
     compact = F.try_to_timestamp(F.regexp_replace(digits, r"(....)(..)(..)", "$1-$2-$3 00:00:00Z"))
     day = F.when(digits.isNotNull(), _day_of_instant(compact))
-    for per_second in (1, 10**3, 10**6, 10**9):
+    for per_second in _TICKS:
         day = day.when(F.abs(number).between(1e6, 1e11 * per_second), F.floor(number / (86400 * per_second)))
     return day
 
 
 def _day_of_text(text: Column, day_first: bool) -> Column:
-    def read(pattern: str, order: str, named: bool = False) -> Column:
-        year, month, day = (F.regexp_extract(text, pattern, order.index(part) + 1) for part in "ymd")
-        if named:
-            month = F.find_in_set(F.lower(month), F.lit(_MONTHS)).cast("string")
-        clock, zone = F.regexp_extract(text, pattern, 4), F.upper(F.regexp_extract(text, pattern, 5))
-        # Without a zone the time is UTC, so only the date matters.
-        rest = F.when(zone == "", "00:00:00Z").otherwise(
-            F.concat(F.regexp_replace(clock, r"^(\d+:\d\d)(:\d\d)?.*", "$1:00"), zone)
-        )
-        return _day_of_instant(F.try_to_timestamp(F.concat(F.concat_ws("-", year, month, day), F.lit(" "), rest)))
-
-    return (
-        F.when(text.rlike(_YEAR_FIRST), read(_YEAR_FIRST, "ymd"))
-        .when(text.rlike(NUMBER), _day_of_number(text.cast("double")))
-        .when(text.rlike(_YEAR_LAST), read(_YEAR_LAST, "dmy" if day_first else "mdy"))
-        .when(text.rlike(_DAY_THEN_NAME), read(_DAY_THEN_NAME, "dmy", named=True))
-        .when(text.rlike(_NAME_THEN_DAY), read(_NAME_THEN_DAY, "mdy", named=True))
-    )
+    """Each step uses the last only once. Otherwise the expression grows so large that planning it takes seconds."""
+    time = F.upper(text)
+    year_last = "$3-$2-$1" if day_first else "$3-$1-$2"
+    for form, year_first in ((_YEAR_LAST, year_last), (_DAY_THEN_NAME, "$3-$2-$1"), (_NAME_THEN_DAY, "$3-$1-$2")):
+        time = F.regexp_replace(time, form + _DATE_ENDS, year_first)
+    for number, month in enumerate(_MONTHS, 1):
+        time = F.replace(time, F.lit(month), F.lit(str(number)))
+    time = F.regexp_replace(time, f"{_YEAR_FIRST}{_CLOCK}{_ZONE}$", f"{_UNDERSTOOD}$1-$2-$3 $4:00$5")
+    # Without a zone the time is UTC, so only the date matters.
+    time = F.regexp_replace(time, f"{_YEAR_FIRST}(?:{_CLOCK}(?: ?[AP]M)?)?$", f"{_UNDERSTOOD}$1-$2-$3 00:00:00Z")
+    instant = F.try_to_timestamp(F.regexp_extract(time, f"^{_UNDERSTOOD}(.*)", 1))
+    return F.when(text.rlike(NUMBER), _day_of_number(text.cast("double"))).otherwise(_day_of_instant(instant))
 
 
 def _day_first(table: InputTable, name: str, wanted: DataFrame) -> bool:
@@ -68,9 +71,25 @@ def _day_first(table: InputTable, name: str, wanted: DataFrame) -> bool:
     if example and day_first == month_first:
         raise InputError(
             f'{table.label}: column "{name}" has dates such as {example}, and nothing settles whether the day or the '
-            'month comes first. Set edges.date_order to "dmy" or "mdy", or write dates as YYYY-MM-DD.'
+            f'month comes first. Set {table.section}.date_order to "dmy" or "mdy", or write dates as YYYY-MM-DD.'
         )
     return bool(day_first)
+
+
+def look_like_times(values: Sequence[Any]) -> bool:
+    """Whether all these cells are dates in text, or numbers such as 20260304 or an epoch time from 2014 to 2039."""
+
+    def is_time(text: str) -> bool:
+        if not re.match(NUMBER, text):
+            return any(
+                re.match(form + _DATE_ENDS, text.upper())
+                for form in (_YEAR_FIRST, _YEAR_LAST, _DAY_THEN_NAME, _NAME_THEN_DAY)
+            )
+        compact = re.fullmatch(r"20[1-3]\d(0[1-9]|1[0-2])[0-3]\d(\.0)?", text)
+        return bool(compact) or any(1.4e9 < float(text) / per_second < 2.2e9 for per_second in _TICKS)
+
+    texts = [text for value in values if (text := str(value).strip()).lower() not in NO_VALUE]
+    return bool(texts) and all(map(is_time, texts))
 
 
 def utc_day(table: InputTable, name: str, date_order: str | None, wanted: DataFrame | None = None) -> Value:

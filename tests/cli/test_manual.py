@@ -63,6 +63,7 @@ def test_the_readme_shows_what_the_demo_prints(demo):
     assert classic[1] < truth and ours[0] < truth < ours[1]
 
 
+@pytest.mark.slow
 def test_the_tutorial_runs(demo, oasis, spark, graphframes_jars, monkeypatch):
     need(isinstance(graphframes_jars, dict), str(graphframes_jars))
     monkeypatch.chdir(demo[0])
@@ -103,7 +104,7 @@ def test_the_settings_page_matches_the_model():
     )
     for key in [key for key in listed if key.startswith("*.")]:
         default = listed.pop(key)
-        listed |= {table + key[1:]: default for table in ("edges", "members", "responses", "feedback")}
+        listed |= {table + key[1:]: default for table in ("edges", "members", "responses", "feedback", "traits")}
     keys = known_keys()
     assert set(listed) == set(keys)
     for key, field in keys.items():

@@ -93,6 +93,7 @@ def published(spark, folder):
     return collect(SimpleNamespace(**{name: spark.read.parquet(str(folder / DAY / name)) for name in TABLES}))
 
 
+@pytest.mark.slow
 def test_the_cluster_gives_local_modes_results_though_an_executor_is_killed_in_mid_solve(spark, work, submit):
     job = submit(
         "design", "--config", "e.toml", "--edges", work / "edges.parquet", "--as-of", DAY, "--out", work / "remote"
@@ -112,6 +113,7 @@ def test_the_cluster_gives_local_modes_results_though_an_executor_is_killed_in_m
     assert_same_design(published(spark, work / "remote"), published(spark, work / "local"))
 
 
+@pytest.mark.slow
 def test_the_cluster_gives_local_modes_estimates(work, submit):
     finish(
         submit("estimate", "--design", work / "local", "--responses", work / "y.csv", "--out", work / "remote-results")

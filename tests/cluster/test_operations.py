@@ -5,6 +5,8 @@ import signal
 import subprocess
 import sys
 
+import pytest
+
 from oasis_spark.api import load_config
 from tests.support import FIXTURES, ROOT, SIX, SIX_INPUTS, need
 
@@ -33,6 +35,7 @@ print(json.dumps([dag.schedule, task.bash_command]))
 """
 
 
+@pytest.mark.slow
 def test_a_job_killed_while_writing_publishes_nothing_and_can_be_run_again(oasis, tmp_path):
     arguments = ["design", *SIX_INPUTS, "--as-of", "2026-03-02", "--out", tmp_path]
     with subprocess.Popen(

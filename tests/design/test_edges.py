@@ -107,6 +107,7 @@ def test_times_from_pandas_are_read_and_a_damaged_file_is_named(spark, graph, tm
         api.dry_run(spark, tmp_path, config())
 
 
+@pytest.mark.slow
 def test_a_producer_and_a_consumer_with_a_million_edges_each(spark, graph):
     ends = "if(id % 2 = 0, -1, id) producer", "if(id % 2 = 0, id, -2) consumer"
     found = graph(spark.range(2 * 10**6).selectExpr(*ends, "1 s0", "0 s1"), config())

@@ -69,6 +69,7 @@ def read_out_in_memory(settings, cell, logs, feedback, y):
     return {row.estimator: row for row in analyse(replace(seen, members=members, bucket=bucket), settings).effects}
 
 
+@pytest.mark.slow
 def test_an_experiment_from_pilot_to_readout(spark, tmp_path):
     rng, out = np.random.default_rng(0), tmp_path / "experiment"
     steering = "compensation.targets=pooled", "compensation.new_edges=true", "compensation.jitter=0.3"

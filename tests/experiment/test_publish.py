@@ -1,6 +1,7 @@
 """The publishing protocol, on a store that renames file by file and can die after any step."""
 
 import json
+import shutil
 import threading
 from concurrent.futures import ThreadPoolExecutor
 from contextlib import suppress
@@ -107,6 +108,28 @@ def test_a_kill_at_any_step_loses_nothing_and_the_next_job_succeeds(tmp_path, re
         if store.steps >= 0:
             assert steps > 15 and seen[DAY] == "new"
             break
+
+
+def test_the_users_files_in_a_runs_folder_outlive_its_publishing_and_its_replacement(tmp_path):
+    for name in ("notes.txt", "edges/log.csv"):
+        ArrowStore().write(f"{tmp_path}/{DAY}/{name}", b"theirs")
+    publish(ObjectStore(), tmp_path, DAY, "old")
+    publish(ObjectStore(), tmp_path, DAY, "new", overwrite=True)
+    assert {name for _, name in copies(tmp_path, "theirs")} == {"notes.txt", "log.csv"}
+    (tmp_path / DAY / "notes.txt").unlink()
+    assert visible(tmp_path) == {DAY: "new"}
+
+
+def test_the_old_run_comes_back_if_its_replacement_is_removed_in_mid_swap(tmp_path):
+    for steps in range(60):
+        folder = tmp_path / str(steps)
+        publish(ObjectStore(), folder, DAY, "old")
+        with suppress(Killed):
+            publish(ObjectStore(steps), folder, DAY, "new", overwrite=True)
+        shutil.rmtree(folder / "_staging", ignore_errors=True)
+        finish_swaps(ObjectStore(), str(folder))
+        assert list(visible(folder)) == [DAY]
+    assert visible(folder) == {DAY: "new"}
 
 
 def test_an_existing_run_is_refused_without_overwrite(tmp_path):

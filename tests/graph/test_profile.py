@@ -89,6 +89,7 @@ def test_leiden_keeps_the_cap_even_on_a_star():
 
 
 @pytest.mark.parametrize(("name", "members"), [("congress", 475), ("movietweetings", 27_060)])
+@pytest.mark.slow
 def test_real_graphs_are_too_tangled_for_clusters(oasis, loaded, tmp_path, name, members):
     status, out, err = oasis("profile", *real_graph(name), "--out", tmp_path)
     assert status == 0, err

@@ -61,6 +61,7 @@ class Linear(FeedWorld):
         return np.tile(np.minimum(likes, 30), (3, 1))
 
 
+@pytest.mark.slow
 def test_the_interval_allows_for_which_consumers_fell_in_each_arm(monkeypatch):
     [world] = feed_worlds(gently_favour_the_small(heavy_tailed(4000, 30, 0)), ["moving"], 0.5)
     generosity = np.random.default_rng(0).lognormal(-0.5, 1, 4000)[world.feed.live.consumer]

@@ -13,7 +13,7 @@ from oasis_spark.simulation.repeats import repeat
 from oasis_spark.simulation.summary import advice, summarise
 from oasis_spark.simulation.worlds import paper_worlds, rehearsal_worlds
 from tests.simulation.support import holds, unbiased
-from tests.support import config, edge_frame
+from tests.support import FORMAT_1, SIX, config, edge_frame
 
 QUICK = config("solver.method=projection", "estimate.bootstrap=50")
 
@@ -35,6 +35,7 @@ def test_the_papers_worlds_match_its_table():
     np.testing.assert_allclose(truths[:, 1] - truths[:, 0], [0.042, 0.165, 0.262], atol=0.01)
 
 
+@pytest.mark.slow
 def test_both_corrections_hold_in_the_papers_world(paper):
     rows = study(paper)
     assert holds(rows["dose"]) and holds(rows["importance"]) and holds(rows["oracle"])
@@ -62,6 +63,7 @@ def test_dose_holds_and_beats_the_oracle_under_hidden_quality():
     assert holds(rows["dose"]) and rows["dose"].std_error < 0.7 * rows["oracle"].std_error
 
 
+@pytest.mark.slow
 def test_jitter_brings_dose_near_the_oracle_on_a_regular_graph():
     worlds = paper_worlds(120, 2500)[1:2]
     plain = study(worlds, 3)
@@ -100,6 +102,19 @@ def test_simulate_from_the_command_line(oasis, tmp_path):
     assert set(summary.setting) == {f"degree={d},delta={x}" for d in (21, 55, 120) for x in (0.25, 0.5, 1)}
     assert {"dose", "importance", "cluster", "oracle"} < set(summary.estimator) and set(summary.repeats) == {2}
     assert oasis("simulate", "--out", tmp_path)[0] == 2
+
+
+def test_an_override_is_applied_once(oasis, tmp_path):
+    settings = ["arms.control.score=s0", "arms.control.name=old", "arms.1.score=s1", 'simulate.worlds=["plain"]']
+    inputs = ["--config", SIX / "experiment.toml", "--edges", FORMAT_1 / "edges.csv", "--repeats", 1]
+    status, _, err = oasis("simulate", *inputs, *(f"--set={each}" for each in settings), "--out", tmp_path)
+    assert status == 0, err
+
+
+def test_designs_can_be_compared_under_pilot_targets(spark, monkeypatch):
+    monkeypatch.setattr(studies, "MIXINGS", (0.2,))
+    result = api.simulate(spark, study="designs", repeats=1, overrides=["compensation.targets=pilot"])
+    assert {"oasis", "hybrid", "cluster"} < {row.estimator for row in result.summary.collect()}
 
 
 def test_a_rehearsal_on_spark_is_the_rehearsal_in_memory(spark):

@@ -9,7 +9,7 @@ from chispa import assert_df_equality
 from oasis_spark.config import TextFormat
 from oasis_spark.errors import InputError
 from oasis_spark.runtime.driver import require_driver_memory
-from oasis_spark.tables import reader
+from oasis_spark.tables import reader, text_files
 from oasis_spark.tables.sniff import Expect
 from oasis_spark.tables.table import InputTable
 from oasis_spark.tables.times import utc_day
@@ -45,7 +45,7 @@ def test_every_format_gives_the_same_table(spark, tmp_path, monkeypatch):
     for source in [*folder.iterdir(), tmp_path / "part-*.csv", "table:some_edges"]:
         assert_df_equality(read(spark, source), expected, ignore_row_order=True, ignore_nullable=True)
     assert_df_equality(read(spark, tmp_path / "e.orc", "a.b c"), expected, ignore_row_order=True, ignore_nullable=True)
-    monkeypatch.setattr(reader, "SMALL_FILE_BYTES", 0)  # as if large, so Spark splits the lines
+    monkeypatch.setattr(text_files, "SMALL_FILE_BYTES", 0)  # as if large, so Spark splits the lines
     assert_df_equality(read(spark, folder / "parts"), expected, ignore_row_order=True, ignore_nullable=True)
 
 

@@ -10,7 +10,7 @@ from hypothesis import given, settings
 from hypothesis import strategies as st
 
 from oasis_spark import limits
-from oasis_spark.config import TextFormat
+from oasis_spark.config import Edges
 from oasis_spark.errors import InputError
 from oasis_spark.tables.bulk import parse_files, parse_lines
 from oasis_spark.tables.encoding import gunzip
@@ -25,7 +25,7 @@ def read(data, sample=None, **settings):
     """The rows as (producer, consumer, score, …), the faults, and the number of lines skipped."""
     data = data.encode() if isinstance(data, str) else data
     head = gunzip(data, 10**8, True)[:sample]
-    dialect = sniff(head, sample is None, Expect("edges", NAMES[:2], TextFormat(**settings), pair=True))
+    dialect = sniff(head, sample is None, Expect("edges", NAMES[:2], Edges(**settings), pair=True))
     parser, pieces = (parse_lines, data.splitlines()) if sample else (parse_files, [data])
     rows = pa.Table.from_batches(parser([pa.record_batch([pieces], ["bytes"])], dialect)).to_pylist()
     names = [fold(name) for name in dialect.names]
@@ -45,7 +45,7 @@ def written(separator=",", rows=CLEAN, header=NAMES, end="\n"):
 @pytest.mark.parametrize(
     "data",
     [
-        *(written(separator) for separator in [",", "\t", ";", "|", " ", "   ", "::", ", "]),
+        *(written(separator) for separator in [",", "\t", ";", "|", " ", "   ", "::", ", ", "\x01"]),
         written(end="\r\n"),
         written(end="\r"),
         written().rstrip(),
@@ -84,8 +84,29 @@ def test_a_header_with_other_names_is_never_read_as_an_edge(data):
     assert len(read(data)[0]) == 1
 
 
-def test_ids_exported_as_floats_lose_the_point_only_if_all_have_one():
-    assert read("producer,consumer\n42.0,1.0\n7.0,1.5\n")[0] == [("42", "1.0"), ("7", "1.5")]
+def test_ids_exported_as_floats_lose_the_point_only_among_whole_numbers():
+    assert read("producer,consumer\n42.0,1.0\n7,1.5\n")[0] == [("42", "1.0"), ("7", "1.5")]
+    late = "producer,consumer\n" + "1,2\n" * 50 + "3.0,4.00\n"
+    assert read(late, sample=100)[0][-1] == ("3", "4")
+
+
+def test_hives_own_text():
+    for options in ({}, {"separator": "\\001"}):
+        assert read("1\x012\x01\\N\n\\N\x013\x011\n", columns=NAMES, **options)[0] == [
+            ("1", "2", None),
+            (None, "3", "1"),
+        ]
+
+
+def test_matrix_markets_size_line_is_no_edge():
+    header = "%%MatrixMarket matrix coordinate {}\n%a remark\n5 6 2\n"
+    assert read(header.format("real general") + "1 2 0.5\n3 4 2\n", columns=NAMES)[0] == [
+        ("1", "2", "0.5"),
+        ("3", "4", "2"),
+    ]
+    assert read(header.format("pattern symmetric") + "1 2\n", undirected=True)[:2] == ([("1", "2")], [])
+    with pytest.raises(InputError, match=r"edges\.undirected"):
+        read(header.format("pattern symmetric") + "1 2\n")
 
 
 @pytest.mark.parametrize(
@@ -122,8 +143,9 @@ def test_settings_settle_what_is_ambiguous():
         (b"x" * (limits.LINE_BYTES + 1), {}, "longer than the limit"),
         (written(header=[*NAMES, *map(str, range(limits.COLUMNS))]), {}, "the limit is 2,000"),
         (gzip.compress(written().encode())[:-12], {}, "cut short"),
+        (written(rows=[(f"{123456789012345 + k}0000", "b", "1") for k in range(20)]), {}, "spreadsheet rounds"),
     ],
-    ids=range(9),
+    ids=range(10),
 )
 def test_a_wrong_file_is_refused_with_its_cause(data, settings, message):
     with pytest.raises(InputError, match=message):
@@ -137,7 +159,7 @@ def test_what_lies_beyond_the_sample_is_still_read_right():
 
 
 def test_a_header_alone_is_an_empty_table():
-    dialect = sniff(b"producer,consumer,score\n", True, Expect("edges", NAMES[:2], TextFormat()))
+    dialect = sniff(b"producer,consumer,score\n", True, Expect("edges", NAMES[:2], Edges()))
     assert not list(parse_files([pa.record_batch([[b"producer,consumer,score\n"]], ["bytes"])], dialect))
 
 

@@ -1,0 +1,63 @@
+"""Signs that one member is spelt two ways, or that two tables name different members. They move nobody."""
+
+from pyspark.sql import DataFrame
+from pyspark.sql import functions as F
+from pyspark.sql import types as T
+
+from oasis_spark.config import Config
+from oasis_spark.design.roster import Roster
+from oasis_spark.errors import Notice, counted
+
+_ENOUGH_IDS = 20
+_BARELY = 0.05  # of the smaller set of ids
+_CURE = "Check that both spell ids alike, in letter case, padding and prefixes."
+
+
+def _barely(shared: int, one: int, other: int) -> bool:
+    return min(one, other) >= _ENOUGH_IDS and shared < _BARELY * min(one, other)
+
+
+def id_warnings(members: DataFrame, roster: Roster | None, config: Config, label: str) -> list[Notice]:
+    """`members` are those of `Graph`."""
+    produces, consumes = F.col("producer_degree") > 0, F.col("consumer_degree") > 0
+    counts = [F.count_if(produces), F.count_if(consumes), F.count_if(produces & consumes), F.count("*")]
+    if isinstance(members.schema["id"].dataType, T.StringType) or roster:
+        counts.append(F.count_distinct(F.regexp_replace(F.lower(F.trim("member")), r"^((?:[pc]:)?\d+)\.0+$", "$1")))
+    producers, consumers, both, everyone, *distinct = members.agg(*counts).collect()[0]
+    with_edges, notices = producers + consumers - both, []
+    if not config.edges.bipartite and _barely(both, producers, consumers):
+        message = (
+            f"{label}: of {producers:,} producers and {consumers:,} consumers, the ids on both sides number {both:,}."
+            f" {_CURE} If they are different kinds of member, set edges.bipartite = true in a new experiment."
+        )
+        notices.append(Notice("ids_barely_shared", message))
+    if roster and _barely(shared := with_edges + roster.size - everyone, with_edges, roster.size):
+        message = (
+            f"--members lists {roster.size:,} members, and only {shared:,} of them have an edge in {label}. {_CURE}"
+        )
+        notices.append(Notice("ids_barely_shared", message))
+    if distinct and (twins := everyone - distinct[0]) > 0.001 * everyone:
+        message = (
+            f"{label}: {twins:,} of its ids differ from another only in letter case, padding or a final .0, and count"
+            " as"
+            " members of their own. If they are the same members, spell them as the ranker does."
+        )
+        notices.append(Notice("id_spellings", message))
+    return notices + (_cluster_clash(members, roster) if roster and roster.has_clusters else [])
+
+
+def _cluster_clash(members: DataFrame, roster: Roster) -> list[Notice]:
+    """A member in no cluster is hashed by its own id, which may also be the name of a cluster."""
+    clustered = roster.frame.where(F.col("cluster").isNotNull())
+    alone = members.select("member").join(clustered, "member", "left_anti")
+    clashing = alone.join(clustered.select(F.col("cluster").alias("member")), "member", "left_semi")
+    count, example = clashing.agg(F.count("*"), F.min("member")).collect()[0]
+    if not count:
+        return []
+    message = (
+        f"--members gives no cluster to {counted(count, 'member')} whose id is also a cluster's name (first:"
+        f" {example})."
+        " Each is assigned and analysed with that cluster. That is still a fair draw. In a new experiment, give"
+        " clusters names that no member has, such as c7."
+    )
+    return [Notice("cluster_named_like_member", message)]

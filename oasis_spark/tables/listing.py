@@ -1,0 +1,165 @@
+"""Which files are the table. One listing, for every format, tells data from sidecars and from a table format's own."""
+
+import json
+import re
+from collections.abc import Callable, Iterator
+from contextlib import suppress
+from dataclasses import dataclass, field
+from urllib.parse import unquote
+
+from oasis_spark.errors import InputError, Notice, some
+from oasis_spark.runtime.store import Entry, Store
+
+Partition = tuple[tuple[str, str], ...]  # the key=value folders above a file
+Keep = Callable[[Partition], bool]
+
+_MARKER = re.compile(
+    r"_SUCCESS|\..*\.crc|_(common_)?metadata|_(committed|started)_.*|.*_\$folder\$"
+)  # not worth a word
+_SIDECAR = re.compile(
+    r"(.*[-_.])?manifest(\.\w+)?|(readme|license|success|done)(\.\w+)?|(_?schema|_?metadata|dataset_info)\.json"
+    r"|.*\.(crc|md5|sha\d*|metadata|avsc|done|ok|md|html|toml|ya?ml|log|sql)|thumbs\.db|desktop\.ini|\.ds_store|\._.*|~\$.*",
+    re.IGNORECASE,
+)
+_UNFINISHED = re.compile(r".*\.(tmp|partial|inprogress|crdownload|_COPYING_|bak)|.*~|.*\.(partial|old)-[0-9a-f]{32}")
+_HIVE_TRANSACTION = re.compile(r"(delete_)?delta_\d+_\d+.*|base_\d{7,}.*")
+_SINK_LOG = "_spark_metadata"
+
+
+@dataclass(frozen=True)
+class DataFile:
+    entry: Entry
+    partition: Partition = ()
+    base: str | None = None  # the folder above the last unbroken run of key=value folders
+    above_base: Partition = ()  # the part of `partition` that lies above that
+
+
+@dataclass
+class Listing:
+    files: list[DataFile] = field(default_factory=list)
+    sidecars: list[str] = field(default_factory=list)
+    left_out: list[str] = field(default_factory=list)  # what may hold rows, each with the reason
+    ruled_out: int = 0  # partitions that the caller did not want
+
+    def warnings(self, source: str) -> list[Notice]:
+        if not self.left_out:
+            return []
+        message = (
+            f"{source}: left out {some(self.left_out)}. If they hold"
+            " rows of the table, copy all its files to a plain folder, under plain names."
+        )
+        return [Notice("files_left_out", message)]
+
+
+def list_table(store: Store, source: str, keep: Keep | None = None) -> Listing:
+    """`source` is a file, a folder or a glob. Nothing below a partition that `keep` rules out is looked at."""
+    named, listing = store.entry(source) if source else None, Listing()
+    if named and named.hidden and not named.folder:
+        raise InputError(f"{source}: Spark skips files whose names start with a dot or an underscore. Rename it.")
+    roots = [named] if named else store.matching(source or " ")
+    if not roots:
+        raise InputError(f"{source}: no such file or folder. Check the path.")
+    walk = _Walk(store, source, keep, listing)
+    committed = {parent: walk.look_above(parent) for parent in {root.path.rpartition("/")[0] for root in roots}}
+    for root in roots:
+        if named and not named.folder:
+            listing.files += [DataFile(named)] if named.size else []
+        elif named or not walk.passes_over(root):
+            walk.enter(DataFile(root), committed[root.path.rpartition("/")[0]])
+    return listing
+
+
+@dataclass
+class _Walk:
+    """`committed` are the names of the files that a streaming sink's log lists, where there is such a log."""
+
+    store: Store
+    source: str
+    keep: Keep | None
+    listing: Listing
+    _seen_above: dict[str, frozenset[str] | None] = field(default_factory=dict)
+
+    def look_above(self, folder: str) -> frozenset[str] | None:
+        """A path may point inside a table whose own record lies further up."""
+        if folder not in self._seen_above:
+            present = []
+            with suppress(InputError):  # we may have no right to look there
+                present = [
+                    name
+                    for name in ("_delta_log", ".hoodie", "metadata", _SINK_LOG)
+                    if self.store.exists(f"{folder}/{name}")
+                ]
+            committed = self._read_markers(folder, present)
+            if committed is None and re.search(r"[^:/]/", folder.partition(":")[2] or folder):
+                committed = self.look_above(folder.rpartition("/")[0])
+            self._seen_above[folder] = committed
+        return self._seen_above[folder]
+
+    def _read_markers(self, folder: str, names: list[str]) -> frozenset[str] | None:
+        kind = None
+        if "_delta_log" in names:
+            kind = "a Delta"
+        elif ".hoodie" in names:
+            kind = "a Hudi"
+        elif "metadata" in names and any(
+            ".metadata.json" in child.name for child in self.store.children(f"{folder}/metadata")
+        ):
+            kind = "an Iceberg"
+        elif any(_HIVE_TRANSACTION.fullmatch(name) for name in names):
+            kind = "a transactional Hive"
+        if kind:
+            raise InputError(
+                f"{self.source}: {folder} is {kind} table, whose files include deleted and replaced rows. Read it"
+                " through its catalog as table:NAME, or pass it as a DataFrame."
+            )
+        return frozenset(self._sink_files(f"{folder}/{_SINK_LOG}")) if _SINK_LOG in names else None
+
+    def _sink_files(self, log: str) -> Iterator[str]:
+        """By name, which a sink makes unique, so that the folder may have been moved."""
+        for batch in self.store.children(log):
+            if re.fullmatch(r"\d+(\.compact)?", batch.name):
+                try:
+                    records = [json.loads(line) for line in self.store.read(batch.path).splitlines()[1:] if line]
+                    yield from (unquote(record["path"].rpartition("/")[2]) for record in records)
+                except (ValueError, KeyError, TypeError):
+                    raise InputError(
+                        f"{batch.path}: is not a streaming sink's log. Restore it, or remove {log}."
+                    ) from None
+
+    def passes_over(self, entry: Entry) -> bool:
+        """Whether its name alone shows that it is not data."""
+        name = entry.name
+        if _MARKER.fullmatch(name) or name == _SINK_LOG:
+            return True
+        if not entry.folder and _SIDECAR.fullmatch(name):
+            self.listing.sidecars.append(name)
+            return True
+        if entry.hidden or _UNFINISHED.fullmatch(name):
+            if entry.folder or entry.size:
+                self.listing.left_out.append(f"{entry.path} ({'hidden' if entry.hidden else 'unfinished or a backup'})")
+            return True
+        return False
+
+    def enter(self, at: DataFile, committed: frozenset[str] | None, in_run: bool = False) -> None:
+        """`in_run` says that this is itself a key=value folder."""
+        entry = at.entry
+        if not entry.folder:
+            if entry.size and committed is not None and entry.name not in committed:
+                self.listing.left_out.append(f"{entry.path} (not in the streaming sink's log)")
+            elif entry.size:
+                self.listing.files.append(at)
+            return
+        children = self.store.children(entry.path)
+        own_log = self._read_markers(entry.path, [child.name for child in children if child.folder])
+        for child in children:
+            if self.passes_over(child):
+                continue
+            key, equals, value = child.name.partition("=")
+            below, is_partition = DataFile(child, at.partition, at.base, at.above_base), bool(equals and child.folder)
+            if is_partition:
+                base, above = (at.base, at.above_base) if in_run else (entry.path, at.partition)
+                below = DataFile(child, (*at.partition, (unquote(key), unquote(value))), base, above)
+                if self.keep and not self.keep(below.partition):
+                    self.listing.ruled_out += 1
+                    continue
+            self.enter(below, committed if own_log is None else own_log, is_partition)

@@ -1,0 +1,33 @@
+"""How exports spell numbers, true and false, and nothing."""
+
+import re
+from collections.abc import Sequence
+
+NUMBER = r"^[+-]?(\d+\.?\d*|\.\d+)([eE][+-]?\d+)?$"
+# In lower case. A single letter counts only in a column that holds nothing but these.
+TRUE, FALSE = ("true", "yes"), ("false", "no")
+TRUE_LETTERS, FALSE_LETTERS = ("t", "y"), ("f", "n")
+NULL_MARKERS = ("\\N", "\\\\N")  # in any column: from Hive, MySQL and Postgres, and from Snowflake
+NULLS = ("", "null", *(marker.lower() for marker in NULL_MARKERS))  # where a number or a time is expected
+NO_VALUE = {*NULLS, "na", "n/a", "#n/a", "nan", "none", "-", "inf", "-inf", "infinity"}  # no sign of a column's type
+
+WHOLE_FLOAT = r"^(-?(?:\d{1,15}|[1-8]\d{15}))\.0+$"  # an id such as 42.0, short enough to have kept its digits
+ROUNDED_ID = r"^-?(\d(\.\d+[eE]\+?|[eE]\+)\d+|(9\d{15}|\d{17,})\.0+)$"  # 1.29001E+18, or too long for a float
+
+
+def are_booleans(values: Sequence[str]) -> bool:
+    """Whether these cells are from a column of true and false. A few stray ones will be refused later."""
+    votes = [value.lower() for value in values if value.lower() not in NO_VALUE]
+    words = sum(vote in TRUE + FALSE for vote in votes)
+    return bool(votes) and (2 * words > len(votes) or set(votes) <= {*TRUE, *FALSE, *TRUE_LETTERS, *FALSE_LETTERS})
+
+
+def are_whole_numbers(ids: Sequence[str]) -> bool:
+    """If so, 42.0 among them is certainly 42."""
+    return all(re.fullmatch(r"-?\d+(\.0+)?", text) for text in ids)
+
+
+def lost_their_last_digits(ids: Sequence[str]) -> bool:
+    """A spreadsheet keeps 15 digits of a number, and fills the rest with zeros."""
+    long = {text for text in ids if re.fullmatch(r"\d{16,}", text)}
+    return len(long) >= 20 and not any(text[15:].strip("0") for text in long)
