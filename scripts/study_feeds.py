@@ -10,7 +10,7 @@ from threadpoolctl import threadpool_limits
 from oasis_spark.api import load_config
 from oasis_spark.simulation.feed_repeats import feed_repeat, interleaving
 from oasis_spark.simulation.feed_worlds import feed_worlds
-from oasis_spark.simulation.graphs import gently_favour_the_small, heavy_tailed
+from oasis_spark.simulation.graphs import gently_favour_the_small, heavy_tailed, planted
 from oasis_spark.simulation.job import BUILT_IN, QUICK
 from oasis_spark.simulation.network import Network, from_pairs
 from oasis_spark.simulation.summary import summarise
@@ -21,7 +21,12 @@ SMALL_GROUPS = (
     *(f"arms.{k}.{share}" for k in (0, 1) for share in ("measured=0.03", "shadow=0.04")),
     "compensation.share=0.06",
 )
-GENERATED = {"sparse": (20_000, 15, 1), "dense": (5_000, 60, 2), "million": (1_000_000, 10, 3)}
+GENERATED = {
+    "sparse": lambda: heavy_tailed(20_000, 15, 1),
+    "dense": lambda: heavy_tailed(5_000, 60, 2),
+    "million": lambda: heavy_tailed(1_000_000, 10, 3),
+    "clusters": lambda: planted(400, 25, 12, 0.4, 0),
+}
 
 
 @dataclass(frozen=True)
@@ -87,7 +92,7 @@ if __name__ == "__main__":
     parser.add_argument("--repeats", type=int, default=400)
     parser.add_argument("--set", action="append", default=[], metavar="section.key=value")
     given = parser.parse_args()
-    graph = heavy_tailed(*GENERATED[given.graph]) if given.graph in GENERATED else movietweetings(given.graph)
+    graph = GENERATED[given.graph]() if given.graph in GENERATED else movietweetings(given.graph)
     print(
         "| Case | World | Estimator | New | True effect | Bias over it | ± | Coverage | Error over spread |"
         " RMSE over the oracle's | Moved | Planned |"

@@ -57,6 +57,11 @@ class Feed:
         """Shape (arms, live edges): what each edge gets if its consumer has that arm's ranker, with no boost."""
         return np.array([self.requests.attention(scores) for scores in self.live.p])
 
+    @cached_property
+    def ranks(self) -> Ints:
+        """Shape (arms, items): where each ranker places each item of each request."""
+        return np.array([self.requests.ranks(scores) for scores in self.live.p])
+
     @property
     def new_share(self) -> float:
         """Of the likes under the control, the share that falls on pairs that the log lacks."""

@@ -79,7 +79,7 @@ def interleaving(world: FeedWorld, config: Config, number: int) -> list[Answer]:
     """Counterfactual interleaving: all producers are split evenly among the arms, and no consumer is in one."""
     feed, rng = world.feed, world_rng("interleaving", config, number)
     arm, luck = rng.integers(len(config.arms), size=feed.live.members), rng.normal(size=feed.live.members)
-    attention = feed.requests.interleaved_attention(feed.live.p, arm[feed.live.producer], rng)
+    attention = feed.requests.interleaved_attention(feed.ranks, arm[feed.live.producer], rng)
     likes = rng.poisson(feed.live.by_producer(attention * feed.appeal)).astype(float)
     # Every consumer sees the same mix of rankers, so its own feed cannot tell the arms apart.
     responses, cell = (

@@ -67,20 +67,18 @@ class Requests:
         luck = self.luck if present is None else self.luck * present
         return _attention(self.starts, self.edge, luck, requests, scores, ATTENTION)
 
-    def interleaved_attention(self, scores: Floats, arm: Ints, rng: np.random.Generator) -> Floats:
-        """Counterfactual interleaving. `scores` is (arms, edges), and `arm` is that of each edge's producer.
-
-        Every ranker ranks each request, an item claims its rank under its own arm, and a coin breaks ties.
-        """
+    def ranks(self, scores: Floats) -> Ints:
+        """Each item's place in its request, from 0."""
         request = np.repeat(np.arange(len(self.consumer)), np.diff(self.starts))
-        claims = np.empty(len(self.edge))
-        for k, ranks in enumerate(self._ranks(by_arm, request) for by_arm in scores):
-            np.copyto(claims, ranks, where=arm[self.edge] == k)
-        priority = 1 / (1 + claims + rng.random(len(claims)))
-        every = np.arange(len(self.consumer))
-        return _attention(self.starts, self.edge, priority, every, np.ones(scores.shape[1]), ATTENTION)
-
-    def _ranks(self, scores: Floats, request: Ints) -> Ints:
         ranks = np.empty(len(self.edge), int)
         ranks[np.lexsort((-scores[self.edge] * self.luck, request))] = np.arange(len(ranks)) - self.starts[request]
         return ranks
+
+    def interleaved_attention(self, ranks: Ints, arm: Ints, rng: np.random.Generator) -> Floats:
+        """Counterfactual interleaving. `ranks` is (arms, items), and `arm` is that of each edge's producer.
+
+        An item claims its rank under its own arm, and a coin breaks ties.
+        """
+        claims = ranks[arm[self.edge], np.arange(len(self.edge))]
+        priority, every = 1 / (1 + claims + rng.random(len(claims))), np.arange(len(self.consumer))
+        return _attention(self.starts, self.edge, priority, every, np.ones(len(arm)), ATTENTION)

@@ -17,12 +17,12 @@ _MARKER = re.compile(
     r"_SUCCESS|\..*\.crc|_(common_)?metadata|_(committed|started)_.*|.*_\$folder\$"
 )  # not worth a word
 _SIDECAR = re.compile(
-    r"(.*[-_.])?manifest(\.\w+)?|(readme|license|success|done)(\.\w+)?|(_?schema|_?metadata|dataset_info)\.json"
-    r"|.*\.(crc|md5|sha\d*|metadata|avsc|done|ok|md|html|toml|ya?ml|log|sql)|thumbs\.db|desktop\.ini|\.ds_store|\._.*|~\$.*",
+    r"(.*[-_.])?manifest(\.(json|csv|txt))?|(readme|license|success|done)(\.txt|\.rst)?|(_?schema|_?metadata|dataset_info)\.json"
+    r"|.*\.(crc|md5|sha\d*|metadata|avsc|done|ok|md|html|toml|ya?ml|sql)|thumbs\.db|desktop\.ini|\.ds_store|\._.*|~\$.*",
     re.IGNORECASE,
 )
 _UNFINISHED = re.compile(r".*\.(tmp|partial|inprogress|crdownload|_COPYING_|bak)|.*~|.*\.(partial|old)-[0-9a-f]{32}")
-_HIVE_TRANSACTION = re.compile(r"(delete_)?delta_\d+_\d+.*|base_\d{7,}.*")
+_HIVE_TRANSACTION = re.compile(r"(delete_)?delta_\d{7,}_\d{7,}.*|base_\d{7,}.*")
 _SINK_LOG = "_spark_metadata"
 
 

@@ -10,6 +10,8 @@ import pytest
 from oasis_spark import api
 from oasis_spark.estimation import received
 from oasis_spark.inference.feedback import direction_count
+from oasis_spark.inference.marginals import Audience
+from oasis_spark.simulation import observation
 from oasis_spark.simulation.feed_repeats import play
 from oasis_spark.simulation.feed_worlds import feed_worlds
 from oasis_spark.simulation.graphs import heavy_tailed, planted
@@ -24,7 +26,7 @@ STEERED = ("compensation.new_edges=true", "compensation.jitter=0.3")
 BASE = ("edges.strength=alpha", "solver.method=projection", "estimate.bootstrap=100")
 
 
-def designed_both_ways(spark, network, settings):
+def designed_both_ways(spark, network, settings, groups_given=False):
     """The same groups and jitter, which must give the same design."""
     number = np.arange(network.members)
     ids = names = number.astype(str)
@@ -35,7 +37,10 @@ def designed_both_ways(spark, network, settings):
     if network.cluster is not None:
         roster["cluster"] = network.cluster.astype(str)
     edges = edge_frame(network).assign(producer=ids[network.producer], consumer=ids[network.consumer])
-    design = api.design(spark, spark.createDataFrame(edges), settings, members=spark.createDataFrame(roster))
+    members = spark.createDataFrame(roster)
+    if groups_given:
+        members = api.assign(spark, members, settings)
+    design = api.design(spark, spark.createDataFrame(edges), settings, members=members)
     groups, served = design.members.toPandas(), design.edges.toPandas()
 
     units = roster.get("cluster", names)
@@ -208,3 +213,18 @@ def test_a_moving_feed_under_settings_that_steer_no_new_edge_and_a_ranker_that_i
     assert both.design.producer_boosts is None and "new_edges" in codes(diagnostics) and not diagnostics["untrusted"]
     assert "is correction" in both.result._repr_html_()
     assert "boosts_not_served" in codes(api.estimate(spark, both.design, **both.ignoring_the_boosts()).diagnostics)
+
+
+def test_a_moving_feed_whose_groups_came_from_a_table(spark, monkeypatch):
+    """Only the arms' own consumers speak for them, and their shares are those of the log's edges."""
+    settings, rng = config(*BASE, *STEERED), np.random.default_rng(0)
+    [world] = feed_worlds(heavy_tailed(3000, 15, 0), ["moving"], 0.5)
+    log, both = world.feed.log, designed_both_ways(spark, world.feed.log, settings, groups_given=True)
+    trial = both.trial
+    seen = play(trial, world, trial.factors(world.feed.live, world.feed.logged), rng.normal(size=3000), rng, False)
+    seen = replace(seen, trial=replace(trial, cell=trial.cell.clip(-1)))
+    edges, counted = log.by_consumer(1.0 * (trial.cell[log.producer] >= 0)), Audience.counted
+    monkeypatch.setattr(
+        observation, "Audience", SimpleNamespace(counted=lambda b, c, _, arms: counted(b, c, edges, arms))
+    )
+    read_out_both_ways(spark, both, seen, settings, new_edges=True)

@@ -34,8 +34,11 @@ def test_requests_are_sorted_and_cut_as_on_paper():
 
 def test_interleaving_gives_each_item_its_own_arms_rank():
     requests = Requests(np.zeros(1, int), np.array([0, 3]), np.arange(3), np.ones(3))
-    scores, arm = np.array([[3.0, 2, 1], [1, 2, 3]]), np.array([1, 0, 1])
-    np.testing.assert_allclose(requests.interleaved_attention(scores, arm, np.random.default_rng(0)), [0.5625, 0.75, 1])
+    ranks, arm = (
+        np.array([requests.ranks(np.array(scores)) for scores in ([3.0, 2, 1], [1.0, 2, 3])]),
+        np.array([1, 0, 1]),
+    )
+    np.testing.assert_allclose(requests.interleaved_attention(ranks, arm, np.random.default_rng(0)), [0.5625, 0.75, 1])
 
 
 @pytest.mark.parametrize(("name", "share"), [("moving", 1 / 3), ("moving", 0.75), ("posting", 1 / 3), ("no_return", 1)])
