@@ -8,6 +8,7 @@ import pandas as pd
 from threadpoolctl import threadpool_limits
 
 from oasis_spark.api import load_config
+from oasis_spark.inference.estimators import ESTIMATORS
 from oasis_spark.simulation.feed_repeats import feed_repeat, interleaving
 from oasis_spark.simulation.feed_worlds import feed_worlds
 from oasis_spark.simulation.graphs import gently_favour_the_small, heavy_tailed, planted
@@ -21,6 +22,7 @@ SMALL_GROUPS = (
     *(f"arms.{k}.{share}" for k in (0, 1) for share in ("measured=0.03", "shadow=0.04")),
     "compensation.share=0.06",
 )
+COMPARED = {name: ESTIMATORS[name] for name in ("dose", "unadjusted")}
 GENERATED = {
     "sparse": lambda: heavy_tailed(20_000, 15, 1),
     "dense": lambda: heavy_tailed(5_000, 60, 2),
@@ -49,7 +51,6 @@ CASES = {
     "released": Case(()),
     "aa": Case(world="moving_aa"),
     "production": Case((*STEERED, *SMALL_GROUPS)),
-    "raw_pilot": Case(("compensation.targets=pilot",)),
 }
 
 
@@ -65,15 +66,15 @@ def movietweetings(path: str) -> Network:
 
 def run(graph: Network, name: str, repeats: int, overrides: list[str]) -> None:
     case = CASES[name]
-    config = load_config(BUILT_IN | QUICK, [*case.settings, "estimate.bootstrap=20", *overrides])
+    config = load_config(BUILT_IN | QUICK, [*case.settings, *overrides])
     worlds = feed_worlds(gently_favour_the_small(graph, case.whim), [case.world], case.new_share)
-    answers = [answer for number in range(repeats) for answer in feed_repeat(worlds, config, number)]
+    answers = [answer for number in range(repeats) for answer in feed_repeat(worlds, config, number, COMPARED)]
     if case.rival:
         answers += [answer for number in range(repeats) for answer in interleaving(worlds[0], config, number)]
     rows = summarise(answers, 0.95)
     oracle = {row.setting: row.rmse for row in rows if row.estimator == "oracle"}
     for row in rows:
-        if row.estimator in ("dose", "unadjusted", "interleaving"):
+        if row.estimator in (*COMPARED, "interleaving"):
             effect = row.true_effect or np.nan
             spread = np.sqrt(row.rmse**2 - row.bias**2)
             cells = [

@@ -1,4 +1,4 @@
-"""Every estimator's coverage under pilot targets: in one of the paper's worlds, and on a heavy-tailed graph."""
+"""Every estimator's coverage under raw pilot targets: in one of the paper's worlds, and on a heavy-tailed graph."""
 
 import argparse
 

@@ -33,7 +33,8 @@ def id_warnings(members: DataFrame, roster: Roster | None, config: Config, label
         notices.append(Notice("ids_barely_shared", message))
     if roster and _barely(shared := with_edges + roster.size - everyone, with_edges, roster.size):
         message = (
-            f"--members lists {roster.size:,} members, and only {shared:,} of them have an edge in {label}. {_CURE}"
+            f"Unless it is only meant to add idle members, check --members: it lists {roster.size:,} members, and only"
+            f" {shared:,} of them have an edge in {label}. {_CURE}"
         )
         notices.append(Notice("ids_barely_shared", message))
     if distinct and (twins := everyone - distinct[0]) > 0.001 * everyone:

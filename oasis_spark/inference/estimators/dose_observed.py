@@ -17,8 +17,9 @@ Over the members of all arms, with Z a member's total feedback on every pair, an
 term. The instruments fix how much feedback matters far better than the curve's shape. So in (1), what H's other terms
 add to its first leans on least squares, with the weight of SHAPE_MEMBERS members.
 
-The jackknife over buckets gives the members' error, and removes the bias that weak instruments leave in (1). Each
-bucket's members are consumers too, and their part in the shifts is added to that bucket's deviation.
+The jackknife over buckets gives the members' error. Each bucket's members are consumers too, and their part in the
+shifts is added to that bucket's deviation. The jackknife also estimates the bias that weak instruments leave in (1).
+That estimate grows wild as the first-stage F nears 1, so the share 1 − 1 / F of it is subtracted.
 """
 
 from dataclasses import replace
@@ -45,7 +46,7 @@ def estimate(data: Aggregates) -> tuple[Means, TwoStageFit]:
     counts = member_counts(data.cross)
     means = jackknife(estimates, counts[:, MEASURED] + counts[:, SHADOW])
     bias = (len(estimates) - 2) * (estimates[1:] - estimates[0]).mean(axis=0)
-    means = replace(means, value=means.value - bias)
+    means = replace(means, value=means.value - (1 - 1 / max(fit.first_stage_f or 0.0, 1.0)) * bias)
     return _with_consumers_error(means, data, fit.coefficients[0]) if data.has_producers else means, fit
 
 
