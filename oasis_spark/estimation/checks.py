@@ -43,7 +43,7 @@ def assumption_warnings(inputs: Inputs, curves_fitted: bool) -> list[Notice]:
     elif any(period.manifest.config.compensation.targets == "pilot" for period in inputs.experiment.periods):
         message = (
             "The design used raw pilot targets, which steer producers by sampling noise and rule out jitter, so dose"
-            ' has little to learn from. Design with compensation.targets = "pooled" and a compensation.jitter of 0.3.'
+            ' can be biased or noisy. Design with compensation.targets = "pooled" and a compensation.jitter of 0.3.'
         )
         warnings.append(Notice("pilot_targets", message))
     if not curves_fitted:

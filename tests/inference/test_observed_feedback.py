@@ -87,20 +87,22 @@ def test_the_curves_band_holds_the_true_curve_over_fresh_noise(seen):
 
 
 @pytest.mark.parametrize("treatment_matters", [True, False])
-def test_instruments_that_move_nothing_are_fatal_only_if_a_launch_would_change_feedback(seen, treatment_matters):
+def test_weak_instruments_matter_only_if_a_launch_would_change_feedback(seen, treatment_matters):
     rng = np.random.default_rng(2)
     if not treatment_matters:  # give each pair's feedback to a random consumer
         seen = replace(
             seen, delivered=replace(seen.delivered, consumer=rng.integers(8000, size=len(seen.delivered.consumer)))
         )
     members, consumers, _ = weighed(seen, SETTINGS)
-    members = replace(members, received=members.received[rng.permutation(len(members.cell))])
     sums, encoder, plan = reduce(members)
     readout = read_out(sums, encoder, plan, consumers)
-    assert is_unidentified(readout) == treatment_matters
-    assert codes(check_instruments(readout, encoder, members, plan)[1]) == (
-        {"weak_instruments"} if treatment_matters else set()
-    )
+    fit = readout.fits[0,]["dose"]
+    for first_stage_f, warned, fatal in ((0.9, True, True), (2.9, True, False), (3.1, False, False)):
+        weakened = replace(fit, by_arm=[replace(fit.by_arm[0], first_stage_f=first_stage_f)] * 2)
+        readout = replace(readout, fits={(0,): {"dose": weakened}})
+        notices = check_instruments(readout, encoder, members, plan)[1]
+        assert is_unidentified(readout) == (fatal and treatment_matters)
+        assert codes(notices) == ({"weak_instruments"} if warned and treatment_matters else set())
 
 
 @pytest.mark.parametrize(

@@ -22,7 +22,7 @@ from oasis_spark.records import Record
 NOISY = 2.0  # times the standard error without a correction
 # On observed feedback, where the first stage must predict counts and so has a lower F:
 _LOW_F = 3.0
-_NO_F = 1.5  # about what instruments that do nothing reach by chance
+_NO_F = 1.0  # what instruments that do nothing reach on average
 _CLEAR_Z = 3.0
 _CURVE_QUANTILES = np.linspace(0.02, 0.98, 25)
 _MEDIAN = len(_CURVE_QUANTILES) // 2
