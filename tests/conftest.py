@@ -25,7 +25,7 @@ def pytest_addoption(parser):
 
 def pytest_runtest_setup(item):
     if item.get_closest_marker("slow") and not (item.config.getoption("--slow") or os.environ.get("CI") == "true"):
-        pytest.skip("takes a minute or more: pass --slow to run it")
+        pytest.skip("is one of the slowest: pass --slow to run it")
 
 
 @pytest.fixture(scope="session")

@@ -125,7 +125,7 @@ def diagnose(
             for name, measured, shadow in zip(plan.arms, members[MEASURED], members[SHADOW], strict=True)
         },
         counts=input_counts(inputs, census),
-        ignored_columns=list(inputs.responses.roles.left_out),
+        ignored_columns=inputs.responses.roles.ignored,
         columns=Columns(
             covariates=covariates,
             aggregates=inputs.responses.roles.aggregates,

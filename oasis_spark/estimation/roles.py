@@ -14,6 +14,7 @@ from oasis_spark.tables.sniff import fold
 from oasis_spark.tables.table import InputTable
 from oasis_spark.tables.times import look_like_times
 
+_PARTITION, _NOT_LISTED = "a partition", "not in estimate.metrics"
 # Each is matched against the whole name, in snake case.
 _INDEX = re.compile(r"_*index(_level_\d+)?_*|level_\d|unnamed:?_\d+|column_1|_c0|\.\.\.1|row(_?(num|number|names))?")
 _TIME = re.compile(r"day|week|month|year|hour|ds|weekday|day_of_week|(.*_)?(at|(?<!_to_)date|dt|ts|timestamp)")
@@ -27,6 +28,11 @@ class Roles:
     metrics: list[Metric]
     aggregates: dict[str, str]  # those that the settings name
     left_out: dict[str, str]  # every other column, with the reason
+
+    @property
+    def ignored(self) -> list[str]:
+        """Those that might have been expected to be metrics."""
+        return [name for name, why in self.left_out.items() if why not in (_PARTITION, _NOT_LISTED)]
 
 
 def examined(table: InputTable, used: list[str]) -> tuple[InputTable, list[str]]:
@@ -46,7 +52,7 @@ def examined(table: InputTable, used: list[str]) -> tuple[InputTable, list[str]]
 def _why_no_metric(table: InputTable, name: str, dates: list[str]) -> str | None:
     snake = re.sub(r"(?<=[a-z])(?=[A-Z])|[ -]+", "_", name).lower()
     if fold(name) in table.partitions:
-        return "a partition"
+        return _PARTITION
     if name in dates:
         return "a time"
     if not table.is_numeric(name):
@@ -80,7 +86,7 @@ def assign_roles(table: InputTable, taken: list[str], dates: list[str], config: 
             reasons |= dict.fromkeys(copies, "a covariate in the traits")
         plain = [name for name in others if not reasons[name]]
     else:
-        plain, reasons = own(settings.metrics), dict.fromkeys(others, "not in estimate.metrics")
+        plain, reasons = own(settings.metrics), dict.fromkeys(others, _NOT_LISTED)
     values = own([*plain, *in_ratios])
     left_out = {name: why for name, why in reasons.items() if why and name not in values}
     left_out |= dict.fromkeys(table.unreadable, "unreadable")

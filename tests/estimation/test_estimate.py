@@ -93,6 +93,7 @@ def test_an_arm_whose_feedback_is_all_zero_has_no_curve(spark):
 
 
 @pytest.mark.parametrize("name", ["movietweetings", "congress"])
+@pytest.mark.slow
 def test_a_planted_effect_is_recovered_on_a_real_graph(spark, oasis, tmp_path, name):
     status, _, err = oasis("design", *real_graph(name), "--as-of", "2026-03-02", "--out", tmp_path)
     assert status == 0, err

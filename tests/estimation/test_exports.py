@@ -196,7 +196,9 @@ def whole(spark):
     return by_estimator(read_out(spark, ROWS.assign(before=BEFORE, came=TREATED), 'estimate.covariates=["before"]'))
 
 
-@pytest.mark.parametrize("kind", ["parquet", "orc", "json", "csv"])
+@pytest.mark.parametrize(
+    "kind", ["parquet", *(pytest.param(kind, marks=pytest.mark.slow) for kind in ("orc", "json", "csv"))]
+)
 @settings(max_examples=3)
 @given(
     places=st.lists(

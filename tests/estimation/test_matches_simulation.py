@@ -170,6 +170,7 @@ def test_a_hybrid_design(spark):
     assert [row.control_mean, row.arm_mean] == pytest.approx(dose_means(both.doses, both.y)[0].tolist())
 
 
+@pytest.mark.slow
 def test_a_bipartite_graph_with_metrics_on_either_side_and_on_both(spark):
     both = both_ways(spark, two_sided(), config(*BASE, "edges.bipartite=true"))
 
@@ -203,6 +204,7 @@ def test_a_moving_bipartite_feed_with_pooled_pilot_scores(spark):
     assert (factors.boost.min(), factors.boost.max()) == (0.5, 2)
 
 
+@pytest.mark.slow
 def test_a_moving_feed_in_a_hybrid_design(spark):
     moving_both_ways(spark, planted(160, 25, 12, 0.4, 0), config(*BASE, *STEERED))
 
@@ -215,6 +217,7 @@ def test_a_moving_feed_under_settings_that_steer_no_new_edge_and_a_ranker_that_i
     assert "boosts_not_served" in codes(api.estimate(spark, both.design, **both.ignoring_the_boosts()).diagnostics)
 
 
+@pytest.mark.slow
 def test_a_moving_feed_whose_groups_came_from_a_table(spark, monkeypatch):
     """Only the arms' own consumers speak for them, and their shares are those of the log's edges."""
     settings, rng = config(*BASE, *STEERED), np.random.default_rng(0)

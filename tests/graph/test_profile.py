@@ -32,6 +32,7 @@ def play(world, design):
     return pd.DataFrame({"member": groups.member, "engagement": engagement[groups.member]})
 
 
+@pytest.mark.slow
 def test_islands_get_a_cluster_design_that_reads_out_by_cluster(spark, loaded):
     from graphframes import GraphFrame
 

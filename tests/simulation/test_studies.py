@@ -58,6 +58,7 @@ def test_the_study_fails_with_the_adjustments_switched_off(paper, monkeypatch):
     assert all(abs(rows[name].bias) > 2 * rows[name].std_error for name in ("dose", "importance"))
 
 
+@pytest.mark.slow
 def test_dose_holds_and_beats_the_oracle_under_hidden_quality():
     rows = study(rehearsal_worlds(heavy_tailed(10_000, 15, 0), ["hidden_quality"]))
     assert holds(rows["dose"]) and rows["dose"].std_error < 0.7 * rows["oracle"].std_error
