@@ -1,6 +1,6 @@
 """Members' ids. In a bipartite graph they carry their side, as p:7 or c:7."""
 
-from pyspark.sql import Column
+from pyspark.sql import Column, DataFrame
 from pyspark.sql import functions as F
 
 from oasis_spark.config import Config
@@ -11,6 +11,14 @@ def member_text(config: Config, raw: Column, side: str) -> Column:
     """A producer's or consumer's id as the `member` columns have it."""
     text = raw.cast("string")
     return F.concat(F.lit(f"{side[0]}:"), text) if config.edges.bipartite else text
+
+
+def on_side(config: Config, members: DataFrame, side: str) -> DataFrame:
+    """The inverse of `member_text`: those who can be on that side, with their plain id in a column of its name."""
+    member, prefix = F.col("member"), f"{side[0]}:"
+    if not config.edges.bipartite:
+        return members.withColumn(side, member)
+    return members.where(member.startswith(prefix)).withColumn(side, F.regexp_replace(member, f"^{prefix}", ""))
 
 
 def side_check(config: Config, member: Column) -> list[Check]:

@@ -8,7 +8,7 @@ from oasis_spark.design import pooling_tasks
 from oasis_spark.design.cell_columns import arm_index
 from oasis_spark.design.graph import Graph
 from oasis_spark.design.hashing import jitter_draw
-from oasis_spark.design.ids import member_text
+from oasis_spark.design.ids import member_text, on_side
 from oasis_spark.errors import Notice
 from oasis_spark.experiment.manifest import NewEdges
 from oasis_spark.experiment.runs import Run
@@ -50,13 +50,11 @@ def new_edge_warnings(found: NewEdges | None, graph: Graph) -> list[Notice]:
 def producer_boosts_table(graph: Graph, targets: DataFrame, pooling: Pooling) -> DataFrame:
     """A row for every measured member that can be a producer, whether or not the log has an edge of its."""
     config, member = graph.config, F.col("member")
-    measured = graph.members.where(is_measured(F.col("cell")))
-    if config.edges.bipartite:
-        measured = measured.where(member.startswith("p:"))
+    measured = on_side(config, graph.members.where(is_measured(F.col("cell"))), "producer")
     readings = [f"reading_{k}" for k in range(len(config.arms))]
     known = targets.select(member_text(config, F.col("producer"), "producer").alias("member"), "degree", *readings)
     rows = measured.join(known, "member", "left").select(
-        (F.regexp_replace(member, "^p:", "") if config.edges.bipartite else member).alias("producer"),
+        "producer",
         arm_index(F.col("cell")).alias("arm"),
         jitter_draw(config, member).alias("draw"),
         *(F.coalesce(name, F.lit(0.0)).alias(name) for name in ["degree", *readings]),

@@ -2,7 +2,7 @@
 
 import datetime as dt
 from dataclasses import dataclass, replace
-from functools import cached_property, reduce
+from functools import cached_property
 
 from pyspark.sql import Column, DataFrame
 from pyspark.sql import functions as F
@@ -17,10 +17,7 @@ from oasis_spark.experiment.manifest import Manifest
 from oasis_spark.experiment.runs import days_in_force
 from oasis_spark.tables.spellings import WHOLE_FLOAT
 from oasis_spark.tables.table import InputTable, Value, col
-
-
-def stacked(frames: list[DataFrame]) -> DataFrame:
-    return reduce(lambda above, below: above.union(below), frames)
+from oasis_spark.tables.union import stacked
 
 
 @dataclass(frozen=True)

@@ -4,6 +4,7 @@ from pyspark.sql import DataFrame, SparkSession
 from pyspark.sql import functions as F
 
 from oasis_spark import progress
+from oasis_spark.design.ids import on_side
 from oasis_spark.errors import InputError
 from oasis_spark.estimation.aggregate import join_members, reduce_members
 from oasis_spark.estimation.census import take_census
@@ -29,12 +30,8 @@ STILL = 0.02  # up to this share of feedback on new pairs, the design's edges de
 
 def _population_feedback(inputs: Inputs, feedback: Feedback) -> tuple[DataFrame, DataFrame]:
     """The pairs that have positive feedback and a producer in the population, and that population by `producer`."""
-    experiment, member = inputs.experiment, F.col("member")
-    people = inputs.population.members.select("member", "cell", "unit")
-    if experiment.config.edges.bipartite:
-        people = people.where(member.startswith("p:")).withColumn("producer", F.regexp_replace(member, "^p:", ""))
-    else:
-        people = people.withColumn("producer", member)
+    experiment = inputs.experiment
+    people = on_side(experiment.config, inputs.population.members.select("member", "cell", "unit"), "producer")
     positive = feedback.pairs.where(F.col("feedback") > 0).select("producer", "consumer", "feedback")
     return positive.join(look_up(people, sum(experiment.arm_sizes)), "producer", "inner"), people
 

@@ -8,15 +8,16 @@ from pyspark.sql import DataFrame
 from pyspark.sql import functions as F
 
 from oasis_spark.arrays import BUCKETS
-from oasis_spark.cells import POOL
+from oasis_spark.cells import POOL, in_arm
 from oasis_spark.design.cell_columns import arm_index, cell_of
 from oasis_spark.design.hashing import hashed_cell
-from oasis_spark.design.ids import member_text
+from oasis_spark.design.ids import member_text, on_side
 from oasis_spark.estimation import tasks
-from oasis_spark.estimation.experiment import Experiment, stacked
+from oasis_spark.estimation.experiment import Experiment
 from oasis_spark.inference.marginals import Audience, Consumers, ConsumerSums, Weighting, feedback_unit
 from oasis_spark.runtime.cache import Cache
 from oasis_spark.runtime.driver import look_up
+from oasis_spark.tables.union import stacked
 
 _TASK_PAIRS = 2_000_000
 
@@ -56,14 +57,11 @@ def _audience(experiment: Experiment) -> Audience:
     config, first = experiment.config, experiment.periods[0]
     if experiment.first.assignment.table:
         # The table may list the arms' idle members and nobody else's. Counting edges leaves out all idle members alike.
-        consumers = first.edges.where(F.col("producer_cell") >= 0).select("consumer")
+        consumers = first.edges.where(in_arm(F.col("producer_cell"))).select("consumer")
     elif experiment.pilot:
         return Audience.nominal(config.boundaries, config.pool_width)
-    elif config.edges.bipartite:
-        consumers = first.members.where(F.col("member").startswith("c:"))
-        consumers = consumers.select(F.regexp_replace("member", "^c:", "").alias("consumer"))
     else:
-        consumers = first.members.select(F.col("member").alias("consumer"))
+        consumers = on_side(config, first.members, "consumer").select("consumer")
     placed = with_consumer_cells(consumers, experiment)
     counts = placed.groupBy(experiment.bucket(F.col("consumer_unit")), "consumer_cell").count().collect()
     bucket, cell, members = np.array(counts, dtype=np.int64).reshape(-1, 3).T

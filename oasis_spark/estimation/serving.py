@@ -9,10 +9,11 @@ from pyspark.sql import functions as F
 from oasis_spark.cells import POOL, is_measured
 from oasis_spark.design.cell_columns import served_arm_index
 from oasis_spark.design.hashing import hashed
-from oasis_spark.estimation.experiment import Experiment, stacked
+from oasis_spark.estimation.experiment import Experiment
 from oasis_spark.estimation.received import with_consumer_cells
 from oasis_spark.inference.diagnostics.serving import PoolShares
 from oasis_spark.runtime.driver import collect
+from oasis_spark.tables.union import stacked
 
 _SAMPLED_PRODUCERS = 100_000
 

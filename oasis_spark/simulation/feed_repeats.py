@@ -5,12 +5,20 @@ from functools import partial
 import numpy as np
 
 from oasis_spark.arrays import Floats
-from oasis_spark.cells import MEASURED, REST, arm_served, cell_count, in_arm, measured_cell
+from oasis_spark.cells import REST, arm_served, in_arm, measured_cell
 from oasis_spark.config import Config
 from oasis_spark.inference.estimators import ESTIMATORS, Registry
 from oasis_spark.simulation.feed_worlds import RESPONSES, FeedWorld
 from oasis_spark.simulation.observation import Delivered, Observation, analyse, record
-from oasis_spark.simulation.repeats import Answer, Truth, draw_assignment, plain_answers, readout_answers, world_rng
+from oasis_spark.simulation.repeats import (
+    Answer,
+    Truth,
+    draw_assignment,
+    has_two_measured,
+    plain_answers,
+    readout_answers,
+    world_rng,
+)
 from oasis_spark.simulation.trial import Trial, design_in_memory
 
 
@@ -53,7 +61,7 @@ def feed_repeat(
         return []
     cell, jitter = assignment
     counted = np.where(worlds[0].producers, cell, REST)
-    if np.bincount(counted[in_arm(counted)], minlength=cell_count(len(config.arms)))[MEASURED].min() < 2:
+    if not has_two_measured(counted, len(config.arms)):
         return []
     answers, arm = [], arm_served(cell)
     for world in worlds:

@@ -99,11 +99,15 @@ def _answers(
     ]
 
 
+def has_two_measured(cell: Ints, arms: int) -> bool:
+    return bool(np.bincount(cell[in_arm(cell)], minlength=cell_count(arms))[MEASURED].min() >= 2)
+
+
 def draw_assignment(network: Network, config: Config, number: int) -> tuple[Ints, Floats] | None:
     """A repeat's cells and jitter, or None for an assignment that `design` would refuse."""
     seed = [config.simulate.seed, number]
     cell = draw_cells(network, config, np.random.default_rng(seed))
-    if np.bincount(cell[in_arm(cell)], minlength=cell_count(len(config.arms)))[MEASURED].min() < 2:
+    if not has_two_measured(cell, len(config.arms)):
         return None
     return cell, draw_jitter(network, config, np.random.default_rng([*seed, 2]))
 

@@ -48,7 +48,7 @@ class Requests:
     luck: Floats  # of each item: the factor on its edge's score
 
     @classmethod
-    def draw(cls, network: Network, appetite: Floats, rng: np.random.Generator, chance: float = ITEM_CHANCE) -> Self:
+    def draw(cls, network: Network, appetite: Floats, rng: np.random.Generator) -> Self:
         """Each consumer makes one request, and a Poisson number more in proportion to its `appetite`."""
         degree = network.consumer_degree.astype(int)
         counts = (1 + rng.poisson((MEAN_REQUESTS - 1) * appetite)) * (degree > 0)
@@ -57,7 +57,7 @@ class Requests:
         request = np.repeat(np.arange(len(consumer)), sizes)
         # Edges are sorted by consumer, so a request's candidates are one run of them.
         edge = np.arange(sizes.sum()) + ((degree.cumsum() - degree)[consumer] - (sizes.cumsum() - sizes))[request]
-        present = rng.random(len(edge)) < chance
+        present = rng.random(len(edge)) < ITEM_CHANCE
         starts = np.searchsorted(request[present], np.arange(len(consumer) + 1))
         return cls(consumer, starts, edge[present], rng.lognormal(0, SCORE_NOISE, present.sum()))
 

@@ -43,7 +43,7 @@ def rehearsal_repeats(
     packed: bytes, numbers: Iterable[int], config: Config, estimators: Registry = ESTIMATORS
 ) -> list[Answer]:
     settings = config.simulate
-    network, names, numbers = pickle.loads(packed), settings.chosen_worlds, list(numbers)
+    network, names = pickle.loads(packed), settings.chosen_worlds
     new_share = DEFAULT_NEW_SHARE if settings.new_share is None else settings.new_share
     still = rehearsal_worlds(network, names, settings.noise, settings.seed)
     moving = feed_worlds(network, names, new_share, settings.noise, settings.seed)

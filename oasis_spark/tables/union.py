@@ -52,10 +52,10 @@ def _as_type(table: InputTable, name: str, kind: T.DataType) -> Column:
     return raw.cast(kind)
 
 
-def _stacked(frames: list[DataFrame]) -> DataFrame:
+def stacked(frames: list[DataFrame]) -> DataFrame:
     """By halves, since Spark analyses the whole plan again at each union."""
     middle = len(frames) // 2
-    return _stacked(frames[:middle]).union(_stacked(frames[middle:])) if middle else frames[0]
+    return stacked(frames[:middle]).union(stacked(frames[middle:])) if middle else frames[0]
 
 
 def union(pieces: list[Piece], source: str, expect: Expect) -> InputTable:
@@ -89,7 +89,7 @@ def union(pieces: list[Piece], source: str, expect: Expect) -> InputTable:
     ]
     message = f"{source}: its files have different columns. Missing, and so read as empty: {some(missing)}."
     return replace(
-        InputTable.of(_stacked(frames), source, expect.section),
+        InputTable.of(stacked(frames), source, expect.section),
         repeated=repeated,
         unreadable=unreadable,
         warnings=(Notice("columns_differ", message),) if missing else (),
