@@ -4,6 +4,7 @@ import os
 import subprocess
 import sys
 import time
+import uuid
 from pathlib import Path
 
 import numpy as np
@@ -38,15 +39,19 @@ def write_settings(work: Path) -> Path:
     return work / "benchmark.toml"
 
 
-def write_edges(work: Path, edges: int, members: int, hub: tuple[str, int] | None = None) -> Path:
-    """Heavy-tailed edges in no order, with a few repeats. `hub` moves 1% of them onto that side's member."""
-    folder = work / f"edges-{edges}-{members}{f'-{hub[0]}' if hub else ''}"
+def write_edges(work: Path, edges: int, members: int, hub: tuple[str, int] | None = None, uuids: bool = False) -> Path:
+    """Heavy-tailed edges in no order, with a few repeats.
+
+    `hub` gives that side's member one edge in 50, each with a different neighbour, whom it adds if need be.
+    """
+    folder = work / f"edges-{edges}-{members}{f'-{hub[0]}' if hub else ''}{'-uuids' if uuids else ''}"
     if (folder / "_SUCCESS").exists():
         return folder
     folder.mkdir(parents=True, exist_ok=True)
     rng = np.random.default_rng(0)
     # A member's rank in a Pareto law of index 1.5 is uniform cubed. The offset caps the largest audience.
     ids, size = rng.permutation(members), edges // _FILES
+    names = pa.array([str(uuid.uuid5(uuid.NAMESPACE_OID, str(k))) for k in range(members if uuids else 0)], pa.string())
     for number in range(_FILES):
         rank = (rng.uniform(0.03, 1, size) ** 3 * members).astype(np.int64)
         score = rng.lognormal(size=size)
@@ -58,8 +63,10 @@ def write_edges(work: Path, edges: int, members: int, hub: tuple[str, int] | Non
         }
         if hub:
             other = "consumer" if hub[0] == "producer" else "producer"
-            columns[hub[0]][::100] = hub[1]
-            columns[other][::100] = (np.arange(0, size, 100) // 100 * _FILES + number) % members
+            columns[hub[0]][::50] = hub[1]
+            columns[other][::50] = np.arange(0, size, 50) // 50 * _FILES + number
+        if uuids:
+            columns |= {side: names.take(columns[side]) for side in ("producer", "consumer")}
         pq.write_table(pa.table(columns), folder / f"part-{number:02}.parquet")
     (folder / "_SUCCESS").touch()
     return folder

@@ -21,9 +21,22 @@ os.environ["JAVA_TOOL_OPTIONS"] = "-XX:TieredStopAtLevel=1 -XX:ReservedCodeCache
 
 def pytest_addoption(parser):
     parser.addoption("--slow", action="store_true", help="also run the tests marked slow, as CI does")
+    parser.addoption("--platforms", action="store_true", help="run tests/platforms, and no other test")
+
+
+def is_platform_test(item):
+    return item.path.parent.name == "platforms"
+
+
+def pytest_collection_modifyitems(config, items):
+    """They need a Spark session of their own, and a process can have only one."""
+    if config.getoption("--platforms"):
+        items[:] = filter(is_platform_test, items)
 
 
 def pytest_runtest_setup(item):
+    if is_platform_test(item) and not item.config.getoption("--platforms"):
+        pytest.skip("starts HDFS, YARN and S3, and needs 1 GB of jars: run scripts/test --platforms")
     if item.get_closest_marker("slow") and not (item.config.getoption("--slow") or os.environ.get("CI") == "true"):
         pytest.skip("is one of the slowest: pass --slow to run it")
 

@@ -10,6 +10,7 @@ from pyspark.sql import DataFrame, SparkSession
 from oasis_spark.config import Config
 from oasis_spark.design.graph import Request
 from oasis_spark.errors import InputError
+from oasis_spark.runtime.platforms import require_supported
 from oasis_spark.runtime.store import has_context
 from oasis_spark.tables.reader import Source
 from oasis_spark.tables.settings_file import load_config
@@ -41,6 +42,7 @@ def as_request(spark: SparkSession, edges: Any, members: Any, config: Config, as
             "This needs a SparkContext, for its RDDs and Hadoop's file systems, and Spark Connect has none. Run it with"
             " spark-submit or on a classic session. Only assign, estimate and status work over Spark Connect."
         )
+    require_supported(spark)
     if _is_graph(edges):
         # In a bipartite graph an id does not say which side its vertex is on.
         members = edges if members is None and not config.edges.bipartite else members

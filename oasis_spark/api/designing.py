@@ -14,6 +14,7 @@ from oasis_spark.errors import InputError
 from oasis_spark.experiment.runs import current_run, dated_folders, list_runs, pending_swaps
 from oasis_spark.report.design import design_report
 from oasis_spark.runtime.cache import Cache
+from oasis_spark.runtime.platforms import require_supported
 from oasis_spark.runtime.replace import replace_table, require_ours
 from oasis_spark.runtime.store import store_for
 from oasis_spark.tables.failures import refusing_damaged_files
@@ -22,6 +23,7 @@ from oasis_spark.tables.failures import refusing_damaged_files
 @refusing_damaged_files()
 def assign(spark: SparkSession, members: Table, config: Settings, *, out: Path | None = None) -> DataFrame:
     """Each member's group and arm, before any edge is known. The whole compensation pool is the group `pool`."""
+    require_supported(spark)
     config = as_config(config)
     with Cache() as cache:
         assigned = assignment.assign(spark, as_members(members), config, cache)
@@ -45,13 +47,20 @@ def design(
     as_of: dt.date | str | None = None,
     out: Path | None = None,
     overwrite: bool = False,
+    skip_existing: bool = False,
 ) -> Design:
-    """Design and audit one run. With `out` it is published there. Without, its tables are left cached."""
+    """Design and audit one run. With `out` it is published there. Without, its tables are left cached.
+
+    If the date has a run, `overwrite` replaces it, `skip_existing` returns it as it is, and otherwise it is an error.
+    """
+    if overwrite and skip_existing:
+        raise InputError("--overwrite and --skip-existing contradict each other. Leave one out.")
     request = as_request(spark, edges, members, as_config(config), as_of)
     if out is None:
         tables, manifest = publication.design_unpublished(request)
         return Design(**tables, manifest=manifest.to_dict(), path=None)
-    run = publication.design_and_publish(request, os.fspath(out), overwrite, design_report)
+    run = publication.existing_run(request, os.fspath(out)) if skip_existing else None
+    run = run or publication.design_and_publish(request, os.fspath(out), overwrite, design_report)
     return Design(
         **{name: run.table(spark, name) for name in run.table_names}, manifest=run.manifest.to_dict(), path=run.path
     )

@@ -17,6 +17,7 @@ from oasis_spark.experiment.runs import PRODUCER_BOOSTS, open_runs
 from oasis_spark.inference.effects import Effect
 from oasis_spark.records import to_json
 from oasis_spark.report.estimate import estimate_report, estimate_summary
+from oasis_spark.runtime.platforms import require_supported
 from oasis_spark.runtime.store import store_for
 from oasis_spark.settings import build_config, frozen_changes, merge
 from oasis_spark.tables.failures import refusing_damaged_files
@@ -78,6 +79,7 @@ def estimate(
     out: Path | None = None,
 ) -> Estimate:
     """Read an experiment out. `config` and `overrides` go on top of the settings that the design recorded."""
+    require_supported(spark)
     experiment = _experiment(spark, design, config, overrides)
     rows, diagnostics = estimation_job.estimate(spark, experiment, *map(as_source, (responses, feedback, traits)))
     document = diagnostics.to_dict()

@@ -3,10 +3,13 @@
 Spark puts zipped copies first on their path. Those are compiled afresh in every worker and listed again for every task.
 """
 
+import importlib
 import runpy
 import sys
 
 if __name__ == "__main__":
     sys.path[:] = [entry for entry in sys.path if not entry.endswith((".zip", ".jar"))]
     sys.path_importer_cache.clear()
+    importlib.import_module("pandas")  # which Arrow wants in every worker. Forked from here, they have it already
+    importlib.import_module("oasis_spark.runtime.packing")
     runpy.run_module("pyspark.daemon", run_name="__main__", alter_sys=True)

@@ -46,10 +46,10 @@ def _example(command: str) -> str:
 
 
 def _spark(context: typer.Context, *tables: str | None, extra: dict[str, str] | None = None) -> "SparkSession":
-    from oasis_spark.cli import session
+    from oasis_spark.cli import session, submitted
 
     if not context.obj["local"]:
-        return session.submitted_session()
+        return submitted.submitted_session()
     progress.stage("Starting Spark")
     if any(table and table.startswith("table:") for table in tables):
         extra = {**(extra or {}), "spark.sql.catalogImplementation": "hive"}
@@ -61,7 +61,7 @@ def _settings(context: typer.Context, path: str, overrides: list[str] | None) ->
     from oasis_spark.tables.settings_file import load_config
 
     if not os.path.isfile(path) and (not context.obj["local"] or re.match(r"\w+:", path)):
-        _spark(context)
+        _spark(context, "table:")  # since the settings may ask for the catalog, and it cannot be added later
     return load_config(path, overrides or ())
 
 
@@ -131,6 +131,10 @@ def design(
     overwrite: Annotated[
         bool, typer.Option("--overwrite", help="Replace this date's run, once the new one is audited.")
     ] = False,
+    skip_existing: Annotated[
+        bool,
+        typer.Option("--skip-existing", help="If this date has a run, leave it as it is and succeed. For retries."),
+    ] = False,
     dry_run: Annotated[
         bool, typer.Option("--dry-run", help="Check the input and size the problem. Solve and write nothing.")
     ] = False,
@@ -144,6 +148,8 @@ def design(
 
     if out is None and not dry_run:
         raise InputError("--out is missing. Name the experiment's folder.")
+    if dry_run and skip_existing:
+        raise InputError("--dry-run and --skip-existing do not go together. Leave one out.")
     with showing_progress():
         settings = _settings(context, config, overrides)
         spark = _spark(context, edges, members, settings.output.catalog and "table:")
@@ -152,7 +158,16 @@ def design(
             manifest: DryRun | Manifest = DryRun.model_validate(checked)
             closing = "Dry run: nothing was solved or written."
         else:
-            run = api.design(spark, edges, settings, members=members, as_of=as_of, out=out, overwrite=overwrite)
+            run = api.design(
+                spark,
+                edges,
+                settings,
+                members=members,
+                as_of=as_of,
+                out=out,
+                overwrite=overwrite,
+                skip_existing=skip_existing,
+            )
             manifest, closing = Manifest.model_validate(run.manifest), f"Published: {run.path} (see its report.html)"
     show(design_summary(manifest), closing)
 
@@ -267,6 +282,9 @@ def status(
         str | None, typer.Option(metavar="YYYY-MM-DD", help="The day to judge by. Default: today in UTC.")
     ] = None,
     as_json: Annotated[bool, typer.Option("--json", help="Print JSON instead of a table.")] = False,
+    expect: Annotated[
+        str | None, typer.Option(metavar="YYYY-MM-DD", help="Exit with status 2 unless this date has a manifest.")
+    ] = None,
     overrides: Annotated[list[str] | None, typer.Option("--set", hidden=True)] = None,
 ) -> None:
     """List an experiment's runs, and show which one is current."""
@@ -281,24 +299,38 @@ def status(
         print(json.dumps([row.asDict() for row in rows], indent=2))
     else:
         show_table(TextTable(runs.columns, [["" if cell is None else str(cell) for cell in row] for row in rows], 3))
+    if expect is not None and not any(row.as_of == expect and row.run_id for row in rows):
+        raise InputError(
+            f"{folder or design or '.'}: has no run of {expect}. Look in the log of the job that was to design it."
+        )
+
+
+def _run(arguments: list[str], local: bool) -> tuple[int, list[str]]:
+    """The exit status, and what to tell the user of it."""
+    try:
+        app(arguments, prog_name="oasis", obj={"local": local})
+    except SystemExit as stop:
+        return int(stop.code or 0), []
+    except (InputError, SetupError, StoreError, AuditError) as error:
+        from oasis_spark.cli.summary import printable
+
+        problems = [f"Error: {printable(problem)}" for problem in getattr(error, "problems", [str(error)])]
+        return 2 if isinstance(error, InputError) else 1, problems
+    except Exception:
+        return 1, [traceback.format_exc().rstrip()]
+    return 0, []
 
 
 def main(arguments: list[str], local: bool) -> int:
     """Run a command and return its exit status."""
-    try:
-        app(arguments, prog_name="oasis", obj={"local": local})
-    except SystemExit as stop:
-        return int(stop.code or 0)
-    except (InputError, SetupError, StoreError, AuditError) as error:
-        from oasis_spark.cli.summary import printable
+    status, problems = _run(arguments, local)
+    for problem in problems:
+        print(problem, file=sys.stderr)
+    if not local:
+        from oasis_spark.cli.submitted import record_exit
 
-        for problem in getattr(error, "problems", [str(error)]):
-            print(f"Error: {printable(problem)}", file=sys.stderr)
-        return 2 if isinstance(error, InputError) else 1
-    except Exception:
-        traceback.print_exc()
-        return 1
-    return 0
+        record_exit(status, problems)
+    return status
 
 
 def run_locally() -> None:

@@ -1,4 +1,4 @@
-"""The Spark session of a command: a local one sized to the machine, or whatever spark-submit has set up."""
+"""The Spark session of the `oasis` command: a local one, sized to the machine."""
 
 import os
 import re
@@ -9,9 +9,11 @@ import tempfile
 from contextlib import suppress
 from pathlib import Path
 
+import pyspark
 from pyspark.sql import SparkSession
 
 from oasis_spark.errors import SetupError
+from oasis_spark.runtime import platforms
 
 # Built for throughput, and to spend less of a short job compiling Spark's planner with the slow optimiser.
 _JVM_OPTIONS = (
@@ -24,19 +26,18 @@ _JVM_OPTIONS = (
 def _require_java() -> None:
     home = os.environ.get("JAVA_HOME")
     java = shutil.which("java", path=os.path.join(home, "bin") if home else None)
-    cure = "Install Java 17 or 21, and put it on the PATH or set JAVA_HOME."
     answer = subprocess.run([java, "-version"], capture_output=True, text=True, check=False) if java else None
-    found = re.search(r'version "(?:1\.)?(\d+)', answer.stderr) if answer else None
+    found = re.search(r'version "(\d[^"]*)', answer.stderr) if answer else None
     if not found:
-        raise SetupError(
-            f"Spark needs Java, and none was found {f'in JAVA_HOME ({home})' if home else 'on the PATH'}. {cure}"
-        )
-    if not 17 <= int(found[1]) <= 23:
-        raise SetupError(f"Spark needs Java 17 or 21, and {java} is Java {found[1]}. {cure}")
+        where = f"in JAVA_HOME ({home})" if home else "on the PATH"
+        raise SetupError(f"Spark needs Java, and none was found {where}. {platforms.java_cure(pyspark.__version__)}")
+    platforms.check_versions(pyspark.__version__, platforms.java_release(found[1]), sys.version_info[:2])
 
 
 def _memory_bytes() -> int:
-    total = os.sysconf("SC_PAGE_SIZE") * os.sysconf("SC_PHYS_PAGES")
+    total = 8 * 2**30  # a modest laptop's, where the system has no such call, as on Windows
+    with suppress(AttributeError, ValueError, OSError):
+        total = os.sysconf("SC_PAGE_SIZE") * os.sysconf("SC_PHYS_PAGES")
     for limit in ("/sys/fs/cgroup/memory.max", "/sys/fs/cgroup/memory/memory.limit_in_bytes"):
         with suppress(OSError, ValueError):
             total = min(total, int(Path(limit).read_text()))
@@ -61,7 +62,7 @@ def local_settings() -> dict[str, str]:
         "spark.sql.execution.arrow.maxRecordsPerBatch": "50000",
         "spark.network.timeout": "24h",  # a laptop that sleeps has not lost its executor
         "spark.sql.legacy.parquet.nanosAsLong": "true",  # pandas writes times that Spark otherwise refuses
-        "spark.sql.execution.arrow.maxBytesPerBatch": str(2**31 - 1),  # any other value is checked after every row
+        "spark.sql.execution.arrow.maxBytesPerBatch": str(2**31 - 1),  # spares a check on each row: see `batch_limit`
         "spark.python.daemon.module": "oasis_spark.cli.daemon",
         "spark.ui.enabled": "false",
         "spark.ui.showConsoleProgress": "false",
@@ -76,6 +77,7 @@ def local_settings() -> dict[str, str]:
 def local_session(extra: dict[str, str] | None = None) -> SparkSession:
     if os.environ.get("SPARK_REMOTE") or SparkSession.getActiveSession():
         return SparkSession.builder.getOrCreate()
+    platforms.check_system()
     _require_java()
     os.environ["PYSPARK_PYTHON"] = sys.executable
     os.environ.setdefault("SPARK_LOCAL_IP", "127.0.0.1")
@@ -96,7 +98,3 @@ def local_session(extra: dict[str, str] | None = None) -> SparkSession:
         finally:
             os.dup2(saved, 2)
             os.close(saved)
-
-
-def submitted_session() -> SparkSession:
-    return SparkSession.builder.getOrCreate()

@@ -1,14 +1,18 @@
-"""The promises that every published run keeps, checked on its tables as a reader would see them."""
+"""The promises that every published run keeps, checked on its tables as a reader would see them.
+
+It is plain Spark SQL over those tables, and shares no arithmetic with the tasks that made them.
+"""
 
 import math
+from concurrent.futures import ThreadPoolExecutor
 
-from pyspark.sql import DataFrame
+from pyspark.sql import Column, DataFrame
 from pyspark.sql import functions as F
 
-from oasis_spark.cells import POOL, in_arm, is_measured
+from oasis_spark.cells import POOL, REST, is_measured
 from oasis_spark.config import Config
+from oasis_spark.design.cell_columns import arm_index
 from oasis_spark.design.ids import member_text
-from oasis_spark.design.targets import aim_of, under_arm
 from oasis_spark.errors import AuditError
 from oasis_spark.experiment.runs import PRODUCER_BOOSTS
 from oasis_spark.solver.loop import Outcome
@@ -17,85 +21,104 @@ from oasis_spark.tables.table import col, not_finite
 TOLERANCE = 1e-9
 
 
-def _edge_faults(edges: DataFrame, boosts: DataFrame, config: Config) -> dict[str, int]:
-    arms, risk = len(config.arms), config.risk
-    probabilities = [col(f"p_{name}").alias(f"p_{k}") for k, name in enumerate(config.arm_names)]
-    edges = edges.select(
-        "producer", "consumer", "consumer_degree", "producer_cell", "consumer_cell", "p", *probabilities
-    )
-    p, base, cell = F.col("p"), F.col("p_0"), F.col("consumer_cell")
-    measured = is_measured(F.col("producer_cell"))
+def _arms_probability(config: Config) -> Column:
+    """An edge's probability under its consumer's arm. Outside the arms, that is the base."""
+    arm, (control, *treatments) = arm_index(F.col("consumer_cell")), config.arm_names
+    p = F.when(arm <= 0, col(f"p_{control}"))
+    for k, name in enumerate(treatments, 1):
+        p = p.when(arm == k, col(f"p_{name}"))
+    return p
+
+
+def _by_pair(edges: DataFrame, boosts: DataFrame, config: Config) -> DataFrame:
+    """A row for each pair that has or may have a boost, and for each consumer one more that sums up its other edges.
+
+    Those sums are taken as the files are read, so the edges are not shuffled.
+    """
+    risk, p, base, cell = config.risk, F.col("p"), col(f"p_{config.arm_names[0]}"), F.col("consumer_cell")
+    steered, measured = cell == POOL, is_measured(F.col("producer_cell"))
     low = F.when(measured, risk.r_min).otherwise(risk.s_min) * base
     high = F.when(measured, risk.r_max).otherwise(risk.s_max) * base
-    by_edge = edges.agg(
-        F.count_if(p.isNull() | not_finite(p) | (p < 0)).alias("edges whose p is missing, negative or not finite"),
-        F.count_if((cell != POOL) & ~p.eqNullSafe(under_arm("consumer_cell", arms))).alias(
-            "edges not served their arm"
-        ),
-        F.count_if((cell == POOL) & ~p.between(low - TOLERANCE, high + TOLERANCE)).alias("edges outside a risk bound"),
+    rows = edges.select(
+        # A `rest` consumer's edges are only partly here, so each is checked by itself.
+        F.when(cell != REST, F.col("consumer")).alias("consumer"),
+        F.when(steered & (measured | (p == 0)), F.col("producer")).alias("producer"),
+        "p",
+        "consumer_degree",
+        F.when(steered & (base > 0), p / base).alias("ratio"),
+        (p.isNull() | not_finite(p) | (p < 0)).alias("unsound"),
+        (~steered & ~p.eqNullSafe(_arms_probability(config))).alias("off_arm"),
+        (steered & ~p.between(low - TOLERANCE, high + TOLERANCE)).alias("off_bounds"),
+        (steered & measured).alias("logged"),
+    )
+    return (
+        rows.unionByName(boosts.select("consumer", "producer", "boost"), allowMissingColumns=True)
+        .groupBy("consumer", "producer")
+        .agg(
+            *(F.count_if(name).alias(name) for name in ("unsound", "off_arm", "off_bounds", "logged")),
+            F.sum(p).alias("p"),
+            F.count(p).alias("edges"),
+            F.max("consumer_degree").alias("degree"),
+            F.min("ratio").alias("least"),
+            F.max("ratio").alias("most"),
+            F.count("boost").alias("boosts"),
+            F.max("boost").alias("boost"),
+        )
     )
 
-    # A `rest` consumer's edges are only partly here, and were just seen to be at the base.
-    in_arms = edges.where(in_arm(cell)).select(
-        "producer", "consumer", "consumer_degree", "p", p.alias("boosted"), F.lit(None).alias("boost")
-    )
-    steered = edges.where(cell == POOL).join(boosts, ["producer", "consumer"], "full")
-    boosted = (base * F.coalesce("boost", F.lit(1.0))).alias("boosted")
-    rows = in_arms.union(steered.select("producer", "consumer", "consumer_degree", "p", boosted, "boost"))
+
+def _edge_faults(edges: DataFrame, boosts: DataFrame, config: Config) -> dict[str, int]:
+    boost, listed = F.coalesce("boost", F.lit(1.0)), F.col("boosts")
+    stray = (listed > 1) | ((listed == 1) & ((F.col("edges") != 1) | F.col("producer").isNull()))
+    bad = stray | not_finite(boost) | (boost < 0) | ((boost == 0) & (F.col("p") > TOLERANCE))
     # base × boost, renormalised, is p if and only if p / (base × boost) is the same on all of a consumer's edges.
-    boosted, boost = F.col("boosted"), F.col("boost")
-    quotient = F.when(boosted > 0, p / boosted)
-    by_consumer = (
-        rows.groupBy("consumer")
-        .agg(
-            ((F.abs(F.sum(p) - 1) > TOLERANCE) | (F.count(p) != F.max("consumer_degree"))).alias("sum"),
-            (F.max(quotient) - F.min(quotient) > TOLERANCE * F.max(quotient)).alias("uneven"),
-            F.max(
-                p.isNull()
-                | ((boosted == 0) & (p > TOLERANCE))
-                | F.coalesce(not_finite(boost) | (boost < 0), F.lit(False))
-            ).alias("bad"),
+    least, most = F.min(F.when(boost > 0, F.col("least") / boost)), F.max(F.when(boost > 0, F.col("most") / boost))
+    uneven = F.max("most").isNotNull() & ~F.coalesce(most - least <= TOLERANCE * most, F.lit(False))
+    short = (F.abs(F.sum("p") - 1) > TOLERANCE) | (F.sum("edges") != F.max("degree"))
+    by_consumer = {
+        "edges whose p is missing, negative or not finite": F.sum("unsound"),
+        "edges not served their arm": F.sum("off_arm"),
+        "edges outside a risk bound": F.sum("off_bounds"),
+        "consumers whose p does not sum to 1 over all their edges": (F.col("consumer").isNotNull() & short).cast("int"),
+        "consumers whose boosts do not give p": (uneven | F.coalesce(F.max(bad), F.lit(False))).cast("int"),
+    }
+    if config.compensation.new_edges:
+        by_consumer["logged pairs that the ranker would take for new"] = F.count_if(
+            (F.col("logged") > 0) & (listed == 0)
         )
-        .agg(
-            F.count_if("sum").alias("consumers whose p does not sum to 1 over all their edges"),
-            F.count_if(F.coalesce("uneven", F.lit(True)) | F.col("bad")).alias("consumers whose boosts do not give p"),
-        )
-    )
-    return by_edge.crossJoin(by_consumer).collect()[0].asDict()
+    columns = [column.alias(f"fault_{k}") for k, column in enumerate(by_consumer.values())]
+    counts = _by_pair(edges, boosts, config).groupBy("consumer").agg(*columns).drop("consumer").groupBy().sum()
+    return dict(zip(by_consumer, counts.collect()[0], strict=True))
 
 
-def _new_edge_faults(tables: dict[str, DataFrame], config: Config) -> dict[str, int]:
-    (low, high), keys = config.risk.new_edge_bounds, ["producer", "consumer"]
-    factors = tables[PRODUCER_BOOSTS].select(
-        member_text(config, F.col("producer"), "producer").alias("member"), "boost"
-    )
-    measured = tables["members"].where(F.col("group") == "measured").select("member", F.lit(True).alias("measured"))
+def _factor_faults(tables: dict[str, DataFrame], config: Config) -> dict[str, int]:
+    if not config.compensation.new_edges:
+        return {}
+    boost, member = F.col("boost"), member_text(config, F.col("producer"), "producer")
+    measured = tables["members"].where(F.col("group") == "measured").select("member", F.lit(1).alias("measured"))
     if config.edges.bipartite:
         measured = measured.where(F.col("member").startswith("p:"))
-    boost = F.col("boost")
-    by_producer = measured.join(factors, "member", "full").agg(
-        (F.count_if(F.col("measured").isNull() | boost.isNull()) + F.count("*") - F.count_distinct("member")).alias(
-            "producers whose factor for new edges is missing, repeated or not theirs to have"
-        ),
-        F.count_if(~boost.between(low, high)).alias("factors for new edges outside their bounds"),
+    rows = measured.unionByName(tables[PRODUCER_BOOSTS].select(member.alias("member"), boost), allowMissingColumns=True)
+    by_producer = rows.groupBy("member").agg(
+        ((F.count("measured") != 1) | (F.count(boost) != 1) | (F.count("*") != 2)).alias("amiss"),
+        F.max(~boost.between(*config.risk.new_edge_bounds)).alias("outside"),
     )
-    logged = tables["edges"].where(is_measured(F.col("producer_cell")) & (F.col("consumer_cell") == POOL))
-    unlisted = logged.join(tables["boosts"], keys, "left_anti").agg(
-        F.count("*").alias("logged pairs that the ranker would take for new")
+    counts = by_producer.agg(
+        F.count_if("amiss").alias("producers whose factor for new edges is missing, repeated or not theirs to have"),
+        F.count_if("outside").alias("factors for new edges outside their bounds"),
     )
-    return by_producer.crossJoin(unlisted).collect()[0].asDict()
+    return counts.collect()[0].asDict()
 
 
-def audit(tables: dict[str, DataFrame], outcome: Outcome, members: int, config: Config) -> None:
-    faults = _edge_faults(tables["edges"], tables["boosts"], config)
-    if config.compensation.new_edges:
-        faults |= _new_edge_faults(tables, config)
-    broken = [f"{count:,} {what}" for what, count in faults.items() if count]
-    aim = aim_of(tables["producers"])
+def _total_faults(tables: dict[str, DataFrame], outcome: Outcome, members: int) -> list[str]:
+    producers, broken = tables["producers"], []
+    aim = F.col("aim" if "aim" in producers.columns else "target")  # without jitter they are the same
+    rows = producers.select(aim.alias("aim"), "unsteered", "served").unionByName(
+        tables["members"].select(F.lit(1).alias("member")), allowMissingColumns=True
+    )
+    aim = F.col("aim")
     squares = [F.sum((aim - F.col("unsteered")) ** 2), F.sum((aim - F.col("served")) ** 2), F.sum(aim**2)]
-    start, objective, size, rows = (
-        tables["producers"].agg(*squares).crossJoin(tables["members"].agg(F.count("*"))).collect()[0]
-    )
+    start, objective, size, count = rows.agg(*squares, F.count("member")).collect()[0]
     slack = 1e-7 * start + 1e-20 * size
     for name, claimed, found in (
         ("objective_start", outcome.objective_start, start),
@@ -105,7 +128,16 @@ def audit(tables: dict[str, DataFrame], outcome: Outcome, members: int, config: 
             broken.append(f"the solver's {name} is {claimed!r}, but the producers' table gives {found!r}")
     if not outcome.lower_bound <= outcome.objective <= outcome.objective_start:
         broken.append("lower_bound, objective and objective_start are out of order")
-    if rows != members:
-        broken.append(f"{rows:,} members where {members:,} are expected")
+    if count != members:
+        broken.append(f"{count:,} members where {members:,} are expected")
+    return broken
+
+
+def audit(tables: dict[str, DataFrame], outcome: Outcome, members: int, config: Config) -> None:
+    with ThreadPoolExecutor() as threads:
+        totals = threads.submit(_total_faults, tables, outcome, members)
+        factors = threads.submit(_factor_faults, tables, config)
+        of_edges = _edge_faults(tables["edges"], tables["boosts"], config)
+    broken = [f"{count:,} {what}" for what, count in (factors.result() | of_edges).items() if count] + totals.result()
     if broken:
         raise AuditError(f"The design failed its audit, and nothing was published: {'; '.join(broken)}.")

@@ -18,7 +18,8 @@ from oasis_spark.tables.reader import Source, read_table
 from oasis_spark.tables.samples import first_values, text_columns, with_quoted_numbers
 from oasis_spark.tables.sniff import Expect, fold
 from oasis_spark.tables.table import Check, InputTable, Value, amount_checks, col
-from oasis_spark.tables.window import Window, day_number
+from oasis_spark.tables.times import day_number
+from oasis_spark.tables.window import Window
 
 # Our columns sit beside the user's, which `score_sql` must still see under their own names.
 PRODUCER, CONSUMER, STATE, COPY = "_oasis_producer", "_oasis_consumer", "_oasis_state", "_oasis_copy"

@@ -1,23 +1,29 @@
 """From rows of scores to one row for each edge, with its probability under every arm.
 
-The table is scanned and shuffled once, and only the edges that matter come out of the shuffle. A `score_sql` that
-uses degrees needs one more pass before that, over the bare pairs of ids.
+The table is shuffled once, into buckets of whole consumers, and only the edges that matter come out of the shuffle.
 """
 
 import datetime as dt
 import math
 import re
+from collections import Counter
+from collections.abc import Iterator
+from contextlib import contextmanager
 from dataclasses import dataclass
+from functools import cached_property, partial
+from operator import itemgetter
 
 from py4j.protocol import Py4JJavaError
 from pyspark.errors import PySparkException
 from pyspark.sql import Column, DataFrame, SparkSession
 from pyspark.sql import functions as F
+from pyspark.sql import types as T
+from pyspark.sql.pandas.types import to_arrow_schema
 
-from oasis_spark.cells import arm_of
+from oasis_spark.cells import REST, arm_of, cell_count
 from oasis_spark.config import Config
-from oasis_spark.design import buckets
 from oasis_spark.design.cell_columns import served_arm_index
+from oasis_spark.design.degrees import with_degrees
 from oasis_spark.design.edges import (
     CONSUMER,
     COPY,
@@ -30,15 +36,18 @@ from oasis_spark.design.edges import (
     score_label,
     value_checks,
 )
+from oasis_spark.design.hashing import assignment_hash
 from oasis_spark.design.id_checks import id_warnings
 from oasis_spark.design.ids import member_text
-from oasis_spark.design.roster import Roster, read_roster, with_cell
+from oasis_spark.design.layout import Layout, plan_layout
+from oasis_spark.design.roster import Roster, read_roster, roster_cells, with_cell
 from oasis_spark.design.row_kinds import RowKind
-from oasis_spark.design.shuffle import Shuffled, bucket_count, shuffle_by_consumer
+from oasis_spark.design.tasks import merging, outputs
 from oasis_spark.errors import InputError, Notice
 from oasis_spark.experiment.manifest import Assignment, GraphCounts
+from oasis_spark.runtime.buckets import Buckets
 from oasis_spark.runtime.cache import Cache
-from oasis_spark.runtime.driver import look_up
+from oasis_spark.runtime.packing import TO, Tally
 from oasis_spark.tables.reader import Source
 from oasis_spark.tables.table import Check, Value, any_of
 
@@ -56,20 +65,36 @@ class Request:
 
 @dataclass(frozen=True)
 class Graph:
-    """A checked edge table.
-
-    `edges` has those whose consumer is outside `rest` or whose producer is in an arm, or else all of them: producer,
-    consumer, each one's cell, consumer_degree, strength, p_0, p_1, … for the arms, and with clusters same_cluster.
-    """
+    """A checked edge table. `design.tasks` says what the buckets hold."""
 
     config: Config
-    edges: DataFrame
-    members: DataFrame  # member, id, producer_degree, consumer_degree, cell, cluster
+    layout: Layout
+    id_type: T.DataType
+    bulk: Buckets  # edges, pool and members
+    light: Buckets  # the last two alone, for the steps that need not read the others
     by_cell: dict[int, int]
+    compensating: int
     counts: GraphCounts
     roster: Roster | None
     new_share: float | None  # of the exposure in the window's last days, on pairs that its other days lack
     warnings: list[Notice]
+
+    @cached_property
+    def edges(self) -> DataFrame:
+        """Those whose consumer is outside `rest` or whose producer is in an arm, or else all of them."""
+        numbers = ["strength", *(f"p_{k}" for k in range(len(self.config.arms)))]
+        types = dict.fromkeys(_ID, self.id_type) | dict.fromkeys(numbers, T.DoubleType())
+        return self.bulk.frame(outputs.graph_edges, types | {"consumer_degree": T.LongType()})
+
+    @cached_property
+    def members(self) -> DataFrame:
+        return _members_frame(self.light)
+
+    @cached_property
+    def measured_pool(self) -> DataFrame:
+        """The edges from measured producers to the pool, with ids as text."""
+        types = dict.fromkeys(_ID, T.StringType()) | dict.fromkeys(("strength", "p_0"), T.DoubleType())
+        return self.light.frame(outputs.measured_pool, types)
 
     @property
     def size(self) -> int:
@@ -84,37 +109,8 @@ class Graph:
         return sum(size for cell, size in self.by_cell.items() if arm_of(cell) == arm)
 
 
-def _members(degrees: DataFrame, roster: Roster | None, config: Config) -> DataFrame:
-    members = degrees.withColumn("member", F.col("id").cast("string"))
-    if config.edges.bipartite:
-        producers, consumers = (
-            degrees.where(F.col(f"{side}_degree") > 0).withColumns(
-                {"member": member_text(config, F.col("id"), side), f"{other}_degree": F.lit(0)}
-            )
-            for side, other in (("producer", "consumer"), ("consumer", "producer"))
-        )
-        members = producers.unionByName(consumers)
-    if roster:
-        members = members.join(roster.frame.select("member"), "member", "full").fillna(
-            0, ["producer_degree", "consumer_degree"]
-        )
-    return with_cell(members, F.col("member"), roster, config)
-
-
-def _with_degrees(source: EdgeTable, pieces: int, cache: Cache) -> DataFrame:
-    rows = source.rows
-    if source.degrees_used:
-        pairs = (
-            rows.where(F.col(STATE) == RowKind.KEPT.value)
-            .select(F.lit(RowKind.KEPT.value), PRODUCER, CONSUMER)
-            .toDF("kind", "producer", "consumer")
-        )
-        degrees = cache.materialise(shuffle_by_consumer(pairs, pieces).degrees())
-        size = degrees.count()
-        for name in sorted(source.degrees_used):
-            end = _ID[name.removesuffix("_degree")]
-            rows = rows.join(look_up(degrees.select(F.col("id").alias(end), name), size), end, "left")
-    return rows
+def _members_frame(light: Buckets) -> DataFrame:
+    return light.frame(outputs.graph_members, {"member": T.StringType(), "cell": T.IntegerType()})
 
 
 def _scored(rows: DataFrame, source: EdgeTable, roster: Roster | None, config: Config) -> tuple[DataFrame, list[Check]]:
@@ -130,7 +126,9 @@ def _scored(rows: DataFrame, source: EdgeTable, roster: Roster | None, config: C
     return rows.withColumns(scores), source.table.checks(checks)
 
 
-def _to_shuffle(rows: DataFrame, checks: list[Check], source: EdgeTable, config: Config, clustered: bool) -> DataFrame:
+def _to_shuffle(
+    rows: DataFrame, checks: list[Check], source: EdgeTable, config: Config, layout: Layout, clustered: bool
+) -> DataFrame:
     def both(name: str) -> list[Column]:
         return [F.col(f"_oasis_{side}_{name}") for side in _ID]
 
@@ -143,6 +141,7 @@ def _to_shuffle(rows: DataFrame, checks: list[Check], source: EdgeTable, config:
     )
     columns = [kind.cast("byte").alias("kind"), *(F.col(end).alias(side) for side, end in _ID.items())]
     columns += [cell.cast("byte").alias(f"{side}_cell") for side, cell in zip(_ID, cells, strict=True)]
+    columns += [layout.home(hashed).alias(f"{side}_home") for side, hashed in zip(_ID, both("hash"), strict=True)]
     if clustered:
         columns.append(((clusters[0] == clusters[1]) & (cells[0] == cells[1])).alias("same_cluster"))
     if recent_days(config):
@@ -152,9 +151,21 @@ def _to_shuffle(rows: DataFrame, checks: list[Check], source: EdgeTable, config:
     return rows.select(*columns, *(F.col(f"_oasis_score_{k}").alias(f"score_{k}") for k in range(len(config.arms))))
 
 
-def _tallies(shuffled: Shuffled, label: str, config: Config) -> dict[str, float]:
+def _merged(rows: DataFrame, roster: Roster | None, config: Config, layout: Layout, everything: bool) -> Buckets:
+    received = Buckets.scan(rows, merging.route, layout.mean_bytes, layout.most_bytes).sent(layout.buckets)
+    if roster:
+        home = layout.home(assignment_hash(config.name, F.col("member")))
+        listed = roster_cells(roster, config).select("member", F.col("cell").cast("byte"), "cluster", home.alias(TO))
+        scanned = Buckets.scan(listed, merging.route_listed, roster.mean_bytes, roster.most_bytes)
+        received = received.beside(scanned.sent(layout.buckets))
+    schema, bipartite = to_arrow_schema(rows.schema), config.edges.bipartite
+    return received.map(partial(merging.merge, scanned=schema, bipartite=bipartite, everything=everything))
+
+
+@contextmanager
+def _refusing_failed_scores(label: str, config: Config) -> Iterator[None]:
     try:
-        return shuffled.tallies()
+        yield
     except (PySparkException, Py4JJavaError) as error:
         # Under ANSI mode, an expression that would otherwise give no value raises an error.
         cause = re.search(r"\[(\w+_BY_ZERO|\w*OVERFLOW\w*|CAST_INVALID_INPUT|INVALID_ARRAY\w*)\][^.\n]*", str(error))
@@ -166,9 +177,9 @@ def _tallies(shuffled: Shuffled, label: str, config: Config) -> dict[str, float]
         raise
 
 
-def _new_share(tally: dict[str, float]) -> float | None:
-    if tally[buckets.EARLY_ROWS] and 0 < tally[buckets.RECENT_EXPOSURE] < math.inf:
-        return tally[buckets.NEW_EXPOSURE] / tally[buckets.RECENT_EXPOSURE]
+def _new_share(tally: Tally) -> float | None:
+    if tally["early_rows"] and 0 < tally["recent_exposure"] < math.inf:
+        return float(tally["new_exposure"] / tally["recent_exposure"])
     return None
 
 
@@ -176,17 +187,20 @@ def build_graph(
     source: EdgeTable, roster: Roster | None, config: Config, as_of: dt.date, cache: Cache, everything: bool
 ) -> Graph:
     """Check every row, assign members, count degrees, and turn scores into probabilities."""
-    label, pieces = source.table.label, bucket_count(source.rows.count())
-    rows, checks = _scored(_with_degrees(source, pieces, cache), source, roster, config)
-    clustered = bool(roster and roster.has_clusters)
-    shuffled = shuffle_by_consumer(_to_shuffle(rows, checks, source, config, clustered), pieces, everything).kept(cache)
-    tally = _tallies(shuffled, label, config)
+    label = source.table.label
+    layout = plan_layout(source.rows, len(config.arms), int(roster.size * roster.mean_bytes) if roster else 0)
+    rows, checks = _scored(with_degrees(source, layout, cache), source, roster, config)
+    scanned = _to_shuffle(rows, checks, source, config, layout, clustered=bool(roster and roster.has_clusters))
+    with _refusing_failed_scores(label, config):
+        bulk = _merged(scanned, roster, config, layout, everything).kept(cache)
+        light = bulk.only("pool", "members", "tally").kept(cache)
+        tally: Tally = Counter(light.total(itemgetter("tally")))
     kinds = {kind: int(tally[kind.name]) for kind in RowKind}
     if kinds[RowKind.FAULT]:
         keys = [config.edges.producer, config.edges.consumer]
         as_written = source.table.diagnose(rows.where(~F.col(COPY)), checks, keys)
         raise InputError(*dict.fromkeys(as_written or source.table.diagnose(rows, checks, keys)))
-    if tally[buckets.OVERFLOW]:
+    if tally["overflows"]:
         raise InputError(f"{label}: a consumer's scores add up to more than a number can hold. Scale them down.")
     kept, outside, loops = kinds[RowKind.KEPT], kinds[RowKind.OUTSIDE_WINDOW], kinds[RowKind.SELF_LOOP]
     if not kept:
@@ -198,9 +212,8 @@ def build_graph(
             f"{loops:,} self-loops). {cure}"
         )
 
-    members = cache.materialise(_members(shuffled.degrees(), roster, config))
-    cells = members.groupBy("cell").agg(F.count("*"), F.sum("producer_degree")).collect()
-    by_cell, edges = {cell: size for cell, size, _ in cells}, sum(count for _, _, count in cells)
+    cells = range(REST, cell_count(len(config.arms)))
+    by_cell, edges = {cell: int(tally["cell", cell]) for cell in cells}, int(tally["edges"])
     arms = dict(enumerate(config.arm_names))
     counts = GraphCounts(
         rows_read=kept + outside + loops,
@@ -210,8 +223,8 @@ def build_graph(
         rows_merged=kept + kinds[RowKind.MIRROR] - edges,
         edges=edges,
         members=sum(by_cell.values()),
-        arm_edges={name: sum(n for cell, _, n in cells if arm_of(cell) == arm) for arm, name in arms.items()},
-        even_consumers={name: int(tally[buckets.even_tally(arm)]) for arm, name in arms.items()},
+        arm_edges={name: int(tally["arm_edges", arm]) for arm, name in arms.items()},
+        even_consumers={name: int(tally["even", arm]) for arm, name in arms.items()},
     )
     if roster:
         counts = GraphCounts(
@@ -220,21 +233,14 @@ def build_graph(
             member_rows_merged=roster.rows_read - roster.size,
             member_lines_skipped=roster.lines_skipped,
         )
-    cell_columns = {f"{side}_cell": F.col(f"{side}_cell").cast("int") for side in _ID}
     warnings = [
         *source.table.warnings,
         *(roster.warnings if roster else ()),
-        *id_warnings(members, roster, config, label),
+        *id_warnings(partial(_members_frame, light), tally, counts.members, roster, config, label),
     ]
+    id_type, compensating = scanned.schema["producer"].dataType, int(tally["compensating"])
     return Graph(
-        config,
-        shuffled.edges().withColumns(cell_columns),
-        members,
-        by_cell,
-        counts,
-        roster,
-        _new_share(tally),
-        warnings,
+        config, layout, id_type, bulk, light, by_cell, compensating, counts, roster, _new_share(tally), warnings
     )
 
 

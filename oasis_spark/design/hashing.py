@@ -7,13 +7,21 @@ from oasis_spark.cells import POOL, REST
 from oasis_spark.config import Config
 
 
+def _as_fraction(hash_: Column) -> Column:
+    return F.shiftrightunsigned(hash_, 11) / float(2**53)
+
+
 def hashed(*columns: Column | str) -> Column:
     """The top 53 bits of the columns' XXH64 with seed 42, as a number in [0, 1)."""
-    return F.shiftrightunsigned(F.xxhash64(*columns), 11) / float(2**53)
+    return _as_fraction(F.xxhash64(*columns))
+
+
+def assignment_hash(name: str, text: Column) -> Column:
+    return F.xxhash64(F.concat(F.lit(f"{name}:"), text))
 
 
 def uniform(name: str, text: Column) -> Column:
-    return hashed(F.concat(F.lit(f"{name}:"), text))
+    return _as_fraction(assignment_hash(name, text))
 
 
 def jitter_draw(config: Config, member: Column) -> Column:
@@ -21,8 +29,12 @@ def jitter_draw(config: Config, member: Column) -> Column:
     return 2 * uniform(f"jitter:{config.name}", member) - 1
 
 
-def hashed_cell(config: Config, text: Column) -> Column:
+def cell_of_hash(config: Config, hash_: Column) -> Column:
     """Counts the boundaries below u. In a chain of conditions, Spark would work the hash out again for each."""
-    u, ends = uniform(config.name, text), config.boundaries
+    u, ends = _as_fraction(hash_), config.boundaries
     first, *others = [(u >= end).cast("int") for end in [*ends, max(ends[-1], 1 - config.pool_width)]]
     return F.array(*map(F.lit, [*range(len(ends)), REST, POOL]))[sum(others, first)]
+
+
+def hashed_cell(config: Config, text: Column) -> Column:
+    return cell_of_hash(config, assignment_hash(config.name, text))

@@ -5,6 +5,7 @@ import math
 from pyspark.sql import DataFrame
 from pyspark.sql import functions as F
 
+from oasis_spark.cells import POOL, is_measured
 from oasis_spark.config import Config
 from oasis_spark.design.cell_columns import cell_of
 from oasis_spark.design.graph import Graph
@@ -44,7 +45,7 @@ def require_same_arms(runs: list[Run], graph: Graph) -> None:
         )
 
 
-def drift(previous: Run, graph: Graph, producers: DataFrame, served: DataFrame) -> tuple[Drift, list[Notice]]:
+def drift(previous: Run, graph: Graph, producers: DataFrame) -> tuple[Drift, list[Notice]]:
     spark = producers.sparkSession
     stayed = previous.table(spark, "members").join(graph.members, "member", "left_semi").agg(F.count("*"))
     targets = (
@@ -56,8 +57,11 @@ def drift(previous: Run, graph: Graph, producers: DataFrame, served: DataFrame) 
     )
     # Scores logged after boosting would have moved the way the last boosts pushed them.
     keys = ["producer", "consumer"]
-    old_base = previous.table(spark, "edges").select(*keys, col(f"p_{graph.config.arms[0].name}").alias("before"))
-    new_base = served.select(*(F.col(key).cast("string") for key in keys), "p_0").where(F.col("p_0") > 0)
+    steered = previous.table(spark, "edges").where(
+        (F.col("consumer_cell") == POOL) & is_measured(F.col("producer_cell"))
+    )
+    old_base = steered.select(*keys, col(f"p_{graph.config.arms[0].name}").alias("before"))
+    new_base = graph.measured_pool.select(*keys, "p_0").where(F.col("p_0") > 0)
     pushed, moved = F.log("boost"), F.log(F.col("p_0") / F.col("before"))
     echo = (
         previous.table(spark, "boosts")

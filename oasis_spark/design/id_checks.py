@@ -1,15 +1,18 @@
 """Signs that one member is spelt two ways, or that two tables name different members. They move nobody."""
 
+from collections.abc import Callable
+
 from pyspark.sql import DataFrame
 from pyspark.sql import functions as F
-from pyspark.sql import types as T
 
 from oasis_spark.config import Config
 from oasis_spark.design.roster import Roster
 from oasis_spark.errors import Notice, counted
+from oasis_spark.runtime.packing import Tally
 
 _ENOUGH_IDS = 20
 _BARELY = 0.05  # of the smaller set of ids
+_FEW = 0.001  # of all ids
 _CURE = "Check that both spell ids alike, in letter case, padding and prefixes."
 
 
@@ -17,13 +20,16 @@ def _barely(shared: int, one: int, other: int) -> bool:
     return min(one, other) >= _ENOUGH_IDS and shared < _BARELY * min(one, other)
 
 
-def id_warnings(members: DataFrame, roster: Roster | None, config: Config, label: str) -> list[Notice]:
-    """`members` are those of `Graph`."""
-    produces, consumes = F.col("producer_degree") > 0, F.col("consumer_degree") > 0
-    counts = [F.count_if(produces), F.count_if(consumes), F.count_if(produces & consumes), F.count("*")]
-    if isinstance(members.schema["id"].dataType, T.StringType) or roster:
-        counts.append(F.count_distinct(F.regexp_replace(F.lower(F.trim("member")), r"^((?:[pc]:)?\d+)\.0+$", "$1")))
-    producers, consumers, both, everyone, *distinct = members.agg(*counts).collect()[0]
+def _twins(members: DataFrame) -> int:
+    plain = F.regexp_replace(F.lower(F.trim("member")), r"^((?:[pc]:)?\d+)\.0+$", "$1")
+    return members.agg(F.count("*") - F.count_distinct(plain)).collect()[0][0]
+
+
+def id_warnings(
+    members: Callable[[], DataFrame], tally: Tally, everyone: int, roster: Roster | None, config: Config, label: str
+) -> list[Notice]:
+    """The members themselves are looked at only where the tally of `design.tasks.merging` leaves a doubt."""
+    producers, consumers, both = (int(tally[name]) for name in ("producers", "consumers", "on_both_sides"))
     with_edges, notices = producers + consumers - both, []
     if not config.edges.bipartite and _barely(both, producers, consumers):
         message = (
@@ -37,14 +43,13 @@ def id_warnings(members: DataFrame, roster: Roster | None, config: Config, label
             f" {shared:,} of them have an edge in {label}. {_CURE}"
         )
         notices.append(Notice("ids_barely_shared", message))
-    if distinct and (twins := everyone - distinct[0]) > 0.001 * everyone:
+    if tally["odd_spellings"] > _FEW * everyone and (twins := _twins(members())) > _FEW * everyone:
         message = (
             f"{label}: {twins:,} of its ids differ from another only in letter case, padding or a final .0, and count"
-            " as"
-            " members of their own. If they are the same members, spell them as the ranker does."
+            " as members of their own. If they are the same members, spell them as the ranker does."
         )
         notices.append(Notice("id_spellings", message))
-    return notices + (_cluster_clash(members, roster) if roster and roster.has_clusters else [])
+    return notices + (_cluster_clash(members(), roster) if roster and roster.has_clusters else [])
 
 
 def _cluster_clash(members: DataFrame, roster: Roster) -> list[Notice]:

@@ -6,15 +6,14 @@ from dataclasses import dataclass
 from typing import Any
 
 from pyspark.sql import DataFrame
-from pyspark.sql import functions as F
 
 from oasis_spark import __version__, progress
 from oasis_spark.cells import POOL, REST
-from oasis_spark.design import guardrails, history, new_edges, serve, summary
+from oasis_spark.design import catalog, guardrails, history, new_edges, serve, summary
 from oasis_spark.design.audit import audit
 from oasis_spark.design.graph import Graph, Request, read_graph
-from oasis_spark.design.steer import Size, Solution, measure, solve
-from oasis_spark.design.targets import exposure_targets
+from oasis_spark.design.steer import Solution, count_partitions, solve
+from oasis_spark.design.targets import Targets, exposure_targets
 from oasis_spark.errors import InputError, Notice
 from oasis_spark.experiment.manifest import (
     FORMAT_VERSION,
@@ -28,8 +27,6 @@ from oasis_spark.experiment.manifest import (
 )
 from oasis_spark.experiment.runs import PRODUCER_BOOSTS, Run
 from oasis_spark.runtime.cache import Cache
-from oasis_spark.solver.pooling import Pooling
-from oasis_spark.tables.reader import table_name
 
 Tables = dict[str, DataFrame]
 
@@ -37,10 +34,7 @@ Tables = dict[str, DataFrame]
 @dataclass(frozen=True)
 class Problem:
     graph: Graph
-    targets: DataFrame
-    pooling: Pooling | None
-    pool: DataFrame  # the edges into the compensation pool
-    size: Size
+    targets: Targets
     previous: Run | None
     manifest: ProblemManifest
 
@@ -54,8 +48,7 @@ def build_problem(request: Request, runs: list[Run], cache: Cache) -> Problem:
     config = request.config
     if runs:
         history.require_same_experiment(runs[0], config)
-    if config.output.catalog:
-        table_name(f"{config.output.catalog}_boosts", "output.catalog")
+    catalog.require_writable(request.spark, config)
     progress.stage("Reading and checking the edges")
     graph = read_graph(request, cache)
     arms = summary.group_sizes(graph.by_cell, config)
@@ -65,10 +58,9 @@ def build_problem(request: Request, runs: list[Run], cache: Cache) -> Problem:
         guardrails.enforce_edge_count(graph.counts.edges, previous.manifest.counts.edges, config)
 
     progress.stage("Working out the targets")
-    targets, pooling = exposure_targets(graph, cache)
-    size = measure(targets, config)
-    pool = cache.materialise(serve.pool_edges(graph.edges))
-    compensating = pool.where("compensating").agg(F.count_distinct("consumer")).collect()[0][0]
+    targets = exposure_targets(graph, cache)
+    size, compensating = targets.size, graph.compensating
+    partitions = count_partitions(request.spark, size, config.solver)
     if not compensating and config.compensation.enabled:
         raise InputError(
             f"Nobody is compensating: none of the {graph.by_cell.get(POOL, 0):,} members in the pool has a measured"
@@ -85,54 +77,45 @@ def build_problem(request: Request, runs: list[Run], cache: Cache) -> Problem:
         counts=ProblemCounts(**graph.counts.to_dict(), unreachable_producers=size.unreachable),
         groups=Groups(arms=arms, compensating=compensating, rest=rest),
         solver=SolverProblem(
-            method=config.solver.method, variables=size.variables, producers=size.producers, partitions=size.partitions
+            method=config.solver.method, variables=size.variables, producers=size.producers, partitions=partitions
         ),
     )
-    if found := new_edges.measure_new_edges(graph, pool, previous):
+    if found := new_edges.measure_new_edges(graph, previous):
         manifest = ProblemManifest(**manifest.to_dict(), new_edges=found)
-    return Problem(graph, targets, pooling, pool, size, previous, manifest)
+    return Problem(graph, targets, previous, manifest)
 
 
 def design(
     problem: Problem, cache: Cache, scratch: str | None, save: Callable[[str, DataFrame], DataFrame]
 ) -> tuple[Tables, Manifest]:
     """`save` stores a table and returns it as stored, so that the audit sees what a reader will."""
-    graph, config = problem.graph, problem.graph.config
-    progress.stage(f"Solving for {problem.size.variables:,} variables with {config.solver.method}")
-    solution = solve(problem.pool, problem.targets, problem.size, config, cache, scratch)
+    graph, targets, config = problem.graph, problem.targets, problem.graph.config
+    progress.stage(f"Solving for {targets.size.variables:,} variables with {config.solver.method}")
+    solution = solve(graph, targets, problem.manifest.solver.partitions, cache, scratch)
 
     progress.stage("Working out the boosts")
-    served = cache.materialise(serve.with_boosts(problem.pool, solution.x, config.risk))
-    by_consumer = cache.materialise(summary.consumer_moves(served, config.risk))
-    moves = summary.summarise_moves(by_consumer)
+    served = serve.served_pool(graph, targets, solution.values).kept(cache)
+    moves, boosts = summary.summarise_moves(served)
     guardrails.enforce_moves(moves, config)
+    producers = serve.served_producers(graph, targets, served).kept(cache)
+    exposure = summary.summarise_exposure(producers, config)
 
     progress.stage("Writing the tables")
-    frames = {
-        "members": serve.members_table(graph, problem.targets, by_consumer),
-        "edges": serve.edges_table(served, graph),
-        "boosts": serve.boosts_table(served, config),
-        "producers": serve.producers_table(graph.members, problem.targets, served, config),
-    }
-    if problem.pooling and config.compensation.new_edges:
-        frames[PRODUCER_BOOSTS] = new_edges.producer_boosts_table(graph, problem.targets, problem.pooling)
+    frames = serve.run_tables(graph, targets, served, producers)
     # Side by side, since the small tables leave most cores idle.
     with ThreadPoolExecutor(len(frames)) as threads:
         tables = dict(zip(frames, threads.map(save, frames, frames.values()), strict=True))
 
     progress.stage("Auditing")
     audit(tables, solution.outcome, graph.size, config)
-    solver, exposure = (
-        _solver_result(problem.manifest.solver, solution),
-        summary.summarise_exposure(tables["producers"]),
-    )
+    solver = _solver_result(problem.manifest.solver, solution)
     drift, warnings = None, problem.warnings + summary.design_warnings(solver, exposure)
     if problem.previous:
-        drift, echoes = history.drift(problem.previous, graph, tables["producers"], served)
+        drift, echoes = history.drift(problem.previous, graph, tables["producers"])
         warnings += echoes
-    sizes: dict[str, Any] = {
-        name: table.count() for name, table in tables.items() if name in ("boosts", PRODUCER_BOOSTS)
-    }
+    sizes: dict[str, Any] = {"boosts": boosts}
+    if PRODUCER_BOOSTS in tables:
+        sizes[PRODUCER_BOOSTS] = tables[PRODUCER_BOOSTS].count()
     return tables, Manifest(
         **problem.manifest.model_dump(exclude={"counts", "solver"}, exclude_unset=True),
         counts=RunCounts(**problem.manifest.counts.to_dict(), **sizes),

@@ -4,17 +4,18 @@ import datetime as dt
 import time
 from collections.abc import Callable
 
-from pyspark.sql import DataFrame, SparkSession
-from pyspark.sql import functions as F
+from pyspark.sql import DataFrame
 
 from oasis_spark import progress
-from oasis_spark.design import history
+from oasis_spark.design import catalog, history
 from oasis_spark.design.graph import Request
 from oasis_spark.design.job import Tables, build_problem, design
+from oasis_spark.errors import Notice
 from oasis_spark.experiment.manifest import DryRun, Manifest
 from oasis_spark.experiment.publish import claim, finish_swaps, refuse_existing
-from oasis_spark.experiment.runs import PRODUCER_BOOSTS, Run, list_runs
+from oasis_spark.experiment.runs import Run, list_runs, open_run
 from oasis_spark.records import to_json
+from oasis_spark.runtime.batch_limit import bounded_batches
 from oasis_spark.runtime.cache import Cache
 from oasis_spark.runtime.store import HadoopStore, literal
 
@@ -23,20 +24,26 @@ def _earlier_runs(store: HadoopStore, folder: str, as_of: dt.date, overwrite: bo
     runs = list_runs(store, folder)
     if not overwrite:
         refuse_existing(store, folder, as_of.isoformat())
+    elif as_of < dt.datetime.now(dt.UTC).date() and any(run.as_of == as_of for run in runs):
+        message = (
+            f"--overwrite replaces the run of {as_of}, a day that has passed. If a ranker served it, the readout will"
+            " rest on boosts that nobody got. In that case stop this job, and design for today."
+        )
+        progress.warn([Notice("replacing_past_run", message)])
     return runs
 
 
 def dry_run(request: Request, out: str | None, overwrite: bool) -> DryRun:
     store = HadoopStore(request.spark)
     runs = [] if out is None else _earlier_runs(store, store.output_path(out), request.as_of, overwrite)
-    with Cache() as cache:
+    with Cache() as cache, bounded_batches(request.spark):
         problem = build_problem(request, runs, cache)
     return DryRun(**problem.manifest.to_dict(), warnings=problem.warnings)
 
 
 def design_unpublished(request: Request) -> tuple[Tables, Manifest]:
     """The tables stay cached, since they are the result. What led to them is released."""
-    with Cache() as cache:
+    with Cache() as cache, bounded_batches(request.spark):
         results = Cache()
         try:
             return design(build_problem(request, [], cache), cache, None, lambda _, frame: results.keep(frame))
@@ -49,7 +56,7 @@ def design_and_publish(request: Request, out: str, overwrite: bool, report: Call
     spark, store, began = request.spark, HadoopStore(request.spark), time.perf_counter()
     folder = store.output_path(out)
     finish_swaps(store, folder)
-    with Cache() as cache:
+    with Cache() as cache, bounded_batches(spark):
         # Bad input is refused before anything is written, even a lock.
         problem = build_problem(request, _earlier_runs(store, folder, request.as_of, overwrite), cache)
         with claim(store, store.folder_for_output(folder), request.as_of.isoformat(), overwrite) as slot:
@@ -69,18 +76,24 @@ def design_and_publish(request: Request, out: str, overwrite: bool, report: Call
             store.write(f"{slot.staged}/report.html", report(manifest).encode())
             slot.commit(to_json(manifest.to_dict()))
     run = Run(slot.run, manifest)
-    if request.config.output.catalog and run.as_of == list_runs(store, folder)[-1].as_of:
-        _register(spark, run, request.config.output.catalog)
+    _update_catalog(request, run, list_runs(store, folder))
     return run
 
 
-def _register(spark: SparkSession, run: Run, prefix: str) -> None:
-    """Copy the newest run into catalog tables, for analysts. The folder stays the record."""
-    stamps = {"as_of": F.lit(run.as_of), "run_id": F.lit(run.manifest.run_id)}
-    tables = {name: run.table(spark, name) for name in run.table_names}
-    optional = f"{prefix}_{PRODUCER_BOOSTS}"
-    left_over = PRODUCER_BOOSTS not in tables and spark.catalog.tableExists(optional)
-    if left_over and spark.table(optional).columns == ["producer", "boost", *stamps]:  # an earlier run's
-        tables[PRODUCER_BOOSTS] = spark.createDataFrame([], "producer string, boost double")
-    for name, table in tables.items():
-        table.withColumns(stamps).write.mode("overwrite").saveAsTable(f"{prefix}_{name}")
+def _update_catalog(request: Request, run: Run, runs: list[Run]) -> None:
+    prefix = request.config.output.catalog
+    if prefix and run.as_of == runs[-1].as_of and not catalog.has_copy(request.spark, run, prefix):
+        catalog.copy_run(request.spark, run, prefix)
+
+
+def existing_run(request: Request, out: str) -> Run | None:
+    """For a retry, whose first try may have got as far as publishing."""
+    store = HadoopStore(request.spark)
+    folder = store.output_path(out)
+    finish_swaps(store, folder)
+    if run := open_run(store, f"{folder}/{request.as_of}"):
+        history.require_same_experiment(run, request.config)
+        progress.note(f"{run.path} has a run already, which is left as it is.")
+        catalog.require_writable(request.spark, request.config)
+        _update_catalog(request, run, list_runs(store, folder))
+    return run

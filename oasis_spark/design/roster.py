@@ -8,7 +8,7 @@ from pyspark.sql import functions as F
 from oasis_spark.cells import REST, in_arm
 from oasis_spark.config import Config
 from oasis_spark.design.cell_columns import cell_of
-from oasis_spark.design.hashing import hashed_cell
+from oasis_spark.design.hashing import assignment_hash, cell_of_hash, hashed_cell
 from oasis_spark.design.ids import side_check
 from oasis_spark.errors import InputError, Notice, counted
 from oasis_spark.runtime.cache import Cache
@@ -27,6 +27,8 @@ class Roster:
 
     frame: DataFrame  # member, given_cell, cluster: one row for each member
     size: int
+    mean_bytes: float  # of a row
+    most_bytes: int
     has_groups: bool
     has_clusters: bool
     rows_read: int
@@ -77,8 +79,9 @@ def read_roster(spark: SparkSession, source: Source, config: Config, cache: Cach
     )
     conflict = F.when(~F.col("least").eqNullSafe(F.col("most")), F.col("member"))
     sums = [F.coalesce(F.sum(name), F.lit(0)) for name in ("rows", "skipped", "faults")]
-    rows, skipped, faults, members, conflicts, example = merged.agg(
-        *sums, F.count("member"), F.count(conflict), F.min(conflict)
+    width = 20 + F.octet_length("member") + F.octet_length(F.coalesce("least.cluster", "member"))
+    rows, skipped, faults, members, conflicts, example, mean_bytes, most_bytes = merged.agg(
+        *sums, F.count("member"), F.count(conflict), F.min(conflict), F.avg(width), F.max(width)
     ).collect()[0]
     problems = table.diagnose(table.frame, checks, ["member"]) if faults else []
     if conflicts:
@@ -89,17 +92,16 @@ def read_roster(spark: SparkSession, source: Source, config: Config, cache: Cach
     if problems or not members:
         raise InputError(*problems or [f"{table.label}: has no members."])
     listed = merged.where(F.col("member").isNotNull()).select("member", "least.*")
-    return Roster(
-        listed, members, has_groups, has_clusters, rows_read=rows, lines_skipped=skipped, warnings=table.warnings
-    )
+    return Roster(listed, members, mean_bytes, most_bytes, has_groups, has_clusters, rows, skipped, table.warnings)
 
 
 def with_cell(frame: DataFrame, member: Column, roster: Roster | None, config: Config, prefix: str = "") -> DataFrame:
-    """Adds the member's `cell` and `cluster`, after the prefix. A member in no cluster is a cluster of its own."""
-    cell, cluster = hashed_cell(config, member), F.lit(None).cast("string")
+    """Adds the member's `hash`, `cell` and `cluster`, after the prefix. One in no cluster is a cluster of its own."""
+    frame = frame.withColumn(f"{prefix}hash", assignment_hash(config.name, member))
+    cell, cluster = cell_of_hash(config, F.col(f"{prefix}hash")), F.lit(None).cast("string")
     if roster and (roster.has_groups or roster.has_clusters):
         listed = roster.frame.toDF(*_LISTED)
-        frame = frame.join(look_up(listed, roster.size), member == F.col(_LISTED[0]), "left")
+        frame = frame.join(look_up(listed, roster.size, roster.mean_bytes), member == F.col(_LISTED[0]), "left")
         unit = F.coalesce(_LISTED[2], member)
         cell = F.coalesce(_LISTED[1], F.lit(REST)) if roster.has_groups else hashed_cell(config, unit)
         cluster = unit if roster.has_clusters else cluster
@@ -107,4 +109,4 @@ def with_cell(frame: DataFrame, member: Column, roster: Roster | None, config: C
 
 
 def roster_cells(roster: Roster, config: Config) -> DataFrame:
-    return with_cell(roster.frame.select("member"), F.col("member"), roster, config)
+    return with_cell(roster.frame.select("member"), F.col("member"), roster, config).drop("hash")

@@ -1,208 +1,130 @@
 """The quadratic program on Spark: variables are packed once, and then only vectors over producers move."""
 
-import pickle
 import time
 from dataclasses import dataclass
+from functools import partial
 
 import numpy as np
-from pyspark import RDD, Broadcast, StorageLevel
-from pyspark.sql import Column, DataFrame, Window
-from pyspark.sql import functions as F
+from pyspark import Broadcast
+from pyspark.sql import SparkSession
 
 from oasis_spark import progress
 from oasis_spark.arrays import Floats
-from oasis_spark.cells import is_measured
-from oasis_spark.config import Config
-from oasis_spark.design.targets import is_variable
+from oasis_spark.config import Solver
+from oasis_spark.design.graph import Graph
+from oasis_spark.design.targets import Size, Targets
+from oasis_spark.design.tasks import solving, variables
 from oasis_spark.errors import InputError
+from oasis_spark.runtime.buckets import Buckets
 from oasis_spark.runtime.cache import Cache
 from oasis_spark.runtime.driver import require_driver_memory
-from oasis_spark.runtime.store import literal
-from oasis_spark.solver import tasks
 from oasis_spark.solver.loop import Outcome, Plan, minimise
 
 PARTITION_VARIABLES = {"osqp": 500_000, "projection": 2_000_000}
-MOST_PARTITION_VARIABLES = 20_000_000  # a partition is one record, and the JVM's end at 2 GB
+MOST_PARTITION_VARIABLES = 20_000_000  # a partition's problem is one record, and the JVM's end at 2 GB
 DIRECT_ENTRIES = 1_000_000  # up to this many entries in all, a shuffle would cost more than it saves the driver
 SLICE_PRODUCERS = 250_000
 LINEAGE = 12  # iterations between cuts
-_SLICES = 256  # in which producers are numbered
-
-
-@dataclass(frozen=True)
-class Size:
-    """The problem's size. The number of partitions follows from it alone, never from the number of cores."""
-
-    variables: int
-    producers: int  # that have a variable
-    unreachable: int  # measured producers that miss their target and have no variable
-    partitions: int
-    offsets: np.ndarray  # where each slice of producers starts
-    steerable_start: float
-    fixed: float
 
 
 @dataclass(frozen=True)
 class Solution:
-    x: DataFrame | None  # producer, consumer, x. None where nothing needs steering
+    values: Buckets | None  # back in their consumers' buckets. None where nothing needs steering
     outcome: Outcome
     seconds: float
 
 
-def _slice() -> Column:
-    return F.pmod(F.xxhash64(F.col("producer").cast("string")), F.lit(_SLICES)).cast("int").alias("slice")
-
-
-def measure(targets: DataFrame, config: Config) -> Size:
-    reachable, squared = F.col("variables") > 0, F.col("gap") ** 2
-    slices = (
-        targets.where(is_measured(F.col("producer_cell")))
-        .groupBy(_slice())
-        .agg(
-            F.count_if(reachable),
-            F.sum("variables"),
-            F.count_if(~reachable & (squared > 0)),
-            F.sum(F.when(reachable, squared).otherwise(0.0)),
-            F.sum(F.when(~reachable, squared).otherwise(0.0)),
-        )
-        .collect()
-    )
-    table = np.zeros((_SLICES, 5))
-    for number, *values in slices:
-        table[number] = values
-    producers, variables, unreachable, start, fixed = table.sum(axis=0)
-    if not np.isfinite(start + fixed):
+def count_partitions(spark: SparkSession, size: Size, solver: Solver) -> int:
+    """It follows from the problem's size alone, never from the number of cores."""
+    partitions = solver.partitions or max(1, -(-size.variables // PARTITION_VARIABLES[solver.method]))
+    if size.variables / partitions > MOST_PARTITION_VARIABLES:
+        needed = -(-size.variables // MOST_PARTITION_VARIABLES)
         raise InputError(
-            f'column "{config.edges.strength}" is so large that squared exposures overflow. Scale it down.'
-        )
-    solver = config.solver
-    partitions = solver.partitions or max(1, -(-int(variables) // PARTITION_VARIABLES[solver.method]))
-    if variables / partitions > MOST_PARTITION_VARIABLES:
-        needed = -(-int(variables) // MOST_PARTITION_VARIABLES)
-        raise InputError(
-            f"solver.partitions is {partitions}, too few for {variables:,.0f} variables. Raise it to {needed}, or"
+            f"solver.partitions is {partitions}, too few for {size.variables:,} variables. Raise it to {needed}, or"
             " unset it."
         )
     if partitions > 1:
-        require_driver_memory(targets.sparkSession, 8 * int(producers), f"The exposures of {producers:,.0f} producers")
-    offsets = np.r_[0, table[:, 0].cumsum()].astype(np.int64)
-    return Size(int(variables), int(producers), int(unreachable), partitions, offsets, float(start), float(fixed))
-
-
-def _packed(pool: DataFrame, targets: DataFrame, size: Size, config: Config) -> DataFrame:
-    producers = targets.where(F.col("variables") > 0).select("producer", "gap", "mass", _slice())
-    by_id = Window.partitionBy("slice").orderBy(F.col("producer").cast("string"))
-    numbered = producers.withColumn("position", F.row_number().over(by_id) - 1)
-    # Ordered by a hash of the id as text, so that blocks are random samples, and 7 and "7" fall in the same one.
-    consumer = F.col("consumer").cast("string")
-    key = F.xxhash64(consumer, F.lit("block"))
-    variables = (
-        pool.where(is_variable())
-        .select("producer", "consumer", "strength", F.col("p_0").alias("base"), "others")
-        .join(numbered, "producer", "inner")
-        .withColumn("partition", F.pmod(key, F.lit(size.partitions)).cast("int"))
-        .repartition(size.partitions, "partition")
-        .sortWithinPartitions("partition", key, consumer, "slice", "position")
-    )
-    offsets, bounds = size.offsets, config.risk.bounds
-    return variables.mapInArrow(
-        lambda rows: tasks.pack(rows, offsets, bounds), "partition int, state binary, ids binary"
-    )
+        require_driver_memory(spark, 8 * size.producers, f"The exposures of {size.producers:,} producers")
+    return partitions
 
 
 class _OnSpark:
-    """The variables as an RDD with one record for each partition."""
+    """The variables, with a bucket for each partition."""
 
-    def __init__(self, states: RDD, size: Size, plan: Plan, scratch: str | None) -> None:
-        self.size, self.plan, self.scratch = size, plan, scratch
-        self.states = self._partitioned(states).persist(StorageLevel.MEMORY_AND_DISK)
-        self.proposal: RDD | None = None
+    def __init__(self, parts: Buckets, partitions: int, size: Size, plan: Plan, scratch: str | None) -> None:
+        self.parts, self.partitions, self.plan, self.scratch = parts, partitions, plan, scratch
+        self.point: Buckets | None = None  # None while it is the base
+        self.point_cache, self.proposal_cache = Cache(), Cache()
         self.broadcasts: list[Broadcast] = []
         self.accepted = 0
         self.cuts = np.r_[np.arange(0, size.producers + 1, SLICE_PRODUCERS), size.producers + 1]
+        self.direct = min(size.variables, size.producers * partitions) <= DIRECT_ENTRIES
 
-    def _partitioned(self, states: RDD) -> RDD:
-        return states.keyBy(lambda state: state.number).partitionBy(self.size.partitions, int).values()
-
-    def total(self, states: RDD) -> Floats:
+    def total(self, vectors: Buckets) -> Floats:
         """The partitions' vectors added up, then their `max_gain`. The driver receives each entry once."""
         cuts = self.cuts
-        pieces = states.mapPartitions(lambda part: tasks.scatter(part, cuts))
-        if min(self.size.variables, self.size.producers * self.size.partitions) <= DIRECT_ENTRIES:
-            slices = dict(tasks.gather(pieces.collect(), cuts))
+        pieces = vectors.each(partial(solving.scatter, cuts=cuts)).flatMap(iter)
+        if self.direct:
+            slices = dict(solving.gather(pieces.collect(), cuts))
         else:
-            slices = dict(
-                pieces.partitionBy(len(cuts) - 1, int).mapPartitions(lambda part: tasks.gather(part, cuts)).collect()
-            )
+            summed = pieces.partitionBy(len(cuts) - 1, int).mapPartitions(partial(solving.gather, cuts=cuts))
+            slices = dict(summed.collect())
         return np.concatenate([slices[k] for k in range(len(cuts) - 1)])
 
     def propose(self, residual: Floats, momentum: float) -> tuple[Floats, float]:
-        if self.proposal is not None:
-            self.proposal.unpersist()
-        shared, plan = self.states.context.broadcast(residual), self.plan
+        self.proposal_cache.release()
+        shared, plan = self.parts.spark.sparkContext.broadcast(residual), self.plan
         self.broadcasts.append(shared)
-        self.proposal = self.states.mapPartitions(lambda part: tasks.step(part, shared.value, momentum, plan))
-        summed = self.total(self.proposal.persist(StorageLevel.MEMORY_AND_DISK))
+        current = self.parts.beside(self.point) if self.point else self.parts
+        stepped = current.map(lambda bucket: solving.step(bucket, shared.value, momentum, plan))
+        self.proposal = stepped.kept(self.proposal_cache)
+        summed = self.total(self.proposal)
         return summed[:-1], float(summed[-1])
 
     def accept(self) -> None:
-        assert self.proposal is not None
-        self.states.unpersist()
-        self.states, self.proposal = self.proposal, None
+        self.point_cache.release()
+        self.point, self.point_cache, self.proposal_cache = self.proposal, self.proposal_cache, Cache()
         self.accepted += 1
         if self.accepted % LINEAGE == 0:
-            self._cut_lineage()
+            self._cut_lineage(self.point)
 
-    def _cut_lineage(self) -> None:
-        old = self.states
+    def _cut_lineage(self, point: Buckets) -> None:
+        """Without files a shuffle keeps the tasks small, though a lost one is replayed from the start."""
+        point, old_cache, self.point_cache = point.map(solving.addressed_point), self.point_cache, Cache()
         if self.scratch:
-            path = f"{self.scratch}/iteration-{self.accepted}"
-            old.saveAsPickleFile(path, 1)
-            self.states = old.context.pickleFile(literal(path).replace(",", "?"), 1).map(lambda state: state)
-        else:
-            self.states = self._partitioned(
-                old
-            )  # a shuffle keeps tasks small, though a lost one is replayed from the start
-        self.states.persist(StorageLevel.MEMORY_AND_DISK).count()
-        old.unpersist()
+            point = point.saved(f"{self.scratch}/iteration-{self.accepted}")
+        self.point = point.sent(self.partitions).map(solving.restored_point).kept(self.point_cache)
+        self.point.each(len).count()
+        old_cache.release()
         # Only now: replaying a lost executor's steps needs them, and even unpersisting one deletes its workers' file.
         while self.scratch and self.broadcasts:
             self.broadcasts.pop().destroy()
 
 
-def solve(
-    pool: DataFrame, targets: DataFrame, size: Size, config: Config, cache: Cache, scratch: str | None
-) -> Solution:
+def solve(graph: Graph, targets: Targets, partitions: int, cache: Cache, scratch: str | None) -> Solution:
     """`scratch` is a folder that every executor can reach, for checkpoints."""
+    size, solver = targets.size, graph.config.solver
     if not size.steerable_start:
         return Solution(None, Outcome("converged", size.fixed, size.fixed, size.fixed), 0.0)
-    began, solver, fixed = time.perf_counter(), config.solver, size.fixed
-    blocks = solver.blocks and -(-solver.blocks // size.partitions)
+    began, blocks = time.perf_counter(), solver.blocks and -(-solver.blocks // partitions)
     plan = Plan(solver.method, blocks, solver.gap, solver.max_iterations)
-    packed = cache.keep(_packed(pool, targets, size, config))
-    states = packed.select("state").rdd.map(lambda row: pickle.loads(row[0]))
+    sent = graph.light.beside(targets.replies).map(partial(variables.to_solver, partitions=partitions)).sent(partitions)
+    parts = sent.map(partial(solving.pack, bounds=graph.config.risk.bounds))
 
     def report(iteration: int, gap: float) -> None:
         progress.step(f"iteration {iteration}: gap {gap:.1e} (stops at {plan.tolerance:.0e})")
 
-    if size.partitions == 1:
-        held: RDD = states.mapPartitions(lambda part: tasks.solve_alone(part, fixed, plan)).persist(
-            StorageLevel.MEMORY_AND_DISK
-        )
-        outcome = held.values().collect()[0]
+    if partitions == 1:
+        solved = parts.map(partial(solving.solve_alone, fixed=size.fixed, plan=plan)).kept(cache)
+        outcome = solved.each(solving.outcome).collect()[0]
         report(len(outcome.history), (outcome.objective - outcome.lower_bound) / outcome.objective_start)
-        answers = held.map(lambda answer: (0, answer[0]))
+        values = solved.only("values")
     else:
-        iterate = _OnSpark(states, size, plan, scratch)
-        outcome = minimise(iterate.total(iterate.states)[:-1], fixed, iterate, plan, report)
-        if iterate.proposal is not None:
-            iterate.proposal.unpersist()
-        held = iterate.states
-        answers = held.map(lambda state: (state.number, state.x.tobytes()))
-    cache.keep_rdd(held)
-    seconds = time.perf_counter() - began
-
-    by_partition = pool.sparkSession.createDataFrame(answers, "partition int, x binary")
-    joined = packed.select("partition", "ids").hint("merge").join(by_partition, "partition", "inner")
-    kind = pool.schema["producer"].dataType.simpleString()
-    return Solution(joined.mapInArrow(tasks.unpack, f"producer {kind}, consumer {kind}, x double"), outcome, seconds)
+        iterate = _OnSpark(parts.kept(cache), partitions, size, plan, scratch)
+        try:
+            outcome = minimise(iterate.total(iterate.parts)[:-1], size.fixed, iterate, plan, report)
+        finally:
+            iterate.proposal_cache.release()
+            cache.adopt(iterate.point_cache)
+        values = (iterate.parts.beside(iterate.point) if iterate.point else iterate.parts).map(solving.values)
+    return Solution(values.sent(graph.layout.buckets), outcome, time.perf_counter() - began)

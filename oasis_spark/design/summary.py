@@ -1,16 +1,16 @@
 """Small aggregates that tell a person what a design does, for its manifest."""
 
-from pyspark.sql import DataFrame
-from pyspark.sql import functions as F
+from operator import itemgetter
 
-from oasis_spark.cells import is_measured, measured_cell, shadow_cell
-from oasis_spark.config import Config, Risk
-from oasis_spark.design.targets import aim_of, is_variable
+from oasis_spark.cells import measured_cell, shadow_cell
+from oasis_spark.config import Config
+from oasis_spark.design.tasks import outputs, serving
 from oasis_spark.errors import InputError, Notice, counted
 from oasis_spark.experiment.manifest import ArmSizes, Exposure, ExposureBand, Moves, SolverResult
+from oasis_spark.runtime.buckets import Buckets
 
-MOVE_BINS = 50
 BOUNDS = ("r_min", "r_max", "s_min", "s_max")
+_BAND_SUMS = ("producers", "target", "unsteered", "served", "miss_before", "miss_after")
 
 
 def group_sizes(by_cell: dict[int, int], config: Config) -> dict[str, ArmSizes]:
@@ -26,52 +26,29 @@ def group_sizes(by_cell: dict[int, int], config: Config) -> dict[str, ArmSizes]:
     return sizes
 
 
-def consumer_moves(served: DataFrame, risk: Risk) -> DataFrame:
-    """For each compensating consumer: the total variation from its base ranking, and the bounds that it is at."""
-    p, base, scale = F.col("p"), F.col("p_0"), F.col("scale")
-    rescaled = ~is_measured(F.col("producer_cell")) & (base > 0)
-    return (
-        served.where("compensating")
-        .groupBy("consumer")
-        .agg(
-            (F.sum(F.abs(p - base)) / 2).alias("move"),
-            F.count_if(is_variable() & (p <= base * (risk.r_min + 1e-6))).alias("r_min"),
-            F.count_if(is_variable() & (p >= base * (risk.r_max - 1e-6))).alias("r_max"),
-            F.max(rescaled & (scale <= risk.s_min + 1e-6)).cast("int").alias("s_min"),
-            F.max(rescaled & (scale >= risk.s_max - 1e-6)).cast("int").alias("s_max"),
-        )
-    )
-
-
-def summarise_moves(moves: DataFrame) -> Moves:
-    band = F.least(F.floor(F.col("move") * MOVE_BINS), F.lit(MOVE_BINS - 1)).alias("band")
-    sums = [F.sum(name).alias(name) for name in ("move", *BOUNDS)]
-    bands = moves.groupBy(band).agg(F.count("*").alias("consumers"), F.max("move").alias("most"), *sums).collect()
-    sizes = {row["band"]: row["consumers"] for row in bands}
-    consumers = sum(sizes.values())
-    return Moves(
+def summarise_moves(served: Buckets) -> tuple[Moves, int]:
+    """Also the number of boosts."""
+    tally = served.total(itemgetter("moves"), serving.add_moves)
+    consumers = int(tally["histogram"].sum())
+    moves = Moves(
         consumers=consumers,
-        mean=sum(row["move"] for row in sorted(bands)) / max(consumers, 1),
-        max=max((row["most"] for row in bands), default=0.0),
-        histogram=[sizes.get(k, 0) for k in range(MOVE_BINS)],
-        at_bound={name: sum(row[name] for row in bands) for name in BOUNDS},
+        mean=float(tally["move"]) / max(consumers, 1),
+        max=float(tally["most"]),
+        histogram=tally["histogram"].tolist(),
+        at_bound={name: int(tally[name]) for name in BOUNDS},
     )
+    return moves, int(tally["boosts"])
 
 
-def summarise_exposure(producers: DataFrame) -> Exposure:
-    target, aim = F.col("target"), aim_of(producers)
-    band = F.when(target > 0, F.floor(F.log2(target))).alias("band")
-    rows = (
-        producers.groupBy("arm", band)
-        .agg(
-            F.count("*").alias("producers"),
-            *(F.sum(name).alias(name) for name in ("target", "unsteered", "served")),
-            F.sum(F.abs(aim - F.col("unsteered"))).alias("miss_before"),
-            F.sum(F.abs(aim - F.col("served"))).alias("miss_after"),
+def summarise_exposure(producers: Buckets, config: Config) -> Exposure:
+    bands = [
+        ExposureBand(
+            arm=config.arm_names[arm],
+            band=None if band == outputs.NO_BAND else band,
+            **dict(zip(_BAND_SUMS, sums.tolist(), strict=True)),
         )
-        .collect()
-    )
-    bands = [ExposureBand(**row.asDict()) for row in rows]
+        for (arm, band), sums in producers.total(outputs.exposure_bands).items()
+    ]
     bands.sort(key=lambda each: (each.arm, each.band is not None, each.band))
     wanted = sum(each.target for each in bands)
     before, after = sum(each.miss_before for each in bands), sum(each.miss_after for each in bands)

@@ -1,5 +1,7 @@
 """Algorithm 2 from end to end: tables to sums on Spark, and sums to effects on the driver."""
 
+from contextlib import ExitStack
+
 from pyspark.sql import DataFrame, SparkSession
 from pyspark.sql import functions as F
 
@@ -21,6 +23,7 @@ from oasis_spark.estimation.serving import compare_with_design
 from oasis_spark.inference.effects import Effect
 from oasis_spark.inference.plan import AnalysisPlan
 from oasis_spark.inference.readout import read_out
+from oasis_spark.runtime.batch_limit import bounded_batches
 from oasis_spark.runtime.cache import Cache
 from oasis_spark.runtime.driver import look_up
 from oasis_spark.tables.reader import Source
@@ -40,10 +43,13 @@ def estimate(
     spark: SparkSession, experiment: Experiment, responses: Source, feedback: Source | None, traits: Source | None
 ) -> tuple[list[Effect], Diagnostics]:
     config, delivery, observed = experiment.config, None, None
-    with Cache() as cache:
+    with Cache() as cache, bounded_batches(spark), ExitStack() as limits:
         progress.stage("Reading the responses and the feedback")
         inputs = read_inputs(spark, experiment, responses, feedback, traits, cache)
         experiment = inputs.experiment
+        limits.enter_context(
+            bounded_batches(spark, lambda: 2 * max(experiment.longest_id, inputs.population.longest_id))
+        )
         progress.stage("Working out each member's exposure")
         people = inputs.population.members
         if inputs.feedback:

@@ -11,8 +11,8 @@ from oasis_spark.config import Dated
 from oasis_spark.errors import InputError, Notice, counted
 from oasis_spark.estimation.experiment import Experiment
 from oasis_spark.tables.table import Check, InputTable
-from oasis_spark.tables.times import utc_day
-from oasis_spark.tables.window import EPOCH, Window, day_number
+from oasis_spark.tables.times import EPOCH, day_number, utc_day
+from oasis_spark.tables.window import Window
 
 
 @dataclass(frozen=True)

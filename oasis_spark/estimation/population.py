@@ -24,6 +24,7 @@ class Population:
     members: DataFrame  # member, cell, unit (the cluster, or else the member), degree, traits_0, traits_1, …
     traits: list[str]  # their names
     warnings: list[Notice]
+    longest_id: int = 0  # in bytes, if they were listed apart from the design
 
 
 def read_population(spark: SparkSession, experiment: Experiment, cache: Cache) -> Population:
@@ -59,7 +60,7 @@ def read_population(spark: SparkSession, experiment: Experiment, cache: Cache) -
         _require_the_designs_groups(everyone, experiment, source)
     listed = everyone.where(in_arm(F.col("cell"))).select("member", "cell", unit)
     members = listed.join(first.drop("cell", "unit"), "member", "left").fillna(0.0)
-    return Population(members, traits, list(roster.warnings))
+    return Population(members, traits, list(roster.warnings), roster.most_bytes)
 
 
 def _require_the_designs_groups(listed: DataFrame, experiment: Experiment, source: str) -> None:

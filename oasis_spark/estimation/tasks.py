@@ -16,7 +16,7 @@ from oasis_spark.inference.feedback import Curve, EdgeRows
 from oasis_spark.inference.marginals import FEEDBACK_TERMS, FeedbackPairs, Received, Weighting
 from oasis_spark.inference.members import Members
 from oasis_spark.inference.sums import Sums
-from oasis_spark.runtime.batches import gathered, matrix, whole_groups
+from oasis_spark.runtime.batches import for_spark, gathered, matrix, numbered, whole_groups
 
 Rows: TypeAlias = pa.Table | pa.RecordBatch
 _MEMBERS_AT_ONCE = 200_000
@@ -79,13 +79,13 @@ def weigh_feedback(batches: Iterable[pa.RecordBatch], weighting: Weighting) -> I
     )
     with threadpool_limits(1):
         for rows in whole_groups(batches, "member", _PAIRS_AT_ONCE):
-            producers = rows["member"].combine_chunks().dictionary_encode()
+            producer, ids = numbered(rows["member"])
             others = (np.asarray(rows[field.name]) for field in fields(FeedbackPairs)[1:])
-            pairs, count = FeedbackPairs(np.asarray(producers.indices), *others), len(producers.dictionary)
+            pairs, count = FeedbackPairs(producer, *others), len(ids)
             received, crossings = weighting.received(pairs, count), weighting.crossings(pairs, count)
             total = total + crossings if total else crossings
             columns = np.column_stack([getattr(received, field.name) for field in fields(received)]).T
-            yield pa.record_batch([producers.dictionary, *columns, pa.nulls(count, pa.binary())], schema=schema)
+            yield from for_spark(pa.table([ids, *columns, pa.nulls(count, pa.binary())], schema.names), schema)
     if total:
         yield pa.RecordBatch.from_pylist([{"consumer_sums": pickle.dumps(total.summed())}], schema)
 

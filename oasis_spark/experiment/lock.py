@@ -9,6 +9,7 @@ import os
 import socket
 import threading
 import time
+import uuid
 from collections.abc import Iterator
 from contextlib import contextmanager, suppress
 from pathlib import Path
@@ -39,6 +40,8 @@ class Lock:
     def __init__(self, store: HadoopStore, folder: str, date: str) -> None:
         self.store, self.label, self.folder = store, f"{folder}/{date}", f"{folder}/_locks/{date}"
         self.ticket = 0
+        holder = {"host": socket.gethostname(), "pid": os.getpid(), "machine": _machine(), "job": uuid.uuid4().hex}
+        self._holder = json.dumps(holder).encode()
 
     def _highest(self) -> int:
         return max((int(entry.name) for entry in self.store.children(self.folder) if entry.name.isdigit()), default=0)
@@ -64,18 +67,21 @@ class Lock:
                 return False
         return True
 
+    def _is_ours(self) -> bool:
+        """Where a store has no conditional write, two jobs can both create a ticket. It is the last writer's."""
+        return self.store.read(f"{self.folder}/{self.ticket}") == self._holder
+
     def check(self) -> None:
         """Call before each change to a published run: a job that stalled may have been taken for dead."""
-        if self._highest() != self.ticket:
+        if self._highest() != self.ticket or not self._is_ours():
             raise RuntimeError(f"{self.label}: another job took over this date, so this one has stopped.")
 
     @contextmanager
     def held(self) -> Iterator["Lock"]:
         last = self._highest()
         self.ticket = last + 1
-        holder = json.dumps({"host": socket.gethostname(), "pid": os.getpid(), "machine": _machine()}).encode()
         path = f"{self.folder}/{self.ticket}"
-        if (last and not self._abandoned(last)) or not self.store.create_exclusively(path, holder):
+        if (last and not self._abandoned(last)) or not self.store.create_exclusively(path, self._holder):
             raise InputError(f"{self.label}: another job is writing this run. Wait for it to end, or stop it.")
         done = threading.Event()
 
@@ -91,4 +97,5 @@ class Lock:
         finally:
             done.set()
             thread.join()
-            self.store.write(f"{path}.released", b"")
+            if self._is_ours():
+                self.store.write(f"{path}.released", b"")

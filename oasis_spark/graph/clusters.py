@@ -5,18 +5,16 @@ in a round, a move must raise modularity, and a cluster admits only as many as f
 until one task can run Leiden on it, and then tidy the borders. Weights are integers, so no sum depends on its order.
 """
 
-from collections.abc import Callable
-
 from graphframes import GraphFrame
 from pyspark.sql import DataFrame, Window
 from pyspark.sql import functions as F
 
 from oasis_spark import progress
+from oasis_spark.graph.checkpoints import Checkpoint
 from oasis_spark.graph.leiden import merge_clusters
 
 TASK_LINKS = 4_000_000  # the most that one task is given for Leiden
 _COARSENING_ROUNDS, _TIDYING_ROUNDS, _MOST_LEVELS = 4, 2, 8
-Checkpoint = Callable[[DataFrame], DataFrame]  # stores a frame and cuts its lineage
 
 
 def _round(nodes: DataFrame, links: DataFrame, number: int, total: float, cap: int) -> DataFrame:

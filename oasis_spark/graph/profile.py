@@ -5,32 +5,20 @@ from itertools import count
 from typing import Any
 
 from graphframes import GraphFrame
-from pyspark.sql import Column, DataFrame, SparkSession
+from pyspark.sql import Column, DataFrame
 from pyspark.sql import functions as F
 
 from oasis_spark import progress
 from oasis_spark.design.graph import Request, read_graph
 from oasis_spark.design.ids import member_text
 from oasis_spark.graph.advice import default_cap, recommend
-from oasis_spark.graph.clusters import Checkpoint, find_clusters
+from oasis_spark.graph.checkpoints import Checkpoint, checkpointing
+from oasis_spark.graph.clusters import find_clusters
 from oasis_spark.graph.jars import require_loaded
+from oasis_spark.runtime.batch_limit import bounded_batches
 from oasis_spark.runtime.cache import Cache
-from oasis_spark.runtime.store import literal
 
 _UNITS = 2**24  # of weight in a probability of 1
-
-
-def _checkpointer(spark: SparkSession, scratch: str | None) -> Checkpoint:
-    numbers = count()
-
-    def checkpoint(frame: DataFrame) -> DataFrame:
-        if scratch is None:
-            return frame.localCheckpoint()
-        path = f"{scratch}/{next(numbers)}"
-        frame.write.parquet(path)
-        return spark.read.schema(frame.schema).parquet(literal(path))
-
-    return checkpoint
 
 
 def _numbered(members: DataFrame, checkpoint: Checkpoint) -> DataFrame:
@@ -50,14 +38,18 @@ def _histogram(frame: DataFrame, value: Column) -> list[dict[str, int]]:
 
 def profile(request: Request, scratch: str | None) -> tuple[DataFrame, dict[str, Any]]:
     """The clusters, and the content of `profile.json`. `scratch` is a folder that every executor can reach."""
+    require_loaded(request.spark)
+    with checkpointing(request.spark, scratch) as checkpoint, bounded_batches(request.spark):
+        return _profile(request, checkpoint)
+
+
+def _profile(request: Request, checkpoint: Checkpoint) -> tuple[DataFrame, dict[str, Any]]:
     spark, config = request.spark, request.config
-    require_loaded(spark)
     # Only the control's scores matter here, so the treatments' need not exist yet.
     arms = [config.arms[0], config.arms[1].model_copy(update={"score": None, "score_sql": None})]
     base_only = config.model_copy(
         update={"arms": arms, "compensation": config.compensation.model_copy(update={"targets": "full"})}
     )
-    checkpoint = _checkpointer(spark, scratch)
     with Cache() as cache:
         progress.stage("Reading and checking the edges")
         graph = read_graph(replace(request, config=base_only), cache, everything=True)

@@ -1,12 +1,17 @@
-"""Arrow batches as NumPy wants them: gathered into large tables, with numbered columns as matrices."""
+"""Arrow tables as NumPy wants them, and cut to sizes that Spark's Arrow can take."""
 
 from collections.abc import Iterable, Iterator
+from typing import Any, TypeAlias
 
 import numpy as np
 import pyarrow as pa
 import pyarrow.compute as pc
 
-from oasis_spark.arrays import Floats
+from oasis_spark.arrays import Floats, Ints
+
+Ids: TypeAlias = pa.Array | pa.ChunkedArray
+BATCH_BYTES = 16_000_000  # the most that is handed to the JVM at once, unless one row has more
+_GATHERED_BYTES = 128_000_000
 
 
 def matrix(rows: pa.Table | pa.RecordBatch, prefix: str) -> Floats:
@@ -15,17 +20,72 @@ def matrix(rows: pa.Table | pa.RecordBatch, prefix: str) -> Floats:
     return np.array([np.asarray(rows[name]) for name in names], dtype=np.float64).reshape(len(names), len(rows))
 
 
+def columns(rows: pa.Table, *names: str) -> list[Any]:
+    return [rows[name].to_numpy() for name in names]
+
+
+def with_columns(rows: pa.Table, **new: Any) -> pa.Table:
+    return pa.table({name: rows[name] for name in rows.column_names} | new)
+
+
+def roomy(rows: pa.Table) -> pa.Table:
+    """With 64-bit offsets for text, so that a column may hold more than 2 GB."""
+    fields = [field.with_type(pa.large_string()) if field.type == pa.string() else field for field in rows.schema]
+    return rows.cast(pa.schema(fields))
+
+
+def slices(rows: pa.Table, most_bytes: int = BATCH_BYTES) -> Iterator[pa.Table]:
+    """By halves, since a few rows may hold most of the bytes."""
+    if len(rows) <= 1 or rows.nbytes <= most_bytes:
+        yield rows
+    else:
+        yield from slices(rows.slice(0, len(rows) // 2), most_bytes)
+        yield from slices(rows.slice(len(rows) // 2), most_bytes)
+
+
+def for_spark(rows: pa.Table, schema: pa.Schema) -> Iterator[pa.RecordBatch]:
+    for part in slices(rows.select(schema.names)):
+        # A slice of a large text column keeps its offsets, which may not fit in 32 bits until it is copied.
+        copied = [pa.concat_arrays(column.chunks) for column in part.columns] if len(part) else []
+        if copied:
+            yield from pa.table(copied, schema.names).cast(schema).to_batches()
+
+
+def numbered(ids: Ids) -> tuple[Ints, pa.Array]:
+    """Each row's number, and the distinct ids in the order of their numbers."""
+    if not len(ids):
+        return np.zeros(0, np.int32), pa.array([], ids.type)
+    encoded = pa.chunked_array([ids] if isinstance(ids, pa.Array) else ids.chunks).dictionary_encode()
+    return np.concatenate([chunk.indices.to_numpy() for chunk in encoded.chunks]), encoded.chunks[-1].dictionary
+
+
+def by_number(number: Ints, values: Any, count: int) -> Any:
+    """The value for each number, where all the rows of a number have the same."""
+    found = np.zeros(count, values.dtype)
+    found[number] = values
+    return found
+
+
+def sums_by(number: Ints, values: Any, count: int) -> Floats:
+    return np.bincount(number, values, count).astype(float, copy=False)
+
+
+def look_up(ids: Ids, rows: pa.Table, key: str) -> pa.Table:
+    """For each id, the row that has it as its key, or else a row of nulls."""
+    return rows.drop_columns(key).take(pc.index_in(ids, rows[key].combine_chunks(), skip_nulls=True))
+
+
 def gathered(batches: Iterable[pa.RecordBatch], rows: int) -> Iterator[pa.Table]:
-    """Each has at least `rows` rows, except the last. None is empty."""
-    waiting, size = [], 0
+    """Tables of about this many rows, or fewer if they are wide. None is empty."""
+    waiting, size, held = [], 0, 0
     for batch in batches:
         waiting.append(batch)
-        size += len(batch)
-        if size >= rows:
-            yield pa.Table.from_batches(waiting)
-            waiting, size = [], 0
+        size, held = size + len(batch), held + batch.nbytes
+        if size >= rows or held >= _GATHERED_BYTES:
+            yield roomy(pa.Table.from_batches(waiting))
+            waiting, size, held = [], 0, 0
     if size:
-        yield pa.Table.from_batches(waiting)
+        yield roomy(pa.Table.from_batches(waiting))
 
 
 def whole_groups(batches: Iterable[pa.RecordBatch], key: str, rows: int) -> Iterator[pa.Table]:

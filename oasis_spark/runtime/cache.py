@@ -31,6 +31,9 @@ class Cache:
     def keep_rdd(self, persisted: RDD) -> None:
         self._kept.append(persisted)
 
+    def adopt(self, other: "Cache") -> None:
+        self._kept += other._kept
+
     def release(self) -> None:
         while self._kept:
             self._kept.pop().unpersist()

@@ -25,19 +25,24 @@ def driver_bytes(spark: SparkSession) -> int:
     return 2**30  # Spark's default, since a Spark Connect client cannot ask
 
 
-def look_up(frame: DataFrame, rows: int) -> DataFrame:
+def look_up(frame: DataFrame, rows: int, row_bytes: float = 0) -> DataFrame:
     """A table with a row for each member, marked for broadcast if it fits. Then joining it shuffles no edges."""
-    fits = rows <= min(driver_bytes(frame.sparkSession) // _BYTES_PER_BROADCAST_ROW, 20_000_000)
+    room = min(driver_bytes(frame.sparkSession), 20 * 10**9)
+    fits = rows * max(_BYTES_PER_BROADCAST_ROW, 8 * row_bytes) <= room
     return F.broadcast(frame) if fits else frame
+
+
+def size_in_bytes(setting: str) -> int:
+    """Of a Spark setting such as 1g. It is 0 if there is no such limit."""
+    size = re.fullmatch(r"(\d+)([kmgt]?)b?", setting.lower())
+    return int(size[1]) * 1024 ** " kmgt".index(size[2] or " ") if size else 0
 
 
 def require_driver_memory(spark: SparkSession, collected: int, what: str, cure: str = "") -> None:
     """Refuse work that brings `collected` bytes to the driver at once, if the driver could not take them."""
     if not has_context(spark):
         return
-    limit = spark.sparkContext.getConf().get("spark.driver.maxResultSize", "1g") or "1g"
-    size = re.fullmatch(r"(\d+)([kmgt]?)b?", limit.lower())
-    result_bytes = int(size[1]) * 1024 ** " kmgt".index(size[2] or " ") if size else 0
+    result_bytes = size_in_bytes(spark.sparkContext.getConf().get("spark.driver.maxResultSize", "1g") or "1g")
     needs = [
         ("spark.driver.memory", 3 * collected, driver_bytes(spark)),
         ("spark.driver.maxResultSize", collected * 11 // 10, result_bytes),

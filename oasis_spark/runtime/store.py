@@ -138,7 +138,9 @@ def _reading(path: str) -> Iterator[None]:
 
 class HadoopStore(Store):
     def __init__(self, spark: SparkSession) -> None:
-        self._path = spark._jvm.org.apache.hadoop.fs.Path  # type: ignore[union-attr]
+        jvm: Any = spark._jvm
+        self._path, self._buffer = jvm.org.apache.hadoop.fs.Path, jvm.java.io.ByteArrayOutputStream
+        self._copy = jvm.org.apache.commons.io.IOUtils.copyLarge  # Java 8's own streams cannot read up to a limit
         self._conf = spark._jsparkSession.sessionState().newHadoopConf()
 
     def _open(self, path: str) -> tuple[Any, Any]:
@@ -187,23 +189,25 @@ class HadoopStore(Store):
             stream = system.open(location)
             try:
                 stream.seek(start)
-                return bytes(stream.readNBytes(limit))
+                buffer = self._buffer()
+                self._copy(stream, buffer, 0, limit)
+                return bytes(buffer.toByteArray())
             finally:
                 stream.close()
 
     def write(self, path: str, data: bytes) -> None:
-        self._create(path, data, overwrite=True)
-
-    def _create(self, path: str, data: bytes, overwrite: bool) -> None:
         system, location = self._open(path)
-        stream = system.create(location, overwrite)
+        self._fill(system.create(location, True), data)
+
+    @staticmethod
+    def _fill(stream: Any, data: bytes) -> None:
         try:
             stream.write(bytearray(data))
         finally:
             stream.close()
 
     def create_exclusively(self, path: str, data: bytes) -> bool:
-        """Of any number of jobs that try at once, exactly one gets True."""
+        """Of any number of jobs that try at once, exactly one gets True, if the store has a conditional write."""
         system, location = self._open(path)
         try:
             if location.toUri().getScheme() == "file":
@@ -212,7 +216,9 @@ class HadoopStore(Store):
                 with open(location.toUri().getPath(), "xb") as file:
                     file.write(data)
             else:
-                self._create(path, data, overwrite=False)
+                # Without this option S3A looks and then creates too. It has had it since Hadoop 3.4.2.
+                builder = system.createFile(location).recursive().overwrite(False)
+                self._fill(builder.opt("fs.option.create.conditional.overwrite", True).build(), data)
         except (FileExistsError, Py4JJavaError):
             if not self.exists(path):
                 raise
@@ -230,7 +236,7 @@ class HadoopStore(Store):
         system.delete(location, True)
 
 
-def _is_uri(path: str) -> bool:
+def is_uri(path: str) -> bool:
     """A single letter before the colon is a Windows drive."""
     return bool(re.match(r"[A-Za-z][\w+.-]+:/", path))
 
@@ -238,7 +244,7 @@ def _is_uri(path: str) -> bool:
 class ArrowStore(Store):
     @staticmethod
     def _open(path: str) -> tuple[Any, str]:
-        if _is_uri(path) and not path.startswith("file:"):
+        if is_uri(path) and not path.startswith("file:"):
             try:
                 return arrow.FileSystem.from_uri(re.sub(r"^s3[an]:", "s3:", path))
             except ArrowInvalid as error:
@@ -253,11 +259,11 @@ class ArrowStore(Store):
         info = system.get_file_info(location)
         if info.type == arrow.FileType.NotFound:
             return None
-        return Entry(path if _is_uri(path) else location, info.size or 0, not info.is_file)
+        return Entry(path if is_uri(path) else location, info.size or 0, not info.is_file)
 
     def children(self, path: str) -> list[Entry]:
         system, location = self._open(path)
-        root = path.rstrip("/") if _is_uri(path) else location
+        root = path.rstrip("/") if is_uri(path) else location
         infos = system.get_file_info(arrow.FileSelector(location, allow_not_found=True))
         found = [Entry(f"{root}/{info.base_name}", info.size or 0, not info.is_file) for info in infos]
         return sorted(found, key=lambda entry: entry.path)

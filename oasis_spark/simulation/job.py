@@ -1,6 +1,7 @@
 """Repeats spread over Spark tasks."""
 
 from collections.abc import Callable, Iterable, Sequence
+from contextlib import ExitStack
 from dataclasses import replace
 from typing import Any
 
@@ -17,6 +18,7 @@ from oasis_spark.design.roster import with_cell
 from oasis_spark.errors import InputError, Notice
 from oasis_spark.inference.estimators import ESTIMATORS, Registry
 from oasis_spark.inference.performance import Performance
+from oasis_spark.runtime.batch_limit import bounded_batches
 from oasis_spark.runtime.cache import Cache
 from oasis_spark.simulation import studies
 from oasis_spark.simulation.graphs import PAPER_DEGREES
@@ -89,7 +91,7 @@ def _network_rows(graph: Graph, share: float) -> DataFrame:
     if share < 1:
         rows = rows.where(uniform("rehearsal", F.col("consumer")) < share)
     for side in sides if graph.assignment.clusters else ():
-        rows = with_cell(rows, F.col(side), roster, config, prefix=f"{side}_").drop(f"{side}_cell")
+        rows = with_cell(rows, F.col(side), roster, config, prefix=f"{side}_").drop(f"{side}_cell", f"{side}_hash")
     return rows.withColumn("bipartite", F.lit(config.edges.bipartite))
 
 
@@ -114,9 +116,11 @@ def rehearsal(request: Request, repeats: int) -> tuple[list[Performance], list[N
     config, settings = request.config, request.config.simulate
     # Even a rehearsal of pilot targets needs every score, to know the truth.
     full = config.model_copy(update={"compensation": config.compensation.model_copy(update={"targets": "full"})})
-    with Cache() as cache:
+    with Cache() as cache, bounded_batches(request.spark), ExitStack() as limits:
         progress.stage("Reading and checking the edges")
         graph = read_graph(replace(request, config=full), cache, everything=True)
+        widest = graph.layout.most_bytes + 2 * (graph.roster.most_bytes if graph.roster else 0)
+        limits.enter_context(bounded_batches(request.spark, lambda: widest))
         share = settings.max_edges / max(graph.counts.edges, graph.roster.size if graph.roster else 0)
         rows, notices = _network_rows(graph, share), list(graph.warnings)
         config, notes = _with_new_share(config, graph)
@@ -131,12 +135,9 @@ def rehearsal(request: Request, repeats: int) -> tuple[list[Performance], list[N
                 " setting to use more."
             )
             notices.append(Notice("sampled_graph", message))
-        packed = (
-            rows.repartition(1)
-            .mapInArrow(studies.pack_network, "network binary")
-            .rdd.map(lambda row: bytes(row[0]))
-            .cache()
-        )
+        network = rows.repartition(1).mapInArrow(studies.pack_network, "network binary")
+        packed = cache.keep(network).rdd.map(lambda row: bytes(row[0])).cache()
+        network.count()  # as a query, since an RDD's tasks do not see the session's limit on batches
         cache.keep_rdd(packed)
         progress.stage("Rehearsing")
         answers = _run_repeats(packed, studies.rehearsal_repeats, repeats, config) if packed.count() else []

@@ -13,7 +13,7 @@ from threadpoolctl import threadpool_limits
 from oasis_spark.arrays import Ints
 from oasis_spark.config import Compensation, Config
 from oasis_spark.inference.estimators import ESTIMATORS, Registry
-from oasis_spark.runtime.batches import matrix
+from oasis_spark.runtime.batches import matrix, roomy
 from oasis_spark.simulation.feed_repeats import feed_repeat, interleaving
 from oasis_spark.simulation.feed_worlds import feed_worlds
 from oasis_spark.simulation.graphs import gently_favour_the_small, heavy_tailed, planted
@@ -112,7 +112,7 @@ def pack_network(batches: Iterable[pa.RecordBatch]) -> Iterable[pa.RecordBatch]:
     batches = list(batches)
     if not batches:
         return
-    table = pa.Table.from_batches(batches)
+    table = roomy(pa.Table.from_batches(batches))
 
     def numbered(suffix: str) -> tuple[Ints, pa.Array]:
         """The producers' and then the consumers' numbers, and the ids in their order."""

@@ -29,7 +29,20 @@ def parse_files(batches: Iterable[pa.RecordBatch], dialect: Dialect) -> Iterator
             yield from _parse_bytes(content.as_py(), dialect).to_batches(_ROWS_IN_A_BATCH)
 
 
+def _joined(batch: pa.RecordBatch, between: bytes) -> bytes:
+    cells = pa.ListArray.from_arrays([0, len(batch)], batch.column(0).cast(pa.binary()))
+    return pc.binary_join(cells, between)[0].as_py()
+
+
 def parse_lines(batches: Iterable[pa.RecordBatch], dialect: Dialect) -> Iterator[pa.RecordBatch]:
     for batch in batches:
-        lines = pa.ListArray.from_arrays([0, len(batch)], batch.column(0).cast(pa.binary()))
-        yield from _parse_bytes(pc.binary_join(lines, b"\n")[0].as_py() + b"\n", dialect).to_batches()
+        yield from _parse_bytes(_joined(batch, b"\n") + b"\n", dialect).to_batches()
+
+
+def parse_frames(batches: Iterable[pa.RecordBatch], dialect: Dialect) -> Iterator[pa.RecordBatch]:
+    """Lines with their ends, of which the long ones have been cut into several rows."""
+    rest = b""
+    for batch in batches:
+        lines, end, rest = (rest + _joined(batch, b"")).rpartition(b"\n")
+        if end:
+            yield from _parse_bytes(lines + end, dialect).to_batches()

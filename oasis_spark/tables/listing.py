@@ -108,9 +108,10 @@ class _Walk:
         elif any(_HIVE_TRANSACTION.fullmatch(name) for name in names):
             kind = "a transactional Hive"
         if kind:
+            cure = "Export it from Hive" if "Hive" in kind else "Read it through its catalog as table:NAME"
             raise InputError(
-                f"{self.source}: {folder} is {kind} table, whose files include deleted and replaced rows. Read it"
-                " through its catalog as table:NAME, or pass it as a DataFrame."
+                f"{self.source}: {folder} is {kind} table, whose files include deleted and replaced rows. {cure}, or"
+                " pass it as a DataFrame."
             )
         return frozenset(self._sink_files(f"{folder}/{_SINK_LOG}")) if _SINK_LOG in names else None
 

@@ -1,4 +1,4 @@
-"""One reader for every table: Parquet, ORC, JSON Lines, delimited text, catalog tables and DataFrames."""
+"""One reader for every table: files, Delta and Iceberg tables, catalog tables and DataFrames."""
 
 import re
 from dataclasses import replace
@@ -12,7 +12,9 @@ from oasis_spark.runtime.store import reason, store_for
 from oasis_spark.tables.formats import table_format
 from oasis_spark.tables.listing import Keep, list_table
 from oasis_spark.tables.sniff import Expect, fold
+from oasis_spark.tables.storage import with_storage
 from oasis_spark.tables.table import InputTable
+from oasis_spark.tables.table_formats import read_table_format
 from oasis_spark.tables.text_files import read_text
 from oasis_spark.tables.typed_files import read_typed
 
@@ -24,11 +26,13 @@ _TABLE_NAME = re.compile(r"(\w+|`(?:[^`]|``)+`)(\.(\w+|`(?:[^`]|``)+`))*")
 def read_table(spark: SparkSession, source: Source, expect: Expect, keep: Keep | None = None) -> InputTable:
     """`keep` rules out partitions, so that none of their files is opened here. The caller still filters the rows."""
     if not isinstance(source, str):
-        folders = re.findall(r"/([^/=]+)=[^/]*(?=/)", next(iter(source.inputFiles()), "")) if keep else []
-        return replace(InputTable.of(source, expect.section, expect.section), partitions=frozenset(map(fold, folders)))
+        table = InputTable.of(source, expect.section, expect.section)
+        return with_storage(table, source, None) if keep else table
     if source.startswith("table:"):
         return _catalog_table(spark, source, expect)
     store = store_for(spark)
+    if (frame := read_table_format(spark, store, source)) is not None:
+        return with_storage(InputTable.of(frame, source, expect.section), frame, None)
     listing = list_table(store, source, keep)
     # With every partition ruled out, any file will do to show the columns of the empty result.
     files = listing.files or (list_table(store, source).files[:1] if listing.ruled_out else [])
@@ -64,8 +68,7 @@ def table_name(name: str, setting: str) -> str:
 def _catalog_table(spark: SparkSession, source: str, expect: Expect) -> InputTable:
     name = table_name(source.removeprefix("table:"), source)
     try:
-        table = InputTable.of(spark.table(name), source, expect.section)
-        columns = spark.catalog.listColumns(name)
+        frame = spark.table(name)
+        return with_storage(InputTable.of(frame, source, expect.section), frame, name)
     except AnalysisException as error:
         raise InputError(f"{source}: {reason(error)}") from None
-    return replace(table, partitions=frozenset(fold(column.name) for column in columns if column.isPartition))

@@ -5,6 +5,7 @@ import re
 import tomllib
 from collections.abc import Iterable, Mapping
 from typing import Any
+from urllib.parse import unquote
 
 from pyspark import SparkFiles
 from pyspark.sql import SparkSession
@@ -12,18 +13,29 @@ from pyspark.sql import SparkSession
 from oasis_spark import limits
 from oasis_spark.config import Config
 from oasis_spark.errors import InputError
-from oasis_spark.runtime.store import ArrowStore, Store, has_context, store_for
+from oasis_spark.runtime.store import ArrowStore, Store, has_context, is_uri, store_for
 from oasis_spark.settings import Settings, build_config
 from oasis_spark.tables.encoding import decode, encoding_of
 
 
+def _shipped(name: str, spark: SparkSession) -> list[tuple[Store, str]]:
+    """Where a file of `--files` may be. YARN in client mode gives it to the executors alone, so we go to its source."""
+    places: list[tuple[Store, str]] = [(ArrowStore(), SparkFiles.get(name))]
+    for setting in ("spark.files", "spark.yarn.dist.files"):
+        for listed in (spark.sparkContext.getConf().get(setting) or "").split(","):
+            source, _, alias = listed.partition("#")
+            if unquote(alias or source.rpartition("/")[2]) == name:
+                places.append((store_for(spark), re.sub("^local:", "file:", unquote(source))))
+    return places
+
+
 def read_settings(path: str, spark: SparkSession | None = None) -> Settings:
     """A local file, one shipped with `spark-submit --files`, or one on a Hadoop file system."""
-    places: list[tuple[Store, str]] = [] if re.match(r"\w\w+:/", path) and spark else [(ArrowStore(), path)]
+    places: list[tuple[Store, str]] = [] if is_uri(path) and spark else [(ArrowStore(), path)]
+    if spark and has_context(spark) and os.path.basename(path) == path:
+        places += _shipped(path, spark)
     if spark:
         places.append((store_for(spark), path))
-        if has_context(spark) and os.path.basename(path) == path:
-            places.append((ArrowStore(), SparkFiles.get(path)))
     for store, place in places if path else ():
         if (found := store.entry(place)) and not found.folder:
             return _parse(store.read(place, limits.SETTINGS_BYTES + 1), path)

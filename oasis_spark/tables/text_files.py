@@ -8,8 +8,9 @@ from pyspark.sql import functions as F
 
 from oasis_spark import limits, progress
 from oasis_spark.errors import InputError, counted
+from oasis_spark.runtime.packing import FRAME_BYTES
 from oasis_spark.runtime.store import Entry, Store, literal
-from oasis_spark.tables.bulk import parse_files, parse_lines
+from oasis_spark.tables.bulk import parse_files, parse_frames, parse_lines
 from oasis_spark.tables.encoding import GZIP
 from oasis_spark.tables.formats import head_of
 from oasis_spark.tables.listing import DataFile, Partition
@@ -49,6 +50,12 @@ def _parsed(spark: SparkSession, paths: list[str], dialect: Dialect, whole: bool
         return files.mapInArrow(lambda batches: parse_files(batches, dialect), schema)
     # As bytes, because Spark's text is UTF-8 only by assumption.
     lines = spark.read.text(patterns).select(F.col("value").cast("binary"))
+    if any(path.endswith(".gz") for path in paths):
+        # Spark does not split such a file, so nothing else bounds the bytes in a batch of its lines.
+        line = F.concat("value", F.lit(b"\n"))
+        starts = F.sequence(F.lit(1), F.length(line), F.lit(FRAME_BYTES))
+        frames = lines.select(F.explode(F.transform(starts, lambda start: line.substr(start, F.lit(FRAME_BYTES)))))
+        return frames.mapInArrow(lambda batches: parse_frames(batches, dialect), schema)
     return lines.mapInArrow(lambda batches: parse_lines(batches, dialect), schema)
 
 

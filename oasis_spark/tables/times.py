@@ -1,5 +1,6 @@
 """Times in any common spelling, as whole days since 1970 in UTC. The session's time zone plays no part."""
 
+import datetime as dt
 import re
 from collections.abc import Sequence
 from typing import Any
@@ -12,6 +13,8 @@ from oasis_spark.errors import InputError
 from oasis_spark.tables.spellings import NO_VALUE, NUMBER
 from oasis_spark.tables.table import Check, InputTable, Value
 
+EPOCH = dt.date(1970, 1, 1)
+
 # All in upper case.
 _ZONE = r" ?(Z|UTC|GMT|[+-]\d\d(?::?\d\d)?)"
 _CLOCK = r"(?:T|,? +)(\d{1,2}:\d\d)(?::\d\d(?:[.,]\d+)?)?"
@@ -21,8 +24,12 @@ _DAY_THEN_NAME = r"^(\d\d?)[- ]([A-Z]{3})[A-Z]*\.?[- ,]+(\d{4})"
 _NAME_THEN_DAY = r"^([A-Z]{3})[A-Z]*\.? (\d\d?),? (\d{4})"
 _DATE_ENDS = r"(?=$|[T, ])"
 _MONTHS = ("JAN", "FEB", "MAR", "APR", "MAY", "JUN", "JUL", "AUG", "SEP", "OCT", "NOV", "DEC")
-_TICKS = (1, 10**3, 10**6, 10**9)  # in a second
+TICKS = (1, 10**3, 10**6, 10**9)  # in a second
 _UNDERSTOOD = "\x01"  # marks a time that has been rewritten, since Spark would make something of most other text too
+
+
+def day_number(date: dt.date) -> int:
+    return (date - EPOCH).days
 
 
 def _day_of_instant(instant: Column) -> Column:
@@ -37,7 +44,7 @@ def _day_of_number(number: Column) -> Column:
     digits = F.when(number.between(19000101, 21991231), number.cast("long").cast("string"))
     compact = F.try_to_timestamp(F.regexp_replace(digits, r"(....)(..)(..)", "$1-$2-$3 00:00:00Z"))
     day = F.when(digits.isNotNull(), _day_of_instant(compact))
-    for per_second in _TICKS:
+    for per_second in TICKS:
         day = day.when(F.abs(number).between(1e6, 1e11 * per_second), F.floor(number / (86400 * per_second)))
     return day
 
@@ -86,7 +93,7 @@ def look_like_times(values: Sequence[Any]) -> bool:
                 for form in (_YEAR_FIRST, _YEAR_LAST, _DAY_THEN_NAME, _NAME_THEN_DAY)
             )
         compact = re.fullmatch(r"20[1-3]\d(0[1-9]|1[0-2])[0-3]\d(\.0)?", text)
-        return bool(compact) or any(1.4e9 < float(text) / per_second < 2.2e9 for per_second in _TICKS)
+        return bool(compact) or any(1.4e9 < float(text) / per_second < 2.2e9 for per_second in TICKS)
 
     texts = [text for value in values if (text := str(value).strip()).lower() not in NO_VALUE]
     return bool(texts) and all(map(is_time, texts))

@@ -21,6 +21,7 @@ from oasis_spark.tables.failures import explained
 from oasis_spark.tables.listing import DataFile
 from oasis_spark.tables.parse import LINE
 from oasis_spark.tables.sniff import Expect, fold
+from oasis_spark.tables.storage import with_folder_times
 from oasis_spark.tables.table import InputTable
 from oasis_spark.tables.union import Piece, union, with_partition
 
@@ -105,7 +106,7 @@ def _load(spark: SparkSession, kind: str, files: list[DataFile], schema: T.Struc
         # Spark parses only the fields that a query names, and so finds broken lines only in a cached copy.
         broken = F.concat(F.lit("is not one JSON object: "), F.col(_CORRUPT))
         frame = frame.cache().withColumn(LINE, broken).drop(_CORRUPT)
-    return with_partition(frame, first.above_base)
+    return with_partition(with_folder_times(frame, {fold(key) for key, _ in first.partition}), first.above_base)
 
 
 def _pieces(spark: SparkSession, kind: str, files: list[DataFile], schema: T.StructType | None) -> list[Piece]:

@@ -8,15 +8,12 @@ from pyspark.sql import Column, DataFrame
 from pyspark.sql import functions as F
 
 from oasis_spark.tables.listing import Partition
+from oasis_spark.tables.skipping import may_be_inside
 from oasis_spark.tables.sniff import fold
 from oasis_spark.tables.table import InputTable, Value
-from oasis_spark.tables.times import utc_day
+from oasis_spark.tables.times import day_number, utc_day
 
-EPOCH = dt.date(1970, 1, 1)
-
-
-def day_number(date: dt.date) -> int:
-    return (date - EPOCH).days
+_FOLDER_DATE = re.compile(r"(\d{4}-?\d\d-?\d\d)([ T]\d\d:\d\d(:\d\d(\.\d+)?)?)?")
 
 
 @dataclass(frozen=True)
@@ -31,9 +28,9 @@ class Window:
 
     def keeps(self, partition: Partition) -> bool:
         for key, value in partition:
-            if fold(key) == fold(self.partition or self.time) and re.fullmatch(r"\d{4}-?\d\d-?\d\d", value):
+            if fold(key) == fold(self.partition or self.time) and (found := _FOLDER_DATE.fullmatch(value)):
                 try:
-                    day = day_number(dt.date.fromisoformat(value))
+                    day = day_number(dt.date.fromisoformat(found[1]))
                 except ValueError:
                     return True
                 slack = int(fold(key) != fold(self.time))
@@ -43,8 +40,12 @@ class Window:
     def apply(self, table: InputTable) -> tuple[DataFrame, Column, Value]:
         """The table less the partitions that need no reading, whether a row is inside, and its day."""
         frame, time_is_partition = table.frame, fold(self.time) in table.partitions
+        if table.indexed:
+            frame = frame.where(may_be_inside(*table.typed(self.time), self.first, self.last))
         if self.partition and not time_is_partition:
             # A day's slack on each side, since folders are often named in local time.
+            if table.indexed:
+                frame = frame.where(may_be_inside(*table.typed(self.partition), self.first - 1, self.last + 1))
             near = utc_day(table, self.partition, self.date_order).column.between(self.first - 1, self.last + 1)
             frame = frame.where(F.coalesce(near, F.lit(True)))
         day = utc_day(table, self.time, self.date_order, frame)

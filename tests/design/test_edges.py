@@ -44,8 +44,8 @@ def test_a_bipartite_graph_keeps_its_sides_apart(spark, graph):
         spark.createDataFrame([(7, 7, 1, 1), (7, 8, 1, 1)], ["producer", "consumer", "s0", "s1"]),
         config("edges.bipartite=true"),
     )
-    degrees = {row.member: (row.producer_degree, row.consumer_degree) for row in found.members.collect()}
-    assert degrees == {"p:7": (2, 0), "c:7": (0, 1), "c:8": (0, 1)}
+    assert sorted(row.member for row in found.members.collect()) == ["c:7", "c:8", "p:7"]
+    assert sorted(found.edges.select("producer", "consumer", "consumer_degree").collect()) == [(7, 7, 1), (7, 8, 1)]
 
 
 def test_pilot_targets_scale_up_the_arms_own_consumers(spark, graph):
@@ -57,7 +57,8 @@ def test_pilot_targets_scale_up_the_arms_own_consumers(spark, graph):
         config("compensation.targets=pilot", "arms.0.name=control", "arms.1.name=treatment"),
         str(SIX / "members.csv"),
     )
-    targets = {row.producer: row.target for row in exposure_targets(found, Cache())[0].collect()}
+    [producers] = exposure_targets(found, Cache()).producers.each(lambda bucket: bucket["producers"]).collect()
+    targets = {row["producer"]: row["target"] for row in producers.to_pylist()}
     # Each arm has a third of the members. Producer 1 has all of consumer 5, and producer 5 a quarter of consumer 1.
     assert targets == pytest.approx({1: 3.0, 5: 0.75, 2: 0.0, 6: 0.0})
 
@@ -111,9 +112,9 @@ def test_times_from_pandas_are_read_and_a_damaged_file_is_named(spark, graph, tm
 def test_a_producer_and_a_consumer_with_a_million_edges_each(spark, graph):
     ends = "if(id % 2 = 0, -1, id) producer", "if(id % 2 = 0, id, -2) consumer"
     found = graph(spark.range(2 * 10**6).selectExpr(*ends, "1 s0", "0 s1"), config())
-    hubs = found.members.where("id < 0").select("id", "producer_degree", "consumer_degree")
-    assert sorted(map(tuple, hubs.collect())) == [(-2, 0, 10**6), (-1, 10**6, 0)]
-    assert found.edges.where("consumer = -2 and p_0 = 1e-6 and p_1 = 1e-6").count() == 10**6
+    into_hub = "consumer = -2 and consumer_degree = 1e6 and p_0 = 1e-6 and p_1 = 1e-6"
+    counts = found.edges.selectExpr(f"count_if({into_hub})", "count_if(producer = -1 and p_0 = 1)").first()
+    assert (*counts, found.size) == (10**6, 10**6, 2 * 10**6 + 2)
 
 
 def test_every_fault_is_reported_at_once_and_nothing_is_published(oasis, tmp_path):

@@ -4,8 +4,10 @@ from hypothesis import given
 from hypothesis import strategies as st
 from scipy import optimize
 
+from oasis_spark.design.tasks import solving
+from oasis_spark.runtime.packing import Bucket
 from oasis_spark.simulation.trial import build_problem, design_in_memory, draw_cells
-from oasis_spark.solver import kernels, tasks
+from oasis_spark.solver import kernels
 from oasis_spark.solver.loop import Plan, minimise, solve_whole
 from oasis_spark.solver.problem import Part
 from tests.support import clarabel_optimum, config, uneven_network
@@ -67,12 +69,16 @@ class InPieces:
         others = (whole.high - np.add.reduceat(whole.base, whole.starts[:-1]))[consumer] / 0.8
         columns = consumer, whole.producer, whole.strength, whole.base, others, whole.mass[whole.producer]
         parts = [Part.pack(*(c[consumer % pieces == k] for c in columns), (0, 10, 0.2, 5)) for k in range(pieces)]
-        self.states = [tasks.State(k, part, part.base, part.base, part.mass) for k, part in enumerate(parts)]
+        self.states = [Bucket(k, [("part", part)]) for k, part in enumerate(parts)]
         self.plan, self.cuts = plan, np.array([0, 50, len(whole.producers) + 1])
 
     def propose(self, residual, momentum):
-        self.proposal = list(tasks.step(self.states, residual, momentum, self.plan))
-        slices = dict(tasks.gather(tasks.scatter(self.proposal, self.cuts), self.cuts))
+        self.proposal = [
+            Bucket(state.number, (state | solving.step(state, residual, momentum, self.plan)).items())
+            for state in self.states
+        ]
+        pieces = [piece for state in self.proposal for piece in solving.scatter(state, self.cuts)]
+        slices = dict(solving.gather(pieces, self.cuts))
         total = np.r_[slices[0], slices[1]]
         return total[:-1], total[-1]
 

@@ -1,0 +1,11 @@
+"""What executors run for a design: functions of one bucket's tables, in NumPy and Arrow, with no Spark.
+
+Each member has a home bucket, from a hash of its id. An edge lives in its consumer's home, so a bucket holds whole
+consumers, and after the one shuffle of the edges only sums for producers travel.
+
+    merging     rows to each bucket's `edges`, its `pool` (the edges into compensating consumers) and its `members`
+    exposures   sums over those edges go to the producers' homes, which work out `producers` and reply
+    variables   the pool's variables go to the solver's partitions, and their values come back
+    serving     those values to probabilities and boosts
+    outputs     the rows of a run's tables
+"""

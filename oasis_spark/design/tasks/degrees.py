@@ -1,0 +1,43 @@
+"""Degrees for a `score_sql` that uses them, from the bare pairs of ids, before any score exists."""
+
+import numpy as np
+import pyarrow as pa
+
+from oasis_spark.design.tasks.merging import pair_keys, run_starts
+from oasis_spark.runtime.batches import by_number, numbered, sums_by, with_columns
+from oasis_spark.runtime.packing import TO, Bucket, Contents
+
+
+def route(pairs: pa.Table) -> Contents:
+    return {"pairs": with_columns(pairs, **{TO: pairs[TO].cast(pa.uint16())})}
+
+
+def count(bucket: Bucket) -> Contents:
+    """The bucket has all the pairs of its `own` ids, so their degrees are whole. Those of the `other` ids are parts."""
+    if "pairs" not in bucket:
+        return {}
+    pairs = bucket["pairs"]
+    (own, own_ids), (other, other_ids) = numbered(pairs["own"]), numbered(pairs["other"])
+    keys = np.sort(pair_keys(own, other))
+    keys = keys[run_starts(keys)]
+    found = {"degrees": pa.table({"id": own_ids, "degree": np.bincount(keys >> 32)})}
+    if "other_home" in pairs.column_names:
+        home = by_number(other, pairs["other_home"].to_numpy(), len(other_ids))
+        found["parts"] = pa.table({"id": other_ids, "degree": np.bincount(keys & 0xFFFFFFFF), TO: home})
+    return found
+
+
+def add_parts(bucket: Bucket) -> Contents:
+    if "parts" not in bucket:
+        return {}
+    number, ids = numbered(bucket["parts"]["id"])
+    degree = sums_by(number, bucket["parts"]["degree"].to_numpy(), len(ids))
+    return {"degrees": pa.table({"id": ids, "degree": degree.astype(np.int64)})}
+
+
+def table(bucket: Bucket) -> pa.Table:
+    return bucket.get("degrees", pa.table({}))
+
+
+def size(bucket: Bucket) -> dict[str, int]:
+    return {"ids": len(table(bucket))}

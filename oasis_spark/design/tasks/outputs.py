@@ -1,0 +1,103 @@
+"""Each bucket's rows of the tables that a run has, and of those that other commands take from a graph."""
+
+import numpy as np
+import pyarrow as pa
+import pyarrow.compute as pc
+
+from oasis_spark.cells import POOL, arm_of, arm_served, in_arm, is_measured
+from oasis_spark.design.tasks.exposures import under_arm
+from oasis_spark.design.tasks.ids import TEXT, jitter_draws
+from oasis_spark.runtime.batches import columns, look_up, matrix, sums_by, with_columns
+from oasis_spark.runtime.packing import Bucket, Contents, Tally
+from oasis_spark.solver.pooling import NewEdgeRule
+
+NO_BAND = -10_000  # below that of the smallest number
+
+
+def _with_nulls(edges: pa.Table) -> pa.Table:
+    """In place of NaN, for the arms that a pilot did not run."""
+    names = [name for name in edges.column_names if name.startswith("p_")]
+    return with_columns(edges, **{name: pa.array(edges[name].to_numpy(), from_pandas=True) for name in names})
+
+
+def graph_edges(bucket: Bucket) -> pa.Table:
+    return _with_nulls(pa.concat_tables([bucket["edges"], bucket["pool"]]))
+
+
+def graph_members(bucket: Bucket) -> pa.Table:
+    return bucket["members"]
+
+
+def measured_pool(bucket: Bucket) -> pa.Table:
+    return bucket["pool"].filter(is_measured(bucket["pool"]["producer_cell"].to_numpy()))
+
+
+def edges(bucket: Bucket) -> pa.Table:
+    fixed = bucket["edges"]
+    fixed = with_columns(fixed, p=under_arm(matrix(fixed, "p"), arm_served(fixed["consumer_cell"].to_numpy())))
+    rows = pa.concat_tables([fixed, bucket["served"].select(fixed.column_names)])
+    # `estimate` needs the degree of producers in arms, and is spared a join by finding it here.
+    degree = look_up(rows["producer"], bucket["degrees"], "producer")["degree"].cast(pa.int64())
+    return _with_nulls(with_columns(rows.drop_columns("producer_home"), producer_degree=degree))
+
+
+def boosts(bucket: Bucket) -> pa.Table:
+    return bucket["served"].select(["producer", "consumer", "boost"]).filter(bucket["served"]["listed"])
+
+
+def _arm_names(cell: np.ndarray, arms: list[str]) -> pa.Array:
+    return pa.array(arms, TEXT).take(pa.array(arm_of(cell), mask=~in_arm(cell)))
+
+
+def members(bucket: Bucket, arms: list[str]) -> pa.Table:
+    rows = bucket["members"]
+    cell, compensating, degree = columns(rows, "cell", "compensating", "consumer_degree")
+    group = np.select([is_measured(cell), in_arm(cell), (cell == POOL) & compensating], [0, 1, 2], 3)
+    sums = look_up(rows["member"], bucket["producers"], "member")
+    return pa.table(
+        {
+            "member": rows["member"],
+            "group": pa.array(["measured", "shadow", "compensating", "rest"], TEXT).take(group),
+            "arm": _arm_names(cell, arms),
+            "producer_degree": sums["degree"].cast(pa.int64()),
+            "consumer_degree": pa.array(degree, mask=~in_arm(cell)),
+            **{f"total_{name}": sums[f"total_{k}"] for k, name in enumerate(arms)},
+            "cluster": pc.coalesce(rows["cluster"], rows["member"]),  # a member in no cluster is a cluster of its own
+        }
+    )
+
+
+def _measured(bucket: Bucket) -> pa.Table:
+    return bucket["producers"].filter(is_measured(bucket["producers"]["cell"].to_numpy()))
+
+
+def with_served_exposure(bucket: Bucket, arms: list[str]) -> Contents:
+    rows, steering = _measured(bucket), bucket["steering"]
+    row = pc.index_in(steering["producer"], rows["producer"].combine_chunks()).to_numpy()
+    served = np.maximum(rows["unsteered"].to_numpy() + sums_by(row, steering["added"].to_numpy(), len(rows)), 0.0)
+    return {"producers": with_columns(rows, arm=_arm_names(rows["cell"].to_numpy(), arms), served=served)}
+
+
+def producers(bucket: Bucket) -> pa.Table:
+    return bucket["producers"]
+
+
+def exposure_bands(bucket: Bucket) -> Tally:
+    """By arm and band of the target: the count, and the sums of target, unsteered, served and both misses."""
+    cell, target, aim, unsteered, served = columns(bucket["producers"], "cell", "target", "aim", "unsteered", "served")
+    band = np.where(target > 0, np.frexp(target)[1] - 1, NO_BAND)
+    keys, number = np.unique(np.c_[arm_of(cell), band], axis=0, return_inverse=True)
+    terms = np.ones(len(cell)), target, unsteered, served, np.abs(aim - unsteered), np.abs(aim - served)
+    sums = np.column_stack([sums_by(number.ravel(), term, len(keys)) for term in terms])
+    return dict(zip(map(tuple, keys.tolist()), sums, strict=True))
+
+
+def producer_boosts(bucket: Bucket, rule: NewEdgeRule, experiment: str, bipartite: bool) -> pa.Table:
+    """A row for every measured member that can be a producer, whether or not the log has an edge of its."""
+    rows = _measured(bucket)
+    if bipartite:
+        rows = rows.filter(pc.starts_with(rows["member"], "p:"))
+    degree, cell = columns(rows, "degree", "cell")
+    boost = rule.factors(matrix(rows, "reading").T, degree, arm_of(cell), jitter_draws(experiment, rows["member"]))
+    producer = pc.utf8_slice_codeunits(rows["member"], len("p:")) if bipartite else rows["member"]
+    return pa.table({"producer": producer, "boost": boost})

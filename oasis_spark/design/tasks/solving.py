@@ -1,0 +1,89 @@
+"""What an executor runs for one partition of the quadratic program.
+
+The problem is packed once, and never written again. An iteration reads it and the `point`, and writes the next point.
+"""
+
+from collections.abc import Iterable, Iterator
+
+import numpy as np
+import pyarrow as pa
+
+from oasis_spark.arrays import Floats, Ints
+from oasis_spark.design.tasks.serving import Bounds
+from oasis_spark.design.tasks.variables import addresses, in_solver_order
+from oasis_spark.runtime.batches import by_number, columns, with_columns
+from oasis_spark.runtime.packing import TO, Bucket, Contents
+from oasis_spark.solver.loop import Outcome, Plan, advance, make_step, solve_whole
+from oasis_spark.solver.problem import Part
+
+Piece = tuple[int, Ints, Floats]  # a partition's number, positions in one slice of the producers, and values
+
+
+def pack(bucket: Bucket, bounds: Bounds) -> Contents:
+    """`vector` is over the part's producers. Here it is the part's share of their gaps."""
+    if not len(bucket.get("variables", ())):
+        return {}
+    rows = in_solver_order(bucket)
+    part = Part.pack(*columns(rows, "consumer", "number", "strength", "base", "others", "mass"), bounds)  # type: ignore[call-arg]
+    gap = by_number(part.producer, rows["gap"].to_numpy(), len(part.producers))
+    return {"part": part, "addresses": addresses(rows), "vector": (part.producers, gap * part.share, 0.0)}
+
+
+def solve_alone(bucket: Bucket, fixed: float, plan: Plan) -> Contents:
+    x, outcome = solve_whole(bucket["part"], bucket["vector"][1], fixed, plan)
+    return {"values": with_columns(bucket["addresses"], x=x), "outcome": outcome}
+
+
+def outcome(bucket: Bucket) -> Outcome:
+    return bucket["outcome"]
+
+
+def step(bucket: Bucket, residual: Floats, momentum: float, plan: Plan) -> Contents:
+    """The next `point`. The `vector` is now A(x − base), followed by the max_gain."""
+    if "part" not in bucket:
+        return {}
+    part = bucket["part"]
+    x, previous = columns(bucket["point"], "x", "previous") if "point" in bucket else (part.base, part.base)
+    new, change, max_gain = advance(part, make_step(part, plan), x, previous, residual[part.producers], momentum)
+    return {"point": pa.table({"x": new, "previous": x}), "vector": (part.producers, change, max_gain)}
+
+
+def addressed_point(bucket: Bucket) -> Contents:
+    """For a checkpoint, whose pieces may come back in any order."""
+    if "point" not in bucket:
+        return {}
+    size = len(bucket["point"])
+    return {"point": with_columns(bucket["point"], row=np.arange(size), **{TO: np.full(size, bucket.number)})}
+
+
+def restored_point(bucket: Bucket) -> Contents:
+    if not len(bucket.get("point", ())):
+        return {}
+    return {"point": bucket["point"].sort_by("row").drop_columns("row")}
+
+
+def values(bucket: Bucket) -> Contents:
+    return {"values": with_columns(bucket["addresses"], x=bucket["point"]["x"])} if "point" in bucket else {}
+
+
+def scatter(bucket: Bucket, cuts: Ints) -> list[tuple[int, Piece]]:
+    """Cut the vector into slices of the producers. The max_gain rides along as one more entry after the last."""
+    if "vector" not in bucket:
+        return []
+    producers, vector, max_gain = bucket["vector"]
+    index, entries = np.r_[producers, cuts[-1] - 1], np.r_[vector, max_gain]
+    ends, pieces = np.searchsorted(index, cuts), []
+    for k in np.flatnonzero(np.diff(ends)):
+        span = slice(ends[k], ends[k + 1])
+        pieces.append((int(k), (bucket.number, (index[span] - cuts[k]).astype(np.int32), entries[span])))
+    return pieces
+
+
+def gather(pieces: Iterable[tuple[int, Piece]], cuts: Ints) -> Iterator[tuple[int, Floats]]:
+    """Add up each slice in the order of the partitions, whatever order they arrived in."""
+    totals: dict[int, Floats] = {}
+    for k, (_, positions, entries) in sorted(pieces, key=lambda piece: piece[1][0]):
+        if k not in totals:
+            totals[k] = np.zeros(cuts[k + 1] - cuts[k])
+        totals[k][positions] += entries
+    yield from totals.items()
