@@ -26,14 +26,25 @@ def _each(sequence: Any) -> Iterator[Any]:
     return (sequence.apply(k) for k in range(sequence.size()))
 
 
+def _refuse_transactional(described: Any, label: str) -> None:
+    if described.properties().get("transactional").toString().lower() == "some(true)":
+        raise InputError(f"{label}: is a transactional Hive table, which Spark misreads. Export it from Hive.")
+
+
+def _is_of_files(relation: Any) -> bool:
+    kind = relation.getClass()
+    return "HadoopFsRelation" in (kind.getSimpleName(), kind.getSuperclass().getSimpleName())  # Delta extends it
+
+
 def _of_leaf(leaf: Any, label: str) -> tuple[list[str], bool]:
     """The columns that a source is partitioned by, and whether it keeps an index of its files."""
     kind = leaf.getClass().getSimpleName()
     if kind == "HiveTableRelation":
-        if leaf.tableMeta().properties().get("transactional").toString().lower() == "some(true)":
-            raise InputError(f"{label}: is a transactional Hive table, which Spark misreads. Export it from Hive.")
+        _refuse_transactional(leaf.tableMeta(), label)
         return list(_each(leaf.tableMeta().partitionColumnNames())), False
-    if kind == "LogicalRelation" and leaf.relation().getClass().getSimpleName() == "HadoopFsRelation":
+    if kind == "LogicalRelation" and _is_of_files(leaf.relation()):
+        if leaf.catalogTable().isDefined():
+            _refuse_transactional(leaf.catalogTable().get(), label)
         is_delta = "delta" in leaf.relation().location().getClass().getName().lower()
         return list(leaf.relation().partitionSchema().fieldNames()), is_delta
     if kind == "DataSourceV2Relation":

@@ -10,6 +10,7 @@ from pyspark.sql import functions as F
 from pyspark.sql import types as T
 
 from oasis_spark.errors import InputError
+from oasis_spark.tables.sniff import fold
 from oasis_spark.tables.spellings import NO_VALUE, NUMBER
 from oasis_spark.tables.table import Check, InputTable, Value
 
@@ -67,7 +68,9 @@ def _day_of_text(text: Column, day_first: bool) -> Column:
 def _day_first(table: InputTable, name: str, wanted: DataFrame) -> bool:
     """Settle 03/04/2026 from the column's other values. A column with no such dates costs one short look."""
     text = F.trim(table.typed(name)[0])
-    sample = wanted.select(text.alias("text")).where(F.col("text") != "").limit(1000)
+    sample = wanted.select(text.alias("text")).where(F.col("text") != "")
+    if fold(name) not in table.partitions or table.indexed:  # or else Spark tests the folders' names, and opens no file
+        sample = sample.limit(1000)
     if not sample.where(F.col("text").rlike(_YEAR_LAST)).take(1):
         return True
     first, second = (F.regexp_extract("text", _YEAR_LAST, k).cast("int") for k in (1, 2))

@@ -8,7 +8,7 @@ from oasis_spark import api
 from oasis_spark.design.graph import Request, read_graph
 from oasis_spark.design.targets import exposure_targets
 from oasis_spark.runtime.cache import Cache
-from tests.support import SIX, SIX_INPUTS, config, spark_conf
+from tests.support import SIX, SIX_INPUTS, config, spark_conf, write_table
 
 AS_OF = dt.date(2026, 3, 9)
 
@@ -72,6 +72,16 @@ def test_only_the_windows_partitions_are_read(graph, tmp_path, kind):
         if day in (1, 9):
             file.write_bytes(b"\0\0damaged")
     assert {row.member for row in graph(str(tmp_path), config("edges.time=day")).members.collect()} == {"0", "2", "8"}
+
+
+@pytest.mark.parametrize("zone", ["Europe/Berlin", "America/Los_Angeles"])
+def test_folders_named_by_a_time_are_in_utc_whatever_the_sessions_zone(spark, graph, tmp_path, zone):
+    for k, time in enumerate(["01 23%3A00", "02 00%3A00", "08 23%3A00", "09 00%3A00"], 1):
+        rows = pd.DataFrame({"producer": [k], "consumer": 0, "s0": 1, "s1": 1})
+        write_table(rows, tmp_path / f"t=2026-03-{time}%3A00" / "part.parquet")
+    with spark_conf(spark, session_timeZone=zone):
+        for source in (str(tmp_path), spark.read.parquet(str(tmp_path))):
+            assert {row.member for row in graph(source, config("edges.time=t")).members.collect()} == {"0", "2", "3"}
 
 
 @pytest.mark.parametrize("kind", ["parquet", "csv"])

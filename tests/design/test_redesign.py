@@ -38,6 +38,23 @@ def redesign(spark, folder, *overrides, edges=None, **options):
     return api.design(spark, edges, config(*overrides, share=0.15), as_of="2026-03-09", out=folder, **options)
 
 
+def test_a_retry_leaves_the_run_and_mends_the_catalog_and_status_confirms_it(spark, oasis, folder, caplog):
+    before = {file: file.read_bytes() for file in folder.rglob("*") if file.is_file()}
+    settings = config("output.catalog=default.retried", share=0.15)
+    run = api.design(spark, "no such table", settings, as_of="2026-03-05", out=folder, skip_existing=True)
+    assert before == {file: file.read_bytes() for file in folder.rglob("*") if file.is_file()}
+    assert spark.table("retried_boosts").count() == run.manifest["counts"]["boosts"]
+    with pytest.raises(api.InputError, match=r"shadow was 0\.15"):
+        api.design(spark, "no such table", config(share=0.2), as_of="2026-03-05", out=folder, skip_existing=True)
+
+    api.dry_run(spark, FORMAT_1 / "edges.csv", settings, as_of="2026-03-05", out=folder, overwrite=True)
+    assert "Warning (replacing_past_run)" in caplog.text
+    assert oasis("status", folder, "--expect", "2026-03-05")[0] == 0
+    (folder / "2026-03-05" / "manifest.json").unlink()
+    status, _, err = oasis("status", folder, "--expect", "2026-03-05")
+    assert status == 2 and "has no run of 2026-03-05" in err
+
+
 def test_a_redesign_may_not_move_members_or_pass_a_guardrail(spark, folder):
     with pytest.raises(api.InputError, match=r"arms\.1\.shadow was 0\.15 and is now 0\.2"):
         redesign(spark, folder, "arms.1.shadow=0.2")

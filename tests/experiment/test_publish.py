@@ -154,6 +154,18 @@ def test_a_stalled_job_that_was_taken_for_dead_cannot_publish(tmp_path):
     assert visible(tmp_path) == {DAY: "rival"}
 
 
+def test_where_two_jobs_can_both_create_the_lock_only_the_last_publishes(tmp_path, monkeypatch):
+    with claim(ObjectStore(), str(tmp_path), DAY, True) as first:
+        # The rival looked before the first job wrote, and its store's create does not look again.
+        looks = iter([0])
+        monkeypatch.setattr(lock.Lock, "_highest", lambda _: next(looks, 1))
+        monkeypatch.setattr(ObjectStore, "create_exclusively", lambda store, *file: store.write(*file) is None)
+        publish(ObjectStore(), tmp_path, DAY, "rival")
+        with pytest.raises(RuntimeError, match="took over"):
+            first.commit(b"{}")
+    assert visible(tmp_path) == {DAY: "rival"}
+
+
 def test_exactly_one_racer_wins_an_exclusive_create(spark, tmp_path):
     store, gate = HadoopStore(spark), threading.Barrier(6)
 

@@ -62,13 +62,25 @@ def test_islands_get_a_cluster_design_that_reads_out_by_cluster(spark, loaded):
     )
 
 
-def test_coarsened_clusters_cut_little_more_than_leiden(spark, loaded, monkeypatch):
+def test_coarsened_clusters_cut_little_more_than_leiden(spark, loaded, monkeypatch, tmp_path):
+    def after_losing_every_block(*arguments):
+        """As if each executor had died. A local checkpoint does not survive this."""
+        for rdd in list(spark.sparkContext._jsc.getPersistentRDDs().values()):
+            rdd.unpersist(True)
+        assert list(tmp_path.glob("_scratch-*/graphframes/*/*")), "GraphFrames must have used files too"
+        return clusters.find_clusters(*arguments)
+
+    monkeypatch.setattr("oasis_spark.graph.profile.find_clusters", after_losing_every_block)
     network = planted(30, 60, 12, 0.15, 0)
     edges = edge_frame(network)
     monkeypatch.setattr(clusters, "TASK_LINKS", len(edges))  # too few for the whole graph, so it must be coarsened
     found = api.profile(
-        spark, spark.createDataFrame(edges.astype({"producer": str})), config("profile.max_cluster_size=100")
+        spark,
+        spark.createDataFrame(edges.astype({"producer": str})),
+        config("profile.max_cluster_size=100"),
+        out=tmp_path,
     )
+    assert spark.sparkContext.getCheckpointDir() is None
     label = found.clusters.toPandas().astype({"member": int}).set_index("member").cluster
     random.seed(0)  # igraph draws from it
     leiden = igraph.Graph(edges[["producer", "consumer"]].to_numpy()).community_leiden(

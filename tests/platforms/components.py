@@ -18,7 +18,12 @@ from scripts.local_cluster import SPARK_HOME, free_port
 from tests.support import blocks, need
 
 [_HADOOP_API] = (SPARK_HOME / "jars").glob("hadoop-client-api-*.jar")
-MINICLUSTER = f"org.apache.hadoop:hadoop-client-minicluster:{_HADOOP_API.stem.rpartition('-')[2]}"
+SERVERS = [
+    f"org.apache.hadoop:hadoop-client-minicluster:{_HADOOP_API.stem.rpartition('-')[2]}",
+    # YARN also needs these:
+    "org.bouncycastle:bcpkix-jdk18on:1.78.1",
+    "javax.xml.bind:jaxb-api:2.3.1",
+]
 _FIFO = "org.apache.hadoop.yarn.server.resourcemanager.scheduler.fifo.FifoScheduler"
 _OPENS = [f"--add-opens=java.base/{name}=ALL-UNNAMED" for name in ("java.lang", "java.nio", "sun.nio.ch")]
 
@@ -80,7 +85,8 @@ def serving(command, log, port, environment=None):
             time.sleep(0.2)
         yield
     finally:
-        os.killpg(process.pid, signal.SIGKILL)
+        with suppress(ProcessLookupError):
+            os.killpg(process.pid, signal.SIGKILL)
         process.wait()
 
 
@@ -107,7 +113,7 @@ class Hadoop:
     def __init__(self, folder):
         self.folder, self.conf = folder, folder / "conf"
         self.conf.mkdir()
-        self.classpath = os.pathsep.join(map(str, [self.conf, SPARK_HOME / "jars" / "*", *fetch([MINICLUSTER])]))
+        self.classpath = os.pathsep.join(map(str, [self.conf, SPARK_HOME / "jars" / "*", *fetch(SERVERS)]))
         addresses = {
             "dfs": "namenode.rpc- namenode.http- datanode. datanode.ipc. datanode.http.",
             "yarn.resourcemanager": "scheduler. resource-tracker. admin. webapp. ",
