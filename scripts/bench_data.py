@@ -1,11 +1,12 @@
 """Inputs for the benchmarks, and the running of one whole process against the clock."""
 
-import os
 import subprocess
 import sys
 import time
 import uuid
+from collections.abc import Callable
 from pathlib import Path
+from statistics import median
 
 import numpy as np
 import pyarrow as pa
@@ -72,9 +73,30 @@ def write_edges(work: Path, edges: int, members: int, hub: tuple[str, int] | Non
     return folder
 
 
-def timed(*command: str | Path, memory: str | None = None) -> float:
+def timed(*command: str | Path) -> float:
     """Seconds for a whole Python process, Spark's start included."""
-    environment = os.environ | ({"SPARK_DRIVER_MEMORY": memory} if memory else {})
     began = time.perf_counter()
-    subprocess.run([sys.executable, *map(str, command)], check=True, env=environment, stdout=sys.stderr)
+    subprocess.run([sys.executable, *map(str, command)], check=True, stdout=sys.stderr)
     return time.perf_counter() - began
+
+
+def show(name: str, seconds: list[float], against: list[float]) -> None:
+    runs = ", ".join(f"{each:.1f}" for each in seconds)
+    print(f"{name:44} {median(seconds):6.1f} s  {median(seconds) / median(against):5.2f} x  ({runs})", flush=True)
+
+
+def against_baseline(name: str, ours: Callable[[], float], job: str, *tables: str | Path, repeats: int) -> list[float]:
+    """Takes turns with the baseline, in whichever of its two sessions was quicker in the first round."""
+
+    def baseline(kind: str) -> float:
+        return timed(ROOT / "scripts" / "bench_baselines.py", job, kind, *tables)
+
+    first = {kind: baseline(kind) for kind in ("defaults", "ours")}
+    quicker = min(first, key=first.__getitem__)
+    plain, seconds = [first[quicker]], [ours()]
+    for _ in range(repeats - 1):
+        plain.append(baseline(quicker))
+        seconds.append(ours())
+    show(f"baseline, {quicker} (the other: {max(first.values()):.1f} s)", plain, plain)
+    show(name, seconds, plain)
+    return seconds

@@ -1,42 +1,89 @@
-"""`design` as a whole process, against a plain shuffle of the same table, across sizes, and under skew."""
+"""`design` as a whole process: against a plain shuffle of the same table, with costlier settings, and under skew."""
 
 import argparse
+import os
+import shutil
+import subprocess
+import sys
+import tempfile
+import time
+from functools import partial
 from pathlib import Path
 
 import pandas as pd
-from bench_data import ROOT, timed, write_edges, write_settings
+from bench_data import ROOT, against_baseline, show, timed, write_edges, write_settings
+from local_cluster import SPARK_HOME, local_cluster
 
+CASES = ("small", "large", "uuids", "growth")
+DAY = "2026-03-02"
 parser = argparse.ArgumentParser(description=__doc__)
+parser.add_argument("cases", nargs="*", default=CASES, help=f"any of: {', '.join(CASES)}")
 parser.add_argument("--work", type=Path, default=Path("build/bench"))
-parser.add_argument("--edges", type=int, default=50_000_000)
-parser.add_argument("--members", type=int, default=500_000)
-parser.add_argument("--memory", default="3g", help="the heap of the one JVM that is both driver and executor")
+parser.add_argument("--repeats", type=int, default=3)
+parser.add_argument("--variant-repeats", type=int, default=1, help="for the large table's other settings and hubs")
 given = parser.parse_args()
 work = given.work.resolve()
 
 
-def design(edges: Path, method: str = "projection") -> float:
-    options = ["--config", write_settings(work), "--edges", edges, "--set", f"solver.method={method}"]
-    out = ["--as-of", "2026-03-02", "--overwrite", "--out", work / f"design-{edges.name}"]
-    return timed("-m", "oasis_spark", "design", *options, *out, memory=given.memory)
+def arguments(edges: Path, *overrides: str) -> list[str]:
+    shutil.rmtree(work / "design", ignore_errors=True)
+    options = ["--config", write_settings(work), "--edges", edges, "--as-of", DAY, "--out", work / "design"]
+    return [*map(str, options), *(f"--set={override}" for override in overrides)]
 
 
-def show(name: str, seconds: float, against: float) -> float:
-    print(f"{name:32} {seconds:6.1f} s  {seconds / against:5.2f} x", flush=True)
-    return seconds
+def design(edges: Path, *overrides: str) -> float:
+    return timed("-m", "oasis_spark", "design", *arguments(edges, *overrides))
 
 
-table, tenth = write_edges(work, given.edges, given.members), (given.edges // 10, given.members // 10)
-plain = timed(ROOT / "scripts" / "bench_baselines.py", "shuffle", table, work / "copy", memory=given.memory)
-show("shuffle and sort", plain, plain)
-large = show("projection, against that", design(table), plain)
-show("osqp, against that", design(table, "osqp"), plain)
-small_table = write_edges(work, *tenth)
-small = design(small_table)
-show(f"all, against a tenth ({small:.1f} s)", large, small)
+def compare(name: str, edges: Path, *overrides: str) -> list[float]:
+    ours = partial(design, edges, *overrides)
+    return against_baseline(name, ours, "shuffle", edges, work / "copy", repeats=given.repeats)
 
-# The worst case: the producer is measured and the consumer compensating, so all their edges are kept.
-members = pd.read_parquet(work / f"design-{small_table.name}" / "2026-03-02" / "members")
-for side, group in (("producer", "measured"), ("consumer", "compensating")):
-    hub = side, int(members.member[members.group == group].min())
-    show(f"{side} hub, against a tenth", design(write_edges(work, *tenth, hub)), small)
+
+def small() -> None:
+    compare("300,000 edges", write_edges(work, 300_000, 10_000))
+
+
+def uuids() -> None:
+    compare("20 million edges, UUIDs", write_edges(work, 20_000_000, 200_000, uuids=True), "solver.method=projection")
+
+
+def large() -> None:
+    size, method = (50_000_000, 500_000), "solver.method=projection"
+    edges = write_edges(work, *size)
+    plain = compare("50 million edges", edges, method)
+    variants = {
+        "a score_sql with a degree": (edges, "arms.1.score=", "arms.1.score_sql=control_score / sqrt(producer_degree)"),
+        "new_edges and jitter": (edges, "compensation.new_edges=true", "compensation.jitter=0.3"),
+    }
+    # The worst hubs: the producer is measured and the consumer compensating, so all their edges are kept.
+    members = pd.read_parquet(work / "design" / DAY / "members")
+    for side, group in (("producer", "measured"), ("consumer", "compensating")):
+        hub = side, int(members.member[members.group == group].min())
+        variants[f"a {side} with a million edges"] = (write_edges(work, *size, hub),)
+    for name, (table, *overrides) in variants.items():
+        show(f"  {name}", [design(table, method, *overrides) for _ in range(given.variant_repeats)], plain)
+
+
+def growth() -> None:
+    """On a standalone cluster, with a 1 GB driver and two executors of 2 GB."""
+    environment = os.environ | {"PYSPARK_PYTHON": sys.executable, "SPARK_HOME": str(SPARK_HOME)}
+    seconds = {}
+    with tempfile.TemporaryDirectory(dir=work) as folder, local_cluster(Path(folder)) as cluster:
+        submit = [SPARK_HOME / "bin" / "spark-submit", "--master", cluster.url, "--driver-memory", "1g"]
+        settings = ["executor.memory=2g", "driver.host=127.0.0.1", "ui.enabled=false", "log.level=ERROR"]
+        submit += [*(f"--conf=spark.{setting}" for setting in settings), ROOT / "jobs" / "design.py"]
+        for size in (200_000, 20_000_000, 200_000_000):
+            job = arguments(write_edges(work, size, size // 100), "solver.method=projection")
+            began = time.perf_counter()
+            subprocess.run([*submit, *job], check=True, env=environment, stdout=sys.stderr)
+            seconds[size] = time.perf_counter() - began
+    start, tenth, whole = seconds.values()
+    show("start-up, as 200,000 edges", [start], [tenth])
+    show("20 million edges", [tenth], [tenth])
+    show("200 million edges", [whole], [tenth])
+    show("200 million edges, both less start-up", [whole - start], [tenth - start])
+
+
+for case in given.cases:
+    {"small": small, "large": large, "uuids": uuids, "growth": growth}[case]()

@@ -1,10 +1,12 @@
 """The commands. `oasis` and the scripts in jobs/ differ only in where their Spark session comes from."""
 
+import importlib
 import json
 import os
 import re
 import sys
 import traceback
+from concurrent.futures import ThreadPoolExecutor
 from typing import TYPE_CHECKING, Annotated
 
 import typer
@@ -18,7 +20,8 @@ if TYPE_CHECKING:
 
     from oasis_spark.config import Config
 
-# Spark and the numerical libraries are imported inside the commands, so that --help is instant.
+# Spark and the numerical libraries are imported inside the commands, so that --help is instant, and so that
+# they can load while the JVM starts.
 
 app = typer.Typer(
     help="A/B test a ranker on producers as well as consumers. Start with: oasis demo",
@@ -48,12 +51,14 @@ def _example(command: str) -> str:
 def _spark(context: typer.Context, *tables: str | None, extra: dict[str, str] | None = None) -> "SparkSession":
     from oasis_spark.cli import session, submitted
 
-    if not context.obj["local"]:
-        return submitted.submitted_session()
-    progress.stage("Starting Spark")
-    if any(table and table.startswith("table:") for table in tables):
-        extra = {**(extra or {}), "spark.sql.catalogImplementation": "hive"}
-    return session.local_session(extra)
+    with ThreadPoolExecutor(1) as meanwhile:
+        meanwhile.submit(importlib.import_module, "oasis_spark.api")
+        if not context.obj["local"]:
+            return submitted.submitted_session()
+        progress.stage("Starting Spark")
+        if any(table and table.startswith("table:") for table in tables):
+            extra = {**(extra or {}), "spark.sql.catalogImplementation": "hive"}
+        return session.local_session(extra)
 
 
 def _settings(context: typer.Context, path: str, overrides: list[str] | None) -> "Config":
@@ -141,11 +146,6 @@ def design(
     overrides: Overrides = None,
 ) -> None:
     """Design one run, audit it, and publish the boosts for the ranker."""
-    from oasis_spark import api
-    from oasis_spark.cli.summary import show
-    from oasis_spark.experiment.manifest import DryRun, Manifest
-    from oasis_spark.report.design import design_summary
-
     if out is None and not dry_run:
         raise InputError("--out is missing. Name the experiment's folder.")
     if dry_run and skip_existing:
@@ -153,6 +153,11 @@ def design(
     with showing_progress():
         settings = _settings(context, config, overrides)
         spark = _spark(context, edges, members, settings.output.catalog and "table:")
+        from oasis_spark import api
+        from oasis_spark.cli.summary import show
+        from oasis_spark.experiment.manifest import DryRun, Manifest
+        from oasis_spark.report.design import design_summary
+
         if dry_run:
             checked = api.dry_run(spark, edges, settings, members=members, as_of=as_of, out=out, overwrite=overwrite)
             manifest: DryRun | Manifest = DryRun.model_validate(checked)
@@ -190,11 +195,11 @@ def estimate(
     overrides: Overrides = None,
 ) -> None:
     """Read the experiment out: effects, intervals and diagnostics."""
-    from oasis_spark import api
-    from oasis_spark.cli.summary import show
-
     with showing_progress():
         spark = _spark(context, responses, feedback, traits)
+        from oasis_spark import api
+        from oasis_spark.cli.summary import show
+
         result = api.estimate(
             spark,
             design,

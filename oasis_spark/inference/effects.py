@@ -4,7 +4,7 @@ import math
 from dataclasses import dataclass, replace
 
 import numpy as np
-from scipy import stats
+import scipy  # which loads scipy.stats, a second's work, only once it is used
 
 from oasis_spark.arrays import Floats
 from oasis_spark.inference.encoder import Scale
@@ -103,8 +103,8 @@ def compare(
     with np.errstate(invalid="ignore", divide="ignore"):
         shares = (errors / math.hypot(*errors)) ** 2
         dof = 1 / np.sum(shares**2 / means.rest.dof[[0, arm]]) if errors.any() else 1.0  # Welch–Satterthwaite
-        critical = float(stats.t.ppf((1 + confidence) / 2, dof))
-        p_value = max(2 * stats.t.sf(abs(effect) / error, dof), np.finfo(float).tiny) if error > 0 else np.nan
+        critical = float(scipy.stats.t.ppf((1 + confidence) / 2, dof))
+        p_value = max(2 * scipy.stats.t.sf(abs(effect) / error, dof), np.finfo(float).tiny) if error > 0 else np.nan
         lift = effect / abs(base)
         lift_low, lift_high = _fieller(lift, effect_deviations / abs(base), base_deviations / base, signs, critical)
     return Effect(
@@ -151,7 +151,7 @@ def adjust(effects: list[Effect], correction: str) -> list[Effect]:
             order = np.argsort(p)
             p[order] = np.maximum.accumulate(p[order] * np.arange(len(p), 0, -1)).clip(max=1)
         elif len(p):
-            p = np.atleast_1d(stats.false_discovery_control(p))
+            p = np.atleast_1d(scipy.stats.false_discovery_control(p))
         for k, value in zip(family, p, strict=True):
             adjusted[k] = replace(effects[k], p_adjusted=float(value))
     return adjusted

@@ -85,6 +85,9 @@ def serving(command, log, port, environment=None):
             time.sleep(0.2)
         yield
     finally:
+        process.terminate()  # first, so that YARN stops any container that it still has
+        with suppress(subprocess.TimeoutExpired):
+            process.wait(20)
         with suppress(ProcessLookupError):
             os.killpg(process.pid, signal.SIGKILL)
         process.wait()

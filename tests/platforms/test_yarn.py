@@ -10,12 +10,17 @@ import sys
 import pytest
 
 from oasis_spark import api
-from scripts.build_archive import build
 from scripts.local_cluster import SPARK_HOME
 from tests.platforms.components import write_site
 from tests.support import ROOT, assert_same_design, blocks, collect, edge_frame, uneven_network
 
 TODAY = dt.datetime.now(dt.UTC).date()
+
+
+def write_script(path, text):
+    path.parent.mkdir(parents=True, exist_ok=True)
+    path.write_text(f"#!/bin/sh\n{text}\n")
+    path.chmod(0o755)
 
 
 @pytest.fixture(scope="module")
@@ -43,9 +48,11 @@ def shell(spark, hadoop, home, tmp_path_factory):
     (hadoop.conf / "spark-defaults.conf").write_text("".join(f"spark.{k} {v}\n" for k, v in defaults.items()))
     for name, target in {"jobs": ROOT / "jobs", "conf": ROOT / "conf", ".venv": sys.prefix}.items():
         (work / name).symlink_to(target)
-    build(work / "dist" / "oasis-env.tar.gz", os.path.realpath(sys.executable))
-    (work / "hdfs").write_text(f'#!/bin/sh\nshift\nexec {shlex.join(hadoop.java("fs.FsShell"))} "$@"\n')
-    (work / "hdfs").chmod(0o755)
+    write_script(work / "hdfs", f'shift; exec {shlex.join(hadoop.java("fs.FsShell"))} "$@"')
+    # Without Hadoop's native library, YARN starts a process for each file that it unpacks. So this archive only points
+    # at our Python. The standalone cluster's tests use the real one.
+    write_script(work / "packed" / "bin" / "python", f'exec {shlex.quote(sys.executable)} "$@"')
+    shutil.make_archive(work / "dist" / "oasis-env", "gztar", work / "packed")
     environment = {key: value for key, value in os.environ.items() if not key.startswith(("PYSPARK", "PYTHON"))}
     environment |= dict.fromkeys(("HADOOP_CONF_DIR", "SPARK_CONF_DIR"), str(hadoop.conf))
     environment |= {"SPARK_HOME": str(SPARK_HOME), "PATH": f"{SPARK_HOME}/bin:{work}:{os.environ['PATH']}"}

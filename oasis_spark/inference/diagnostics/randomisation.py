@@ -1,7 +1,7 @@
 """Checks that the groups are random samples of one population. If they are not, no estimator can be trusted."""
 
 import numpy as np
-from scipy import stats
+import scipy  # which loads scipy.stats, a second's work, only once it is used
 
 from oasis_spark import cells
 from oasis_spark.arrays import Floats
@@ -33,7 +33,7 @@ def check_sample_ratio(units: Floats, shares: Floats, unit: str) -> tuple[Sample
     """A χ² test of the groups' sizes against their shares in the settings."""
     used = shares > 0
     expected = units[used].sum() * shares[used] / shares[used].sum()
-    p_value = float(stats.chisquare(units[used], expected).pvalue)
+    p_value = float(scipy.stats.chisquare(units[used], expected).pvalue)
     found = SampleRatio(unit=unit, observed=units[used].tolist(), expected=expected.tolist(), p_value=p_value)
     if not p_value < ALARM:
         return found, []
@@ -48,7 +48,7 @@ def check_sample_ratio(units: Floats, shares: Floats, unit: str) -> tuple[Sample
 def check_response_ratio(members: Floats, with_rows: Floats) -> list[Notice]:
     """Whether some groups are missing from the responses more often than others."""
     table = np.array([with_rows, members - with_rows])[:, with_rows > 0]
-    if not table[1].any() or stats.chi2_contingency(table).pvalue >= ALARM:
+    if not table[1].any() or scipy.stats.chi2_contingency(table).pvalue >= ALARM:
         return []
     shares = table[0] / table.sum(axis=0)
     message = (
@@ -68,7 +68,7 @@ def check_balance(sums: Sums, layout: Layout, names: list[str], arms: list[str])
     # A variance from the buckets allows for clusters, and pooling it over groups allows for heavy tails.
     variance = (excess**2).sum(axis=(0, 1)) / everyone * sizes * (1 - sizes / everyone)
     z = np.divide(excess.sum(axis=0), np.sqrt(variance), out=np.zeros_like(variance), where=variance > 1e-12)
-    p_values = np.minimum(2 * stats.norm.sf(np.abs(z)) * z.size, 1.0)
+    p_values = np.minimum(2 * scipy.stats.norm.sf(np.abs(z)) * z.size, 1.0)
     found, notices = [], []
     for k, name in enumerate(names):
         cell = int(np.abs(z[:, k]).argmax())

@@ -13,7 +13,7 @@ The error is from a bootstrap over buckets, which refits both densities and reno
 from typing import NamedTuple
 
 import numpy as np
-from scipy import stats
+import scipy  # which loads scipy.stats, a second's work, only once it is used
 
 from oasis_spark.arrays import Floats
 from oasis_spark.cells import MEASURED
@@ -62,7 +62,7 @@ def target_moments(sums: ExposureMoments) -> tuple[Floats, Floats]:
 def fit_densities(grid: ExposureGrid, counts: Floats, sums: ExposureMoments) -> Densities:
     """`counts` is (draws, nodes), and each of the `sums` has an entry for each draw."""
     nodes, n = grid.nodes, np.maximum(sums.producers, 1)
-    observed = counts @ stats.norm.pdf(nodes, nodes[:, None], grid.kernel_widths[:, None]) / n[:, None]
+    observed = counts @ scipy.stats.norm.pdf(nodes, nodes[:, None], grid.kernel_widths[:, None]) / n[:, None]
 
     offset = sums.centred / n
     mean, variance = grid.centre + offset, sums.centred_squares / n - offset**2
