@@ -7,9 +7,13 @@ import importlib
 import runpy
 import sys
 
+from oasis_spark.runtime.workers import freeze_imports
+
 if __name__ == "__main__":
     sys.path[:] = [entry for entry in sys.path if not entry.endswith((".zip", ".jar"))]
     sys.path_importer_cache.clear()
     importlib.import_module("pandas")  # which Arrow wants in every worker. Forked from here, they have it already
-    importlib.import_module("oasis_spark.runtime.packing")
+    for name in ("pyspark.worker", "oasis_spark.runtime.packing"):
+        importlib.import_module(name)
+    freeze_imports()
     runpy.run_module("pyspark.daemon", run_name="__main__", alter_sys=True)

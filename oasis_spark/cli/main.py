@@ -58,7 +58,7 @@ def _spark(context: typer.Context, *tables: str | None, extra: dict[str, str] | 
         progress.stage("Starting Spark")
         if any(table and table.startswith("table:") for table in tables):
             extra = {**(extra or {}), "spark.sql.catalogImplementation": "hive"}
-        return session.local_session(extra)
+        return session.local_session(extra, warm=context.command.name in ("demo", "design", "estimate"))
 
 
 def _settings(context: typer.Context, path: str, overrides: list[str] | None) -> "Config":

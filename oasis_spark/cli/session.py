@@ -6,6 +6,7 @@ import shutil
 import subprocess
 import sys
 import tempfile
+import threading
 from contextlib import suppress
 from pathlib import Path
 
@@ -64,6 +65,11 @@ def local_settings() -> dict[str, str]:
         "spark.sql.legacy.parquet.nanosAsLong": "true",  # pandas writes times that Spark otherwise refuses
         "spark.sql.execution.arrow.maxBytesPerBatch": str(2**31 - 1),  # spares a check on each row: see `batch_limit`
         "spark.python.daemon.module": "oasis_spark.cli.daemon",
+        # Workers keep the memory that they free, since asking the system for it again costs more than using it.
+        "spark.executorEnv.MALLOC_MMAP_THRESHOLD_": str(2**25),
+        "spark.executorEnv.MALLOC_TRIM_THRESHOLD_": str(2**29),
+        "spark.executorEnv.ARROW_DEFAULT_MEMORY_POOL": "system",
+        "spark.buffer.size": str(2**20),  # of the pipes to Python
         "spark.ui.enabled": "false",
         "spark.ui.showConsoleProgress": "false",
         "spark.sql.shuffle.partitions": str(8 * cores),
@@ -74,7 +80,7 @@ def local_settings() -> dict[str, str]:
     }
 
 
-def local_session(extra: dict[str, str] | None = None) -> SparkSession:
+def local_session(extra: dict[str, str] | None = None, warm: bool = False) -> SparkSession:
     if os.environ.get("SPARK_REMOTE") or SparkSession.getActiveSession():
         return SparkSession.builder.getOrCreate()
     platforms.check_system()
@@ -89,7 +95,7 @@ def local_session(extra: dict[str, str] | None = None) -> SparkSession:
     with tempfile.TemporaryFile() as greeting:
         os.dup2(greeting.fileno(), 2)
         try:
-            return builder.getOrCreate()
+            spark = builder.getOrCreate()
         except Exception as error:
             greeting.seek(0)
             raise SetupError(
@@ -98,3 +104,17 @@ def local_session(extra: dict[str, str] | None = None) -> SparkSession:
         finally:
             os.dup2(saved, 2)
             os.close(saved)
+    if warm:
+        _warm_up(spark)
+    return spark
+
+
+def _warm_up(spark: SparkSession) -> None:
+    """Starts both kinds of Python worker in the background, while the first query is planned on one core."""
+
+    def start_workers() -> None:
+        with suppress(Exception):  # whatever is wrong, the job itself will report
+            spark.sparkContext.parallelize([0], 1).count()
+            spark.range(0, 1, 1, 1).mapInArrow(lambda batches: batches, "id long").collect()
+
+    threading.Thread(target=start_workers, daemon=True).start()

@@ -188,7 +188,7 @@ def build_graph(
 ) -> Graph:
     """Check every row, assign members, count degrees, and turn scores into probabilities."""
     label = source.table.label
-    layout = plan_layout(source.rows, len(config.arms), int(roster.size * roster.mean_bytes) if roster else 0)
+    layout = plan_layout(source, config, int(roster.size * roster.mean_bytes) if roster else 0)
     rows, checks = _scored(with_degrees(source, layout, cache), source, roster, config)
     scanned = _to_shuffle(rows, checks, source, config, layout, clustered=bool(roster and roster.has_clusters))
     with _refusing_failed_scores(label, config):

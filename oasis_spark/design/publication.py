@@ -62,7 +62,9 @@ def design_and_publish(request: Request, out: str, overwrite: bool, report: Call
         with claim(store, store.folder_for_output(folder), request.as_of.isoformat(), overwrite) as slot:
 
             def save(name: str, frame: DataFrame) -> DataFrame:
-                frame.write.parquet(f"{slot.staged}/{name}")
+                # Probabilities seldom repeat, so trying a dictionary on them is wasted.
+                plain = {f"parquet.enable.dictionary#{c}": "false" for c in frame.columns if c == "p" or c[:2] == "p_"}
+                frame.write.options(**plain).parquet(f"{slot.staged}/{name}")
                 return spark.read.schema(frame.schema).parquet(literal(f"{slot.staged}/{name}"))
 
             scratch = f"{slot.staged}/checkpoints"

@@ -21,6 +21,7 @@ import pyarrow as pa
 
 from oasis_spark.arrays import Ints
 from oasis_spark.runtime.batches import for_spark, gathered, slices
+from oasis_spark.runtime.workers import freeze_imports
 
 Record = tuple[str, Any]  # a name, with a table or a part of one, or else with any one object
 Contents = dict[str, Any]
@@ -28,7 +29,7 @@ Tally = dict[Any, Any]  # numbers or arrays, to be added up over the buckets
 
 TO = "to"  # the column that says which bucket a row is to be sent to
 FRAME_BYTES = 8_000  # of the rows in which a packed table passes through a DataFrame
-_CHUNK_ROWS = 2_000_000
+_CHUNK_ROWS = 1_000_000
 _CHUNK_BYTES = 64_000_000
 _ARROW = b"\xff"  # how Arrow's format starts, and a pickle does not
 
@@ -61,6 +62,7 @@ def encode(records: Iterable[Record]) -> Iterator[Any]:
 
 
 def decode(encoded: Iterable[bytes]) -> Iterator[Record]:
+    freeze_imports()
     for data in encoded:
         if data[:1] == _ARROW:
             table = pa.ipc.open_stream(data).read_all()
@@ -71,6 +73,7 @@ def decode(encoded: Iterable[bytes]) -> Iterator[Record]:
 
 def scanned(batches: Iterable[bytes], schema: pa.Schema) -> Iterator[pa.Table]:
     """Spark's own Arrow batches, gathered into large tables."""
+    freeze_imports()
     return gathered((pa.ipc.read_record_batch(pa.py_buffer(data), schema) for data in batches), _CHUNK_ROWS)
 
 
@@ -129,6 +132,7 @@ def to_frames(rows: pa.Table) -> Iterator[tuple[bytes]]:
 
 
 def from_frames(batches: Iterable[pa.RecordBatch], schema: pa.Schema) -> Iterator[pa.RecordBatch]:
+    freeze_imports()
     waiting: list[bytes] = []
     for batch in batches:
         for frame in batch.column(0).to_pylist():

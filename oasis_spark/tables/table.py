@@ -58,6 +58,7 @@ class InputTable:
     repeated: frozenset[str] = frozenset()  # folded names that more than one column has
     partitions: frozenset[str] = frozenset()  # folded names of the columns that are folders
     indexed: bool = False  # by a format such as Iceberg or Delta, which skips files on plain comparisons alone
+    rows: int | None = None  # where the files themselves say
     parsed: bool = False  # from text, so worth caching before it is scanned twice
     times: frozenset[str] = frozenset()  # folded names of columns that their files call times, whatever Spark does
     indexes: frozenset[str] = frozenset()  # folded names of columns that were a pandas frame's index

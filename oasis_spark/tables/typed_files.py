@@ -31,8 +31,8 @@ _THREADS = 8
 _NANOS_AS_LONG = "spark.sql.legacy.parquet.nanosAsLong"
 
 
-def _parquet_schema(store: Store, file: Entry) -> tuple[str, pa.Schema]:
-    """The file's own description of its columns, and their Arrow types."""
+def _parquet_schema(store: Store, file: Entry) -> tuple[str, pa.Schema, int]:
+    """The file's own description of its columns, their Arrow types, and its number of rows."""
     tail = store.read(file.path, start=max(file.size - _FOOTER_BYTES, 0))
     if (
         tail.endswith(b"PAR1")
@@ -41,8 +41,8 @@ def _parquet_schema(store: Store, file: Entry) -> tuple[str, pa.Schema]:
     ):
         tail = store.read(file.path, start=file.size - size)
     try:
-        schema = pq.read_metadata(io.BytesIO(tail)).schema
-        return str(schema).partition("{")[2], schema.to_arrow_schema()
+        footer = pq.read_metadata(io.BytesIO(tail))
+        return str(footer.schema).partition("{")[2], footer.schema.to_arrow_schema(), footer.num_rows
     except (pa.ArrowException, OSError) as error:
         raise InputError(f"{file.path}: cannot be read as parquet ({reason(error)}). Export it again.") from None
 
@@ -126,7 +126,7 @@ def read_typed(
     """Spark would take one file's columns for all, so each file's own are read first. In JSON it finds them itself."""
     schemas: dict[str, T.StructType | None] = {"": None}
     unreadable: dict[str, str] = {}
-    times, indexes, signatures = set(), set(), [""] * len(files)
+    times, indexes, signatures, rows = set(), set(), [""] * len(files), 0
     with explained(source, kind), ThreadPoolExecutor(_THREADS) as threads:
         if kind == "orc":
             found = list(threads.map(lambda file: spark.read.orc(literal(file.entry.path)).schema, files))
@@ -134,8 +134,8 @@ def read_typed(
             schemas |= dict(zip(signatures, found, strict=True))
         elif kind == "parquet":
             footers = threads.map(lambda file: _parquet_schema(store, file.entry), files)
-            for k, (signature, arrow) in enumerate(footers):
-                signatures[k] = signature
+            for k, (signature, arrow, count) in enumerate(footers):
+                signatures[k], rows = signature, rows + count
                 if signature not in schemas:
                     schemas[signature], reasons = _readable_schema(spark, files[k].entry, arrow)
                     unreadable |= reasons
@@ -159,4 +159,5 @@ def read_typed(
             for piece in _pieces(spark, kind, group, schemas[signature])
         ]
     table = union(pieces, source, expect)
+    table = replace(table, rows=rows) if kind == "parquet" else table
     return replace(table, unreadable=table.unreadable | unreadable, times=frozenset(times), indexes=frozenset(indexes))

@@ -12,7 +12,7 @@ from oasis_spark.arrays import Flags, Floats, Ints
 from oasis_spark.cells import POOL, REST, arm_of, in_arm, is_measured
 from oasis_spark.design.row_kinds import RowKind
 from oasis_spark.design.tasks.ids import TEXT, member_text
-from oasis_spark.runtime.batches import by_number, columns, look_up, numbered, roomy, sums_by, with_columns
+from oasis_spark.runtime.batches import Ids, by_number, columns, look_up, numbered, roomy, sums_by, with_columns
 from oasis_spark.runtime.packing import TO, Bucket, Contents, Tally
 
 _CARRIED = ("producer", "producer_cell", "producer_home", "same_cluster")
@@ -46,6 +46,15 @@ def pair_keys(first: Ints, second: Ints) -> Ints:
     return first.astype(np.int64) << 32 | second
 
 
+def distinct_codes(ids: Ids) -> Ints:
+    """Numbers under 2^32 that tell the ids apart. Whole numbers that lie close enough together need no hashing."""
+    if pa.types.is_integer(ids.type) and len(ids):
+        values = ids.to_numpy()
+        if int(values.max()) - int(least := values.min()) < 2**32:
+            return values - least
+    return numbered(ids)[0]
+
+
 def run_starts(ordered: Ints) -> Flags:
     """Where a sorted array takes a new value."""
     return np.r_[True, ordered[1:] != ordered[:-1]][: len(ordered)]
@@ -74,7 +83,7 @@ def _recent_exposure(rows: pa.Table, consumer: Ints, keys: Ints, scores: list[Fl
 def _edges(rows: pa.Table, everything: bool) -> tuple[pa.Table, pa.Table, Tally]:
     """One row for each edge that matters, in the order of their consumers. Also a row for each consumer."""
     consumer, consumers = numbered(rows["consumer"])
-    keys, count = pair_keys(consumer, numbered(rows["producer"])[0]), len(consumers)
+    keys, count = pair_keys(consumer, distinct_codes(rows["producer"])), len(consumers)
     pairs = np.sort(keys)
     degree = np.bincount(pairs[run_starts(pairs)] >> 32, None, count)
     producer_cell, cell = rows["producer_cell"].to_numpy(), by_number(consumer, rows["consumer_cell"].to_numpy(), count)
