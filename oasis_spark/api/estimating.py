@@ -53,10 +53,12 @@ def _experiment(
     else:
         runs, folder = open_runs(store_for(spark), os.fspath(design))
         manifests = [run.manifest for run in runs]
+        # These two have the same columns in every run, and Spark starts a job to find out a table's.
+        schemas = {name: runs[0].table(spark, name).schema for name in ("members", "edges")}
         tables = [
             (
-                run.table(spark, "members"),
-                run.table(spark, "edges"),
+                run.table(spark, "members", schemas["members"]),
+                run.table(spark, "edges", schemas["edges"]),
                 run.table(spark, PRODUCER_BOOSTS) if PRODUCER_BOOSTS in run.table_names else None,
             )
             for run in runs

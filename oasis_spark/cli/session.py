@@ -63,7 +63,6 @@ def local_settings() -> dict[str, str]:
         "spark.sql.execution.arrow.maxRecordsPerBatch": "50000",
         "spark.network.timeout": "24h",  # a laptop that sleeps has not lost its executor
         "spark.sql.legacy.parquet.nanosAsLong": "true",  # pandas writes times that Spark otherwise refuses
-        "spark.sql.execution.arrow.maxBytesPerBatch": str(2**31 - 1),  # spares a check on each row: see `batch_limit`
         "spark.python.daemon.module": "oasis_spark.cli.daemon",
         # Workers keep the memory that they free, since asking the system for it again costs more than using it.
         "spark.executorEnv.MALLOC_MMAP_THRESHOLD_": str(2**25),

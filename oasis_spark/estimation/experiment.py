@@ -4,7 +4,7 @@ import datetime as dt
 from dataclasses import dataclass, replace
 from functools import cached_property
 
-from pyspark.sql import Column, DataFrame, Row
+from pyspark.sql import Column, DataFrame
 from pyspark.sql import functions as F
 from pyspark.sql.types import StringType
 
@@ -66,22 +66,19 @@ class Experiment:
         return replace(self, periods=periods)
 
     @cached_property
-    def _ids(self) -> Row:
-        member = F.col("member")
-        ids = stacked([period.members.select(member, F.lit(k).alias("run")) for k, period in enumerate(self.periods)])
-        dotted = F.max(member.contains(".") & (F.col("run") == 0))
-        return ids.agg(dotted.alias("dotted"), F.max(F.octet_length(member)).alias("longest")).collect()[0]
+    def _has_dotted_ids(self) -> bool:
+        return bool(self.periods[0].members.where(F.col("member").contains(".")).take(1))
 
-    @property
     def longest_id(self) -> int:
-        """In bytes."""
-        return self._ids.longest
+        """In bytes. This takes a pass over every run's members."""
+        everyone = stacked([period.members.select("member") for period in self.periods])
+        return everyone.agg(F.max(F.octet_length("member"))).collect()[0][0]
 
     def id_text(self, table: InputTable, name: str, required: bool = True) -> Value:
         """A column's ids as the design spells them. If none of its own has a point, 42.0 is certainly 42."""
         value = table.id(name, required)
         text = value.column.cast("string")
-        if isinstance(table.typed(name)[1], StringType) and not self._ids.dotted:
+        if isinstance(table.typed(name)[1], StringType) and not self._has_dotted_ids:
             text = F.when(text.contains("."), F.regexp_replace(text, WHOLE_FLOAT, "$1")).otherwise(text)
         return Value(text, value.checks)
 

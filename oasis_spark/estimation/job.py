@@ -48,7 +48,7 @@ def estimate(
         inputs = read_inputs(spark, experiment, responses, feedback, traits, cache)
         experiment = inputs.experiment
         limits.enter_context(
-            bounded_batches(spark, lambda: 2 * max(experiment.longest_id, inputs.population.longest_id))
+            bounded_batches(spark, lambda: 2 * max(experiment.longest_id(), inputs.population.longest_id))
         )
         progress.stage("Working out each member's exposure")
         people = inputs.population.members

@@ -9,6 +9,7 @@ from dataclasses import dataclass
 
 from pydantic import ValidationError
 from pyspark.sql import DataFrame, SparkSession
+from pyspark.sql.types import StructType
 
 from oasis_spark.errors import InputError
 from oasis_spark.experiment.manifest import FORMAT_VERSION, Manifest
@@ -37,8 +38,8 @@ class Run:
     def pattern(self, name: str) -> str:
         return literal(f"{self.path}/{name}")
 
-    def table(self, spark: SparkSession, name: str) -> DataFrame:
-        return spark.read.parquet(self.pattern(name))
+    def table(self, spark: SparkSession, name: str, schema: StructType | None = None) -> DataFrame:
+        return (spark.read.schema(schema) if schema else spark.read).parquet(self.pattern(name))
 
 
 def open_run(store: Store, path: str) -> Run | None:

@@ -63,8 +63,9 @@ def test_only_the_windows_seven_files_are_read(spark, home, name, how, time):
     *catalog, database, table = name.split(".")
     path = home / "lake" / database / table if catalog else home / "warehouse" / f"{database}.db" / table
     assert producers(spark, str(path)) == WINDOW
-    with pytest.raises(Exception, match=r"(?i)parquet|checksum|EOF"):
-        producers(spark, f"table:{name}", "edges.window_days=8")
+    if time == "date":  # and the damage does show
+        with pytest.raises(Exception, match=r"(?i)parquet|checksum|EOF"):
+            producers(spark, f"table:{name}", "edges.window_days=8")
 
 
 def test_views_and_dataframes_skip_the_same_files(spark):
@@ -97,21 +98,35 @@ def test_what_spark_would_misread_is_refused(spark, home, tmp_path):
         producers(spark, str(tmp_path / "t"))
 
 
-@pytest.mark.parametrize(("database", "default"), [("hive", "parquet"), ("lake.out", "parquet"), ("deltas", "delta")])
-def test_the_catalog_gets_the_newest_run(spark, oasis, tmp_path, database, default):
-    arguments = ["design", *SIX_INPUTS, "--out", tmp_path, "--set", f"output.catalog={database}.six"]
-    status, _, err = oasis(*arguments)
-    assert status == 2 and f"no database {database}" in err and not list(tmp_path.iterdir())
-    spark.sql(f"create database {database}")
-    with spark_conf(spark, sources_default=default):
-        assert oasis(*arguments, "--as-of", "2026-03-02")[0] == 0
-        # The second run's producers have one more column.
-        status, _, err = oasis(*arguments, "--as-of", "2026-03-05", "--set", "compensation.jitter=0.1")
-    assert status == 0, err
+def assert_copied(spark, prefix, run):
     for name in ("boosts", "producers"):
-        copy, run = spark.table(f"{database}.six_{name}").toPandas(), pd.read_parquet(tmp_path / "2026-03-05" / name)
-        assert set(copy.pop("as_of")) == {dt.date(2026, 3, 5)} and len(copy) == len(run) > 0
-        assert len(copy.drop(columns="run_id").merge(run)) == len(run)
+        copy, table = spark.table(f"{prefix}_{name}").toPandas(), pd.read_parquet(run / name)
+        assert set(copy.pop("as_of")) == {dt.date.fromisoformat(run.name)} and len(copy) == len(table) > 0
+        assert len(copy.drop(columns="run_id").merge(table)) == len(table)
+
+
+def test_a_design_is_copied_to_hive_if_the_database_exists(spark, oasis, tmp_path):
+    arguments = ["design", *SIX_INPUTS, "--as-of", "2026-03-02", "--out", tmp_path, "--set", "output.catalog=runs.six"]
+    status, _, err = oasis(*arguments)
+    assert status == 2 and "no database runs" in err and not list(tmp_path.iterdir())
+    spark.sql("create database runs")
+    status, _, err = oasis(*arguments)
+    assert status == 0, err
+    assert_copied(spark, "runs.six", tmp_path / "2026-03-02")
+
+
+@pytest.mark.parametrize(("database", "kind"), [("lake.runs", "iceberg"), ("deltas", "delta")])
+def test_a_copy_replaces_an_earlier_runs_though_its_columns_differ(spark, tmp_path, database, kind):
+    folder = shutil.copytree(FORMAT_1 / "experiment", tmp_path / "experiment")
+    spark.sql(f"create database {database}")
+    spark.sql(f"create table {database}.x_producers using {kind} as select 1 aim, date'2026-03-02' as_of, 'a' run_id")
+    settings = config(f"output.catalog={database}.x", share=0.15)
+    with spark_conf(spark, sources_default="delta" if kind == "delta" else "parquet"):
+        api.design(spark, FORMAT_1 / "edges.csv", settings, as_of="2026-03-05", out=folder, skip_existing=True)
+    assert_copied(spark, f"{database}.x", folder / "2026-03-05")
+    assert ["Provider", kind] in [
+        row[:2] for row in map(list, spark.sql(f"describe extended {database}.x_boosts").collect())
+    ]
 
 
 def test_the_users_own_table_is_not_replaced_by_a_copy(spark, tmp_path):

@@ -65,7 +65,8 @@ def test_the_sessions_batches_are_lowered_for_wide_rows_and_then_restored(spark)
     def sizes(found):
         return (pa.record_batch([[len(batch)]], ["rows"]) for batch in found)
 
-    with spark_conf(spark, **NO_LIMITS):
+    in_bytes = {} if spark.version.startswith("3.") else {"execution_arrow_maxBytesPerBatch": 2**31 - 1}
+    with spark_conf(spark, **NO_LIMITS, **in_bytes):
         with batch_limit.bounded_batches(spark, lambda: batch_limit.MOST_BYTES // 7):
             assert spark.range(0, 21, 1, 1).mapInArrow(sizes, "rows long").toPandas().rows.tolist() == [7, 7, 7]
         assert spark.conf.get("spark.sql.execution.arrow.maxRecordsPerBatch") == "0"
