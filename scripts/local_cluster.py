@@ -1,6 +1,7 @@
 """A real standalone Spark cluster on loopback: one master and two workers of one core. Ctrl-C stops it."""
 
 import os
+import random
 import signal
 import socket
 import subprocess
@@ -14,6 +15,7 @@ from pathlib import Path
 import pyspark
 
 SPARK_HOME = Path(pyspark.__file__).parent
+_PORTS = iter(random.SystemRandom().sample(range(15_000, 32_000), 1000))
 
 
 @dataclass(frozen=True)
@@ -23,9 +25,12 @@ class Cluster:
 
 
 def free_port() -> str:
-    with socket.socket() as probe:
-        probe.bind(("127.0.0.1", 0))
-        return str(probe.getsockname()[1])
+    """From below the range that the system hands out, so that nothing else takes it before it is used."""
+    for port in _PORTS:
+        with suppress(OSError), socket.socket() as probe:
+            probe.bind(("127.0.0.1", port))
+            return str(port)
+    raise RuntimeError("No port is free.")
 
 
 @contextmanager

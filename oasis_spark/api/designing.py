@@ -84,6 +84,7 @@ def dry_run(
 
 def status(spark: SparkSession, folder: Path, *, as_of: dt.date | str | None = None) -> DataFrame:
     """A row for each date in an experiment's folder. One run is `current`: the latest that is not after `as_of`."""
+    require_supported(spark)
     store, path = store_for(spark), os.fspath(folder).rstrip("/")
     if not path or not store.exists(path):
         raise InputError(f"{path}: no such folder. Give the --out of oasis design.")

@@ -3,10 +3,12 @@
 import os
 import sys
 
+import pyspark
 from py4j.protocol import Py4JError
 from pyspark import SparkConf, SparkContext
 from pyspark.sql import SparkSession
 
+from oasis_spark.runtime import platforms
 from oasis_spark.runtime.store import reason, store_for
 
 EXIT_FILE = "spark.oasis.exitFile"
@@ -31,7 +33,12 @@ def _has_hive() -> bool:
 def submitted_session() -> SparkSession:
     """With Hive's catalog, as in Spark's own shells, unless the user has chosen. Only naming a table connects to it."""
     builder = SparkSession.builder
-    if not os.environ.get("SPARK_REMOTE") and not _given_settings().contains(_CATALOG) and _has_hive():
+    if os.environ.get("SPARK_REMOTE"):
+        return builder.getOrCreate()
+    given = _given_settings()
+    java = platforms.java_release(SparkContext._jvm.System.getProperty("java.version"))  # type: ignore[union-attr]
+    platforms.check_versions(pyspark.__version__, java, sys.version_info[:2])
+    if not given.contains(_CATALOG) and _has_hive():
         builder = builder.enableHiveSupport()
     return builder.getOrCreate()
 

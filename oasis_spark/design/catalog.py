@@ -1,7 +1,9 @@
 """Copies of the newest run as catalog tables, for analysts. The experiment's folder stays the record."""
 
+from contextlib import suppress
+
 from py4j.protocol import Py4JJavaError
-from pyspark.errors import PySparkException
+from pyspark.errors import AnalysisException, PySparkException
 from pyspark.sql import SparkSession
 from pyspark.sql import functions as F
 
@@ -11,6 +13,7 @@ from oasis_spark.experiment.runs import PRODUCER_BOOSTS, TABLES, Run
 from oasis_spark.runtime.store import reason
 from oasis_spark.tables.reader import table_name
 
+_OWN_CATALOG = "spark_catalog"
 _STAMPS = ["as_of", "run_id"]
 
 
@@ -18,13 +21,24 @@ def _is_ours(spark: SparkSession, name: str) -> bool:
     return spark.catalog.tableExists(name) and spark.table(name).columns[-2:] == _STAMPS
 
 
+def _missing_database(spark: SparkSession, prefix: str) -> str | None:
+    """Only Spark's own catalog is asked, since another may make a database when it is first written to."""
+    database, first = prefix.rpartition(".")[0], prefix.partition(".")[0].strip("`")
+    elsewhere = first != _OWN_CATALOG and spark.conf.get(f"spark.sql.catalog.{first}", None)
+    if not database or elsewhere or spark.catalog.currentCatalog() != _OWN_CATALOG:
+        return None
+    with suppress(AnalysisException):  # as when the name starts with a catalog that does not exist
+        if spark.catalog.databaseExists(database):
+            return None
+    return database
+
+
 def require_writable(spark: SparkSession, config: Config) -> None:
     """Before any work: the database exists, and no table of the user's would be replaced."""
     if not (prefix := config.output.catalog):
         return
     table_name(f"{prefix}_boosts", "output.catalog")
-    database = prefix.rpartition(".")[0]
-    if database and not spark.catalog.databaseExists(database):
+    if database := _missing_database(spark, prefix):
         raise InputError(f'output.catalog is "{prefix}", and the catalog has no database {database}. Create it first.')
     for table in [*TABLES, PRODUCER_BOOSTS] if config.compensation.new_edges else TABLES:
         name = f"{prefix}_{table}"

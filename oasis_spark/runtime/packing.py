@@ -29,7 +29,7 @@ Tally = dict[Any, Any]  # numbers or arrays, to be added up over the buckets
 
 TO = "to"  # the column that says which bucket a row is to be sent to
 FRAME_BYTES = 8_000  # of the rows in which a packed table passes through a DataFrame
-_CHUNK_ROWS = 1_000_000
+CHUNK_ROWS = 1_000_000
 _CHUNK_BYTES = 64_000_000
 _ARROW = b"\xff"  # how Arrow's format starts, and a pickle does not
 
@@ -74,7 +74,7 @@ def decode(encoded: Iterable[bytes]) -> Iterator[Record]:
 def scanned(batches: Iterable[bytes], schema: pa.Schema) -> Iterator[pa.Table]:
     """Spark's own Arrow batches, gathered into large tables."""
     freeze_imports()
-    return gathered((pa.ipc.read_record_batch(pa.py_buffer(data), schema) for data in batches), _CHUNK_ROWS)
+    return gathered((pa.ipc.read_record_batch(pa.py_buffer(data), schema) for data in batches), CHUNK_ROWS)
 
 
 def _pieces(name: str, rows: pa.Table, stop: Ints, own: int) -> Iterator[Any]:

@@ -2,6 +2,7 @@
 
 import os
 import re
+import uuid
 from abc import ABC, abstractmethod
 from collections.abc import Iterable, Iterator
 from contextlib import contextmanager
@@ -113,7 +114,7 @@ class Store(ABC):
     def folder_for_output(self, path: str) -> str:
         """The same, once the folder exists and is known to take a file."""
         folder = self.output_path(path)
-        probe = f"{folder}/.writable-{os.getpid()}"
+        probe = f"{folder}/.writable-{uuid.uuid4().hex}"  # jobs in containers share their process ids
         try:
             self.write(probe, b"")
         except (Py4JJavaError, OSError) as error:

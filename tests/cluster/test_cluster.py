@@ -109,6 +109,7 @@ def test_the_cluster_gives_local_modes_results_though_an_executor_is_killed_in_m
     assert len(executors) == 1, "".join(before)[-5000:]
     os.kill(executors[0], signal.SIGKILL)
     assert "Lost executor" in finish(job)
+    assert not (work / "metastore_db").exists(), "a job that names no table must leave Hive's metastore alone"
     assert json.loads((work / "remote" / DAY / "manifest.json").read_text())["solver"]["iterations"] == 5
     assert_same_design(published(spark, work / "remote"), published(spark, work / "local"))
 

@@ -24,6 +24,20 @@ SERVERS = [
     "org.bouncycastle:bcpkix-jdk18on:1.78.1",
     "javax.xml.bind:jaxb-api:2.3.1",
 ]
+# One request at a time, since moto's conditional write looks and then writes, where S3's is one step.
+_MOTO = """
+import sys, threading
+from moto.server import DomainDispatcherApplication, create_backend_app
+from werkzeug.serving import run_simple
+
+moto, turn = DomainDispatcherApplication(create_backend_app), threading.Lock()
+
+def in_turn(*request):
+    with turn:
+        return moto(*request)
+
+run_simple("127.0.0.1", int(sys.argv[1]), in_turn, threaded=True)
+"""
 _FIFO = "org.apache.hadoop.yarn.server.resourcemanager.scheduler.fifo.FifoScheduler"
 _OPENS = [f"--add-opens=java.base/{name}=ALL-UNNAMED" for name in ("java.lang", "java.nio", "sun.nio.ch")]
 
@@ -94,7 +108,7 @@ def serving(command, log, port, environment=None):
 
 
 def moto(folder, port):
-    return serving([sys.executable, "-m", "moto.server", "-H", "127.0.0.1", "-p", port], folder / "moto.log", port)
+    return serving([sys.executable, "-c", _MOTO, port], folder / "moto.log", port)
 
 
 def s3_settings(port):

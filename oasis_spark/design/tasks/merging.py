@@ -21,7 +21,7 @@ _ODD_SPELLING = r"[^!-@\[-~]|\.0+$"
 
 
 def route(rows: pa.Table) -> Contents:
-    """Edges go to their consumer's home, each producer's name to its own, and the count of each kind of row to any."""
+    """Edges go to their consumer's home, each producer's id to its own, and the counts of rows to bucket 0."""
     kind = rows["kind"].to_numpy()
     is_edge = (kind == RowKind.KEPT) | (kind == RowKind.MIRROR)
     edges = rows.drop_columns("kind") if is_edge.all() else rows.drop_columns("kind").filter(is_edge)
@@ -34,7 +34,7 @@ def route(rows: pa.Table) -> Contents:
     return {
         "rows": with_columns(edges.drop_columns("consumer_home"), **addresses),
         "sightings": pa.table({"producer": producers, **seen}),
-        "kinds": pa.table({**counts, TO: consumer_home[:1] if len(edges) else [0]}),
+        "kinds": pa.table({**counts, TO: [0]}),
     }
 
 

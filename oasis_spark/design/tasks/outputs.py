@@ -36,7 +36,9 @@ def edges(bucket: Bucket) -> pa.Table:
     fixed = bucket["edges"]
     fixed = with_columns(fixed, p=under_arm(matrix(fixed, "p"), arm_served(fixed["consumer_cell"].to_numpy())))
     rows = pa.concat_tables([fixed, bucket["served"].select(fixed.column_names)])
-    # `estimate` needs the degree of producers in arms, and is spared a join by finding it here.
+    # `estimate` reads only the edges of producers in arms. With those together, Parquet's index skips the others.
+    rows = rows.take(np.argsort(~in_arm(rows["producer_cell"].to_numpy()), kind="stable"))
+    # It also needs those producers' degrees, and is spared a join by finding it here.
     degree = look_up(rows["producer"], bucket["degrees"], "producer")["degree"].cast(pa.int64())
     return _with_nulls(with_columns(rows.drop_columns("producer_home"), producer_degree=degree))
 
