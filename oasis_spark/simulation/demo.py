@@ -68,7 +68,9 @@ def play(
     factors = pairs.merge(_numbered(boosts), how="left")["boost"]
     if producer_boosts is not None:
         factors = factors.fillna(pairs.merge(_numbered(producer_boosts), how="left")["boost"])
-    likes = world.likes(partial(world.feed.served_attention, cell, factors.fillna(1.0).to_numpy()), rng)
+    # Rounded, or the last digits of a factor near 0 would decide who is shown, and shift every later random draw.
+    served = factors.fillna(1.0).round(6).to_numpy()
+    likes = world.likes(partial(world.feed.served_attention, cell, served), rng)
 
     engagement = world.responses(arm_served(cell), live.by_producer(likes), rng.normal(size=live.members))[:, 0]
     responses = pd.DataFrame({"member": np.arange(live.members), "engagement": engagement})
