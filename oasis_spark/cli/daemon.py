@@ -7,7 +7,7 @@ import importlib
 import runpy
 import sys
 
-from oasis_spark.runtime.workers import freeze_imports
+from oasis_spark.runtime.workers import settle_imports
 
 if __name__ == "__main__":
     sys.path[:] = [entry for entry in sys.path if not entry.endswith((".zip", ".jar"))]
@@ -15,5 +15,5 @@ if __name__ == "__main__":
     importlib.import_module("pandas")  # which Arrow wants in every worker. Forked from here, they have it already
     for name in ("pyspark.worker", "oasis_spark.runtime.packing"):
         importlib.import_module(name)
-    freeze_imports()
+    settle_imports()
     runpy.run_module("pyspark.daemon", run_name="__main__", alter_sys=True)

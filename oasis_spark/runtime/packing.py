@@ -21,7 +21,7 @@ import pyarrow as pa
 
 from oasis_spark.arrays import Ints
 from oasis_spark.runtime.batches import for_spark, gathered, slices
-from oasis_spark.runtime.workers import freeze_imports
+from oasis_spark.runtime.workers import settle_imports
 
 Record = tuple[str, Any]  # a name, with a table or a part of one, or else with any one object
 Contents = dict[str, Any]
@@ -62,7 +62,7 @@ def encode(records: Iterable[Record]) -> Iterator[Any]:
 
 
 def decode(encoded: Iterable[bytes]) -> Iterator[Record]:
-    freeze_imports()
+    settle_imports()
     for data in encoded:
         if data[:1] == _ARROW:
             table = pa.ipc.open_stream(data).read_all()
@@ -73,7 +73,7 @@ def decode(encoded: Iterable[bytes]) -> Iterator[Record]:
 
 def scanned(batches: Iterable[bytes], schema: pa.Schema) -> Iterator[pa.Table]:
     """Spark's own Arrow batches, gathered into large tables."""
-    freeze_imports()
+    settle_imports()
     return gathered((pa.ipc.read_record_batch(pa.py_buffer(data), schema) for data in batches), CHUNK_ROWS)
 
 
@@ -132,7 +132,7 @@ def to_frames(rows: pa.Table) -> Iterator[tuple[bytes]]:
 
 
 def from_frames(batches: Iterable[pa.RecordBatch], schema: pa.Schema) -> Iterator[pa.RecordBatch]:
-    freeze_imports()
+    settle_imports()
     waiting: list[bytes] = []
     for batch in batches:
         for frame in batch.column(0).to_pylist():
