@@ -81,11 +81,11 @@ def empty_cache():
 
 
 @pytest.fixture
-def oasis(spark, capsys):
-    """Run a command on the shared session. Returns its status, stdout and stderr."""
+def oasis(spark, capsys, request):
+    """Run a command on the shared session, as a job if it tests a platform. Returns its status, stdout and stderr."""
 
     def run(*arguments):
-        status = main([str(argument) for argument in arguments], local=True)
+        status = main([str(argument) for argument in arguments], local=not is_platform_test(request.node))
         return status, *capsys.readouterr()
 
     return run

@@ -12,8 +12,8 @@ from oasis_spark.runtime.workers import settle_imports
 if __name__ == "__main__":
     sys.path[:] = [entry for entry in sys.path if not entry.endswith((".zip", ".jar"))]
     sys.path_importer_cache.clear()
-    importlib.import_module("pandas")  # which Arrow wants in every worker. Forked from here, they have it already
-    for name in ("pyspark.worker", "oasis_spark.runtime.packing"):
+    # Every worker wants these, and Arrow imports pandas. Forked from here, they have them already.
+    for name in ("pandas", "pyspark.worker", "oasis_spark.runtime.packing"):
         importlib.import_module(name)
     settle_imports()
     runpy.run_module("pyspark.daemon", run_name="__main__", alter_sys=True)

@@ -110,7 +110,7 @@ class Graph:
 
 
 def _members_frame(light: Buckets) -> DataFrame:
-    return light.frame(outputs.graph_members, {"member": T.StringType(), "cell": T.IntegerType()})
+    return light.frame(itemgetter("members"), {"member": T.StringType(), "cell": T.IntegerType()})
 
 
 def _scored(rows: DataFrame, source: EdgeTable, roster: Roster | None, config: Config) -> tuple[DataFrame, list[Check]]:

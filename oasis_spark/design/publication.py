@@ -78,13 +78,13 @@ def design_and_publish(request: Request, out: str, overwrite: bool, report: Call
             store.write(f"{slot.staged}/report.html", report(manifest).encode())
             slot.commit(to_json(manifest.to_dict()))
     run = Run(slot.run, manifest)
-    _update_catalog(request, run, list_runs(store, folder))
+    _update_catalog(request, run, store, folder)
     return run
 
 
-def _update_catalog(request: Request, run: Run, runs: list[Run]) -> None:
+def _update_catalog(request: Request, run: Run, store: HadoopStore, folder: str) -> None:
     prefix = request.config.output.catalog
-    if prefix and run.as_of == runs[-1].as_of and not catalog.has_copy(request.spark, run, prefix):
+    if prefix and run.as_of == list_runs(store, folder)[-1].as_of and not catalog.has_copy(request.spark, run, prefix):
         catalog.copy_run(request.spark, run, prefix)
 
 
@@ -97,5 +97,5 @@ def existing_run(request: Request, out: str) -> Run | None:
         history.require_same_experiment(run, request.config)
         progress.note(f"{run.path} has a run already, which is left as it is.")
         catalog.require_writable(request.spark, request.config)
-        _update_catalog(request, run, list_runs(store, folder))
+        _update_catalog(request, run, store, folder)
     return run

@@ -1,6 +1,7 @@
 """From the solver's answer to what each consumer is served, and the tables of a run."""
 
 from functools import partial
+from operator import itemgetter
 
 from pyspark.sql import DataFrame
 from pyspark.sql import functions as F
@@ -61,7 +62,9 @@ def run_tables(graph: Graph, targets: Targets, served: Buckets, producers: Bucke
         "members": _members_table(graph, targets),
         "edges": _edges_table(graph, targets, served),
         "boosts": served.frame(outputs.boosts, {"producer": _TEXT, "consumer": _TEXT, "boost": _NUMBER}, for_boosts),
-        "producers": producers.frame(outputs.producers, {"member": _TEXT, "arm": _TEXT, **exposures}, for_producers),
+        "producers": producers.frame(
+            itemgetter("producers"), {"member": _TEXT, "arm": _TEXT, **exposures}, for_producers
+        ),
     }
     if targets.pooling and config.compensation.new_edges:
         rule = NewEdgeRule(targets.pooling, graph.by_cell[POOL] / graph.size, jitter, *config.risk.new_edge_bounds)

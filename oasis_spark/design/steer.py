@@ -3,6 +3,7 @@
 import time
 from dataclasses import dataclass
 from functools import partial
+from operator import itemgetter
 
 import numpy as np
 from pyspark import Broadcast
@@ -116,7 +117,7 @@ def solve(graph: Graph, targets: Targets, partitions: int, cache: Cache, scratch
 
     if partitions == 1:
         solved = parts.map(partial(solving.solve_alone, fixed=size.fixed, plan=plan)).kept(cache)
-        outcome = solved.each(solving.outcome).collect()[0]
+        outcome = solved.each(itemgetter("outcome")).collect()[0]
         report(len(outcome.history), (outcome.objective - outcome.lower_bound) / outcome.objective_start)
         values = solved.only("values")
     else:

@@ -34,21 +34,22 @@ def roomy(rows: pa.Table) -> pa.Table:
     return rows.cast(pa.schema(fields))
 
 
-def slices(rows: pa.Table, most_bytes: int = BATCH_BYTES) -> Iterator[pa.Table]:
+def slices(rows: pa.Table) -> Iterator[pa.Table]:
     """By halves, since a few rows may hold most of the bytes."""
-    if len(rows) <= 1 or rows.nbytes <= most_bytes:
+    if len(rows) <= 1 or rows.nbytes <= BATCH_BYTES:
         yield rows
     else:
-        yield from slices(rows.slice(0, len(rows) // 2), most_bytes)
-        yield from slices(rows.slice(len(rows) // 2), most_bytes)
+        yield from slices(rows.slice(0, len(rows) // 2))
+        yield from slices(rows.slice(len(rows) // 2))
 
 
 def for_spark(rows: pa.Table, schema: pa.Schema) -> Iterator[pa.RecordBatch]:
+    if not len(rows):
+        return
     for part in slices(rows.select(schema.names)):
         # A slice of a large text column keeps its offsets, which may not fit in 32 bits until it is copied.
-        copied = [pa.concat_arrays(column.chunks) for column in part.columns] if len(part) else []
-        if copied:
-            yield from pa.table(copied, schema.names).cast(schema).to_batches()
+        copied = [pa.concat_arrays(column.chunks) for column in part.columns]
+        yield from pa.table(copied, schema.names).cast(schema).to_batches()
 
 
 def numbered(ids: Ids) -> tuple[Ints, pa.Array]:

@@ -4,7 +4,6 @@ import sys
 
 import pytest
 
-from oasis_spark.cli.main import main
 from oasis_spark.cli.session import local_settings
 from oasis_spark.cli.submitted import submitted_session
 from scripts.local_cluster import free_port
@@ -42,15 +41,6 @@ def spark(home, s3_port):
     session = submitted_session()
     yield session
     session.stop()
-
-
-@pytest.fixture
-def oasis(spark, capsys):
-    def run(*arguments):
-        status = main([str(argument) for argument in arguments], local=False)
-        return status, *capsys.readouterr()
-
-    return run
 
 
 @pytest.fixture(scope="session")

@@ -24,10 +24,6 @@ def graph_edges(bucket: Bucket) -> pa.Table:
     return _with_nulls(pa.concat_tables([bucket["edges"], bucket["pool"]]))
 
 
-def graph_members(bucket: Bucket) -> pa.Table:
-    return bucket["members"]
-
-
 def measured_pool(bucket: Bucket) -> pa.Table:
     return bucket["pool"].filter(is_measured(bucket["pool"]["producer_cell"].to_numpy()))
 
@@ -78,10 +74,6 @@ def with_served_exposure(bucket: Bucket, arms: list[str]) -> Contents:
     row = pc.index_in(steering["producer"], rows["producer"].combine_chunks()).to_numpy()
     served = np.maximum(rows["unsteered"].to_numpy() + sums_by(row, steering["added"].to_numpy(), len(rows)), 0.0)
     return {"producers": with_columns(rows, arm=_arm_names(rows["cell"].to_numpy(), arms), served=served)}
-
-
-def producers(bucket: Bucket) -> pa.Table:
-    return bucket["producers"]
 
 
 def exposure_bands(bucket: Bucket) -> Tally:

@@ -13,7 +13,7 @@ from oasis_spark.design.tasks.serving import Bounds
 from oasis_spark.design.tasks.variables import addresses, in_solver_order
 from oasis_spark.runtime.batches import by_number, columns, with_columns
 from oasis_spark.runtime.packing import TO, Bucket, Contents
-from oasis_spark.solver.loop import Outcome, Plan, advance, make_step, solve_whole
+from oasis_spark.solver.loop import Plan, advance, make_step, solve_whole
 from oasis_spark.solver.problem import Part
 
 Piece = tuple[int, Ints, Floats]  # a partition's number, positions in one slice of the producers, and values
@@ -32,10 +32,6 @@ def pack(bucket: Bucket, bounds: Bounds) -> Contents:
 def solve_alone(bucket: Bucket, fixed: float, plan: Plan) -> Contents:
     x, outcome = solve_whole(bucket["part"], bucket["vector"][1], fixed, plan)
     return {"values": with_columns(bucket["addresses"], x=x), "outcome": outcome}
-
-
-def outcome(bucket: Bucket) -> Outcome:
-    return bucket["outcome"]
 
 
 def step(bucket: Bucket, residual: Floats, momentum: float, plan: Plan) -> Contents:
