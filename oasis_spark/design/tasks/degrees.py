@@ -3,7 +3,7 @@
 import numpy as np
 import pyarrow as pa
 
-from oasis_spark.design.tasks.merging import pair_keys, run_starts
+from oasis_spark.design.tasks.merging import distinct_codes, pair_keys, run_starts
 from oasis_spark.runtime.batches import by_number, numbered, sums_by, with_columns
 from oasis_spark.runtime.packing import TO, Bucket, Contents
 
@@ -17,11 +17,12 @@ def count(bucket: Bucket) -> Contents:
     if "pairs" not in bucket:
         return {}
     pairs = bucket["pairs"]
-    (own, own_ids), (other, other_ids) = numbered(pairs["own"]), numbered(pairs["other"])
+    both, (own, own_ids) = "other_home" in pairs.column_names, numbered(pairs["own"])
+    other, other_ids = numbered(pairs["other"]) if both else (distinct_codes(pairs["other"]), ())
     keys = np.sort(pair_keys(own, other))
     keys = keys[run_starts(keys)]
     found = {"degrees": pa.table({"id": own_ids, "degree": np.bincount(keys >> 32)})}
-    if "other_home" in pairs.column_names:
+    if both:
         home = by_number(other, pairs["other_home"].to_numpy(), len(other_ids))
         found["parts"] = pa.table({"id": other_ids, "degree": np.bincount(keys & 0xFFFFFFFF), TO: home})
     return found
