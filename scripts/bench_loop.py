@@ -1,11 +1,23 @@
-"""The solver's loop over several Spark partitions against the same problem in one, with bounds that bind."""
+"""The solver's loop over several Spark partitions against the same problem in one, with bounds that bind.
+
+The edges are read once. Each time is that of the manifest's `solver.seconds`, in workers that have loaded the solver.
+"""
 
 import argparse
-import json
-import shutil
+from dataclasses import replace
 from pathlib import Path
 
-from bench_data import timed, write_edges, write_settings
+from bench_data import write_edges, write_settings
+
+from oasis_spark.api import load_config
+from oasis_spark.api.arguments import as_request
+from oasis_spark.cli.session import local_session
+from oasis_spark.design.graph import read_graph
+from oasis_spark.design.serve import served_pool
+from oasis_spark.design.steer import solve
+from oasis_spark.design.summary import summarise_moves
+from oasis_spark.design.targets import exposure_targets
+from oasis_spark.runtime.cache import Cache
 
 parser = argparse.ArgumentParser(description=__doc__)
 parser.add_argument("methods", nargs="*", default=["projection", "osqp"])
@@ -15,24 +27,27 @@ parser.add_argument("--partitions", type=int, default=8)
 given = parser.parse_args()
 work = given.work.resolve()
 
-inputs = ["--config", write_settings(work), "--edges", write_edges(work, given.edges, given.edges // 100)]
 shares = [f"arms.{arm}.{group}" for arm in (0, 1) for group in ("measured=0.24", "shadow=0.005")]
-overrides = [*shares, "compensation.share=0.5", "risk.r_max=3"]
-print("| Solver | Partitions | Variables | Iterations | Seconds | Over one partition | At a bound | Objective |")
-for method in given.methods:
-    seconds = []
-    for partitions in (1, given.partitions):
-        shutil.rmtree(work / "loop", ignore_errors=True)
-        options = [
-            f"--set={each}" for each in (*overrides, f"solver.method={method}", f"solver.partitions={partitions}")
-        ]
-        timed("-m", "oasis_spark", "design", *inputs, *options, "--as-of", "2026-03-02", "--out", work / "loop")
-        manifest = json.loads((work / "loop" / "2026-03-02" / "manifest.json").read_text())
-        solver, at_bound = manifest["solver"], manifest["moves"]["at_bound"]
-        seconds.append(solver["seconds"])
-        print(
-            f"| {method} | {partitions} | {solver['variables']:,} | {solver['iterations']} | {seconds[-1]:.1f} |"
-            f" {seconds[-1] / seconds[0]:.2f} | {(at_bound['r_min'] + at_bound['r_max']) / solver['variables']:.0%} |"
-            f" {solver['objective']:,.1f} of {solver['objective_start']:,.1f} |",
-            flush=True,
-        )
+overrides = [*shares, "compensation.share=0.5", "risk.r_max=3", "risk.s_min=0.97", "risk.s_max=1.03"]
+settings, edges = write_settings(work), write_edges(work, given.edges, given.edges // 100)
+with Cache() as cache:
+    graph = read_graph(as_request(local_session(), edges, None, load_config(settings, overrides), None), cache)
+    targets = exposure_targets(graph, cache)
+    print(f"{targets.size.variables:,} variables, of {graph.compensating:,} consumers")
+    print("| Solver | Partitions | Iterations | Seconds | Over one partition | Objective | At each bound |")
+    with Cache() as own:
+        warm_up = load_config(settings, [*overrides, "solver.method=projection", "solver.max_iterations=1"])
+        solve(replace(graph, config=warm_up), targets, given.partitions, own, None)
+    for method in given.methods:
+        graph, seconds = replace(graph, config=load_config(settings, [*overrides, f"solver.method={method}"])), []
+        for partitions in (1, given.partitions):
+            with Cache() as own:
+                solution = solve(graph, targets, partitions, own, None)
+                moves, _ = summarise_moves(served_pool(graph, targets, solution.values))
+            outcome, seconds = solution.outcome, [*seconds, solution.seconds]
+            print(
+                f"| {method} | {partitions} | {len(outcome.history)} | {seconds[-1]:.1f} |"
+                f" {seconds[-1] / seconds[0]:.2f} | {outcome.objective:,.1f} of {outcome.objective_start:,.1f} |"
+                f" {moves.at_bound} |",
+                flush=True,
+            )
