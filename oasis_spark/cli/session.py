@@ -58,6 +58,7 @@ def local_settings() -> dict[str, str]:
         "spark.driver.bindAddress": "127.0.0.1",
         "spark.driver.extraJavaOptions": f"-Dlog4j2.configurationFile={logging} {_JVM_OPTIONS}",
         "spark.sql.artifact.isolation.enabled": "false",  # it sends every class look-up to the driver
+        "spark.sql.icu.caseMappings.enabled": "false",  # the first lower() would spend seconds on loading them
         "spark.sql.codegen.cache.maxEntries": "1000",
         "spark.sql.inMemoryColumnarStorage.compressed": "false",
         "spark.sql.execution.arrow.maxRecordsPerBatch": "50000",

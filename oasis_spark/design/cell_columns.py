@@ -32,7 +32,9 @@ def cell_of(config: Config, group: Column, arm: Column) -> Column:
     """The inverse of `group_name` and `arm_name`. Null for a group or an arm that is not known."""
     index = F.when(arm.isNull(), F.lit(None).cast("int"))
     for k, name in enumerate(config.arm_names):
-        index = index.when((arm == name) | (F.lower(arm) == name.strip().lower()), k)
+        index = index.when(arm == name, k)
+    for k, name in enumerate(config.arm_names):  # last, since Spark 4 takes seconds over its first lower()
+        index = index.when(F.lower(arm) == name.strip().lower(), k)
     return (
         F.when(group == "measured", measured_cell(index))
         .when(group == "shadow", shadow_cell(index))

@@ -13,12 +13,16 @@ def member_text(config: Config, raw: Column, side: str) -> Column:
     return F.concat(F.lit(f"{side[0]}:"), text) if config.edges.bipartite else text
 
 
+def plain_id(config: Config, member: Column) -> Column:
+    """The inverse of `member_text`."""
+    return F.substring(member, len("p:") + 1, 2**31 - 1) if config.edges.bipartite else member
+
+
 def on_side(config: Config, members: DataFrame, side: str) -> DataFrame:
-    """The inverse of `member_text`: those who can be on that side, with their plain id in a column of its name."""
-    member, prefix = F.col("member"), f"{side[0]}:"
-    if not config.edges.bipartite:
-        return members.withColumn(side, member)
-    return members.where(member.startswith(prefix)).withColumn(side, F.regexp_replace(member, f"^{prefix}", ""))
+    """Those who can be on that side, with their plain id in a column of its name."""
+    if config.edges.bipartite:
+        members = members.where(F.col("member").startswith(f"{side[0]}:"))
+    return members.withColumn(side, plain_id(config, F.col("member")))
 
 
 def side_check(config: Config, member: Column) -> list[Check]:

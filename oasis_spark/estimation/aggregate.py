@@ -12,8 +12,8 @@ from oasis_spark.design.hashing import jitter_draw, uniform
 from oasis_spark.estimation import tasks
 from oasis_spark.estimation.census import Census
 from oasis_spark.estimation.experiment import Experiment
-from oasis_spark.estimation.exposure import DOSE_COLUMNS, EXPOSURE_COLUMNS
 from oasis_spark.estimation.inputs import Inputs
+from oasis_spark.estimation.tasks import DOSE_COLUMNS, EXPOSURE_COLUMNS
 from oasis_spark.inference.encoder import SAMPLE_MEMBERS, Encoder
 from oasis_spark.inference.members import Members
 from oasis_spark.inference.sums import Sums, size_in_bytes
@@ -44,7 +44,7 @@ def join_members(people: DataFrame, exposures: DataFrame, inputs: Inputs) -> Dat
     side = member.startswith("c:").cast("int") if experiment.config.edges.bipartite else F.lit(0)
     jitter = jitter_draw(experiment.config, member) if experiment.jittered else F.lit(0.0)
     return (
-        people.join(exposures, "member", "left")
+        people.join(exposures.hint("shuffle_hash"), "member", "left")
         .join(summed.hint("shuffle_hash"), "member", "full")
         .withColumns({"side": side, "chance": uniform("sample", member)})
         .withColumn("jitter", F.when(is_measured(F.col("cell")), jitter).otherwise(0.0))

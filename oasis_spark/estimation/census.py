@@ -28,7 +28,7 @@ class Census:
     ranges: list[ExposureRange]  # for each arm
     has_values: Flags  # (sides, values)
     extremes: Floats  # (sides, 2, values): the least and the greatest of any member
-    repeated: list[str]  # the values that some member has on several rows
+    repeated_booleans: list[str]  # the columns of true and false that some member has on several rows
     with_traits: int
     feedback_rows: int  # whose producer is in the population
     empty_cells: dict[str, int]
@@ -41,6 +41,7 @@ class Census:
 def take_census(members: DataFrame, responses: Responses, experiment: Experiment) -> Census:
     names = responses.roles.values
     values = [F.coalesce(f"value_{k}", F.lit(0.0)) for k in range(len(names))]
+    booleans = [k for k, name in enumerate(names) if responses.is_boolean(name)]
     exposure = F.when(F.col("children") > 0, F.coalesce("exposure", F.lit(0.0)))
     rows = (
         members.groupBy("side", "cell")
@@ -53,7 +54,7 @@ def take_census(members: DataFrame, responses: Responses, experiment: Experiment
             F.count("has_traits").alias("with_traits"),
             *(F.min(value).alias(f"least_value_{k}") for k, value in enumerate(values)),
             *(F.max(value).alias(f"greatest_value_{k}") for k, value in enumerate(values)),
-            *(F.max(f"filled_{k}").alias(f"most_filled_{k}") for k in range(len(names))),
+            *(F.max(f"filled_{k}").alias(f"most_filled_{k}") for k in booleans),
             F.min(exposure).alias("low"),
             F.max(exposure).alias("high"),
             *(
@@ -101,7 +102,7 @@ def take_census(members: DataFrame, responses: Responses, experiment: Experiment
                 for end, pick in (("least", min), ("greatest", max))
             ]
         ).transpose(2, 0, 1),
-        repeated=[name for k, name in enumerate(names) if table(f"most_filled_{k}").max() > 1],
+        repeated_booleans=[names[k] for k in booleans if table(f"most_filled_{k}").max() > 1],
         with_traits=int(table("with_traits").sum()),
         feedback_rows=int(table("feedback_rows").sum()),
         empty_cells={

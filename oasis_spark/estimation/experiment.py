@@ -69,11 +69,6 @@ class Experiment:
     def _has_dotted_ids(self) -> bool:
         return bool(self.periods[0].members.where(F.col("member").contains(".")).take(1))
 
-    def longest_id(self) -> int:
-        """In bytes. This takes a pass over every run's members."""
-        everyone = stacked([period.members.select("member") for period in self.periods])
-        return everyone.agg(F.max(F.octet_length("member"))).collect()[0][0]
-
     def id_text(self, table: InputTable, name: str, required: bool = True) -> Value:
         """A column's ids as the design spells them. If none of its own has a point, 42.0 is certainly 42."""
         value = table.id(name, required)

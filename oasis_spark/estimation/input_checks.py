@@ -54,8 +54,7 @@ def _unmatched_ids(inputs: Inputs, census: Census, delivery: Delivery | None) ->
 
 
 def _summed_booleans(inputs: Inputs, census: Census) -> list[Notice]:
-    responses = inputs.responses
-    summed = [name for name in census.repeated if responses.is_boolean(name) and name not in responses.roles.aggregates]
+    summed = [name for name in census.repeated_booleans if name not in inputs.responses.roles.aggregates]
     if not summed:
         return []
     message = (

@@ -2,7 +2,7 @@
 
 from contextlib import ExitStack
 
-from pyspark.sql import DataFrame, SparkSession
+from pyspark.sql import SparkSession
 from pyspark.sql import functions as F
 
 from oasis_spark import progress
@@ -16,8 +16,7 @@ from oasis_spark.estimation.coverage import check_coverage
 from oasis_spark.estimation.diagnostics import Diagnostics
 from oasis_spark.estimation.experiment import Experiment
 from oasis_spark.estimation.exposure import exposures
-from oasis_spark.estimation.feedback import Feedback
-from oasis_spark.estimation.inputs import Inputs, read_inputs
+from oasis_spark.estimation.inputs import read_inputs
 from oasis_spark.estimation.received import observe_feedback
 from oasis_spark.estimation.serving import compare_with_design
 from oasis_spark.inference.effects import Effect
@@ -31,14 +30,6 @@ from oasis_spark.tables.reader import Source
 STILL = 0.02  # up to this share of feedback on new pairs, the design's edges describe the experiment
 
 
-def _population_feedback(inputs: Inputs, feedback: Feedback) -> tuple[DataFrame, DataFrame]:
-    """The pairs that have positive feedback and a producer in the population, and that population by `producer`."""
-    experiment = inputs.experiment
-    people = on_side(experiment.config, inputs.population.members.select("member", "cell", "unit"), "producer")
-    positive = feedback.pairs.where(F.col("feedback") > 0).select("producer", "consumer", "feedback")
-    return positive.join(look_up(people, sum(experiment.arm_sizes)), "producer", "inner"), people
-
-
 def estimate(
     spark: SparkSession, experiment: Experiment, responses: Source, feedback: Source | None, traits: Source | None
 ) -> tuple[list[Effect], Diagnostics]:
@@ -47,18 +38,18 @@ def estimate(
         progress.stage("Reading the responses and the feedback")
         inputs = read_inputs(spark, experiment, responses, feedback, traits, cache)
         experiment = inputs.experiment
-        limits.enter_context(
-            bounded_batches(spark, lambda: 2 * max(experiment.longest_id(), inputs.population.longest_id))
-        )
+        limits.enter_context(bounded_batches(spark, inputs.population.longest_id))
         progress.stage("Working out each member's exposure")
         people = inputs.population.members
         if inputs.feedback:
-            pairs, producers = _population_feedback(inputs, inputs.feedback)
+            pairs = inputs.feedback.pairs.where(F.col("feedback") > 0).select("producer", "consumer", "feedback")
+            producers = on_side(config, people.select("member", "cell", "unit"), "producer")
             delivery = compare_with_design(pairs, producers, experiment)
             if experiment.pilot or delivery.new_share > STILL:
+                pairs = pairs.join(look_up(producers, sum(experiment.arm_sizes)), "producer", "inner")
                 observed = observe_feedback(pairs, experiment, cache)
                 people = people.join(observed.by_producer, "member", "left")
-        by_producer, curves_fitted = exposures(experiment, inputs.feedback, observed is not None)
+        by_producer, curves_fitted = exposures(inputs, observed is not None)
         members = cache.keep(join_members(people, by_producer, inputs))
         census = take_census(members, inputs.responses, experiment)
         coverage = check_coverage(census, config.arm_names, inputs.responses.table.label, feedback is not None)

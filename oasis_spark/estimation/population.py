@@ -4,6 +4,7 @@ Who turns up, and with what degree, can be an effect of the treatment. So they a
 """
 
 from dataclasses import dataclass
+from functools import cached_property
 
 from pyspark.sql import DataFrame, SparkSession
 from pyspark.sql import functions as F
@@ -24,7 +25,11 @@ class Population:
     members: DataFrame  # member, cell, unit (the cluster, or else the member), degree, traits_0, traits_1, …
     traits: list[str]  # their names
     warnings: list[Notice]
-    longest_id: int = 0  # in bytes, if they were listed apart from the design
+
+    @cached_property
+    def longest_id(self) -> int:
+        """In bytes. No longer one is sent to Python."""
+        return self.members.agg(F.max(F.octet_length("member"))).collect()[0][0] or 0
 
 
 def read_population(spark: SparkSession, experiment: Experiment, cache: Cache) -> Population:
@@ -43,14 +48,14 @@ def read_population(spark: SparkSession, experiment: Experiment, cache: Cache) -
     if source is None and experiment.pilot and experiment.folder and store_for(spark).exists(assigned):
         source = assigned
     if source is None and not experiment.pilot:
-        return Population(first, traits, [])
+        return Population(cache.keep(first), traits, [])
     if source is None:
         message = (
             "The members analysed are those of the first run, whose window the pilot had already touched. Set"
             " estimate.population to the members from before the pilot, or run oasis assign into the experiment's"
             " folder."
         )
-        return Population(first, traits, [Notice("population_after_pilot", message)])
+        return Population(cache.keep(first), traits, [Notice("population_after_pilot", message)])
 
     roster, kind = read_roster(spark, source, config, cache), experiment.first.assignment
     if (kind.table and not roster.has_groups) or (kind.clusters and not roster.has_clusters):
@@ -60,7 +65,7 @@ def read_population(spark: SparkSession, experiment: Experiment, cache: Cache) -
         _require_the_designs_groups(everyone, experiment, source)
     listed = everyone.where(in_arm(F.col("cell"))).select("member", "cell", unit)
     members = listed.join(first.drop("cell", "unit"), "member", "left").fillna(0.0)
-    return Population(members, traits, list(roster.warnings), roster.most_bytes)
+    return Population(cache.keep(members), traits, list(roster.warnings))
 
 
 def _require_the_designs_groups(listed: DataFrame, experiment: Experiment, source: str) -> None:

@@ -69,7 +69,7 @@ def compare_with_design(pairs: DataFrame, population: DataFrame, experiment: Exp
             ),
         )
     )
-    measured = population.select("producer", is_measured(F.col("cell")).alias("measured"))
+    measured = population.where(sampled).select("producer", is_measured(F.col("cell")).alias("measured"))
     rows = by_producer.join(measured, "producer", "inner").join(_new_edge_factors(experiment), "producer", "left")
     sample = collect(rows.drop("producer").fillna(0.0, ["excess"]))
     return _delivery({name: np.asarray(sample[name]) for name in sample.column_names}, experiment)

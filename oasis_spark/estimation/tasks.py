@@ -7,6 +7,7 @@ from typing import Any, TypeAlias
 
 import numpy as np
 import pyarrow as pa
+import pyarrow.compute as pc
 from threadpoolctl import threadpool_limits
 
 from oasis_spark.arrays import Floats
@@ -16,7 +17,7 @@ from oasis_spark.inference.feedback import Curve, EdgeRows
 from oasis_spark.inference.marginals import FEEDBACK_TERMS, FeedbackPairs, Received, Weighting
 from oasis_spark.inference.members import Members
 from oasis_spark.inference.sums import Sums
-from oasis_spark.runtime.batches import for_spark, gathered, matrix, numbered, whole_groups
+from oasis_spark.runtime.batches import columns, for_spark, gathered, matrix, numbered, sums_by, whole_groups
 
 Rows: TypeAlias = pa.Table | pa.RecordBatch
 _MEMBERS_AT_ONCE = 200_000
@@ -25,6 +26,10 @@ _PAIRS_AT_ONCE = 500_000
 
 def dose_column(name: str) -> str:
     return f"dose_{name}"
+
+
+DOSE_COLUMNS = [dose_column(name) for name in DOSES]
+EXPOSURE_COLUMNS = ["exposure", "children", "arm_children", "arm_exposure", "arm_squares"]
 
 
 def _received_widths(arms: int) -> dict[str, int]:
@@ -53,22 +58,49 @@ def members(rows: Rows) -> Members:
     return Members(**arrays)
 
 
-def add_doses(
-    batches: Iterable[pa.RecordBatch], curves: list[Curve | None], shares: Floats, kept: list[str]
+def _edge_doses(batch: pa.RecordBatch, curves: list[Curve | None] | None, shares: Floats) -> dict[str, Floats]:
+    """After a pilot there are no `curves`, and no score but the one that was served."""
+    if curves is None:
+        return dict.fromkeys(DOSES, np.asarray(batch["strength"]) * np.asarray(batch["served"]))
+    rows, producer_arm, direction = edge_rows(batch), np.asarray(batch["producer_arm"]), np.asarray(batch["direction"])
+    doses = {name: np.empty(len(batch)) for name in DOSES}
+    for arm, curve in enumerate(curves):
+        mine = np.flatnonzero(producer_arm == arm)
+        found = edge_doses(rows[mine], curve, arm, shares, direction[mine])
+        for name, column in doses.items():
+            column[mine] = getattr(found, name)
+    return doses
+
+
+def _by_producer(rows: pa.Table) -> pa.Table:
+    """From rows in which those of a pair lie together."""
+    producer, ids = numbered(rows["producer"])
+    pair, within, served = columns(rows, "pair", "within", dose_column("served"))
+    first = np.flatnonzero(np.r_[True, (pair[1:] != pair[:-1]) | (producer[1:] != producer[:-1])])
+    exposure, within = np.add.reduceat(served, first), within[first]
+    by_pair = exposure, np.ones(len(first)), within, within * exposure, within * exposure**2
+    sums = [sums_by(producer[first], column, len(ids)) for column in by_pair]
+    sums += [sums_by(producer, column, len(ids)) for column in columns(rows, *DOSE_COLUMNS)]
+    return pa.table([ids, *sums], ["producer", *EXPOSURE_COLUMNS, *DOSE_COLUMNS])
+
+
+def sum_exposures(
+    batches: Iterable[pa.RecordBatch], curves: list[Curve | None] | None, shares: Floats
 ) -> Iterator[pa.RecordBatch]:
+    """From edges sorted by `pair`, parts of their producers' sums. Exposure is here what the design expects."""
+
+    def with_doses(batch: pa.RecordBatch) -> pa.RecordBatch:
+        weight, within = np.asarray(batch["weight"]), pc.equal(batch["producer_arm"], batch["consumer_arm"])
+        doses = {dose_column(name): weight * dose for name, dose in _edge_doses(batch, curves, shares).items()}
+        return pa.RecordBatch.from_pydict(
+            {"producer": batch["producer"], "pair": batch["pair"], "within": within} | doses
+        )
+
+    sums = [(name, pa.float64()) for name in (*EXPOSURE_COLUMNS, *DOSE_COLUMNS)]
+    schema = pa.schema([("producer", pa.string()), *sums])
     with threadpool_limits(1):
-        for batch in batches:
-            rows = edge_rows(batch)
-            producer_arm, direction = np.asarray(batch["producer_arm"]), np.asarray(batch["direction"])
-            doses = {name: np.empty(len(batch)) for name in DOSES}
-            for arm, curve in enumerate(curves):
-                mine = np.flatnonzero(producer_arm == arm)
-                found = edge_doses(rows[mine], curve, arm, shares, direction[mine])
-                for name, column in doses.items():
-                    column[mine] = getattr(found, name)
-            weight = np.asarray(batch["weight"])
-            weighted = {dose_column(name): column * weight for name, column in doses.items()}
-            yield pa.RecordBatch.from_pydict({name: batch[name] for name in kept} | weighted)
+        for rows in whole_groups(map(with_doses, batches), "pair", _PAIRS_AT_ONCE):
+            yield from for_spark(_by_producer(rows), schema)
 
 
 def weigh_feedback(batches: Iterable[pa.RecordBatch], weighting: Weighting) -> Iterator[pa.RecordBatch]:
@@ -84,8 +116,8 @@ def weigh_feedback(batches: Iterable[pa.RecordBatch], weighting: Weighting) -> I
             pairs, count = FeedbackPairs(producer, *others), len(ids)
             received, crossings = weighting.received(pairs, count), weighting.crossings(pairs, count)
             total = total + crossings if total else crossings
-            columns = np.column_stack([getattr(received, field.name) for field in fields(received)]).T
-            yield from for_spark(pa.table([ids, *columns, pa.nulls(count, pa.binary())], schema.names), schema)
+            figures = np.column_stack([getattr(received, field.name) for field in fields(received)]).T
+            yield from for_spark(pa.table([ids, *figures, pa.nulls(count, pa.binary())], schema.names), schema)
     if total:
         yield pa.RecordBatch.from_pylist([{"consumer_sums": pickle.dumps(total.summed())}], schema)
 

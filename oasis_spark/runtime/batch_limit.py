@@ -1,6 +1,6 @@
 """Keeps the batches that Spark hands to Python under Arrow's limit, which is 1 GiB a column on Spark 3.5."""
 
-from collections.abc import Callable, Iterator
+from collections.abc import Iterator
 from contextlib import contextmanager
 
 from pyspark.sql import SparkSession
@@ -10,23 +10,27 @@ from oasis_spark.runtime.packing import FRAME_BYTES
 
 _ROWS, _BYTES = "spark.sql.execution.arrow.maxRecordsPerBatch", "spark.sql.execution.arrow.maxBytesPerBatch"
 MOST_BYTES = 500_000_000
+_UNCOUNTED = 2**31 - 1  # as a limit in bytes, this spares Spark from counting them
 
 
 @contextmanager
-def bounded_batches(spark: SparkSession, widest_row: Callable[[], int] = lambda: 0) -> Iterator[None]:
+def bounded_batches(spark: SparkSession, widest_row: int | None = None) -> Iterator[None]:
     """Lowers the session's rows in a batch for a while, if its own settings would let such rows pass the limit.
 
     Rows are taken to be at least as wide as the frames that packed tables and zipped text travel in.
-    Spark 4 also has a limit in bytes. Where that is in force, nobody need find out how wide a row can be.
+    Spark 4 also has a limit in bytes, for which it measures the batch again after every row. That nearly doubles the
+    cost of sending one, so it is turned off where the widest row is known.
     """
-    before = str(spark.conf.get(_ROWS))
-    by_bytes = not spark.version.startswith("3.") and 0 < size_in_bytes(str(spark.conf.get(_BYTES))) <= MOST_BYTES
-    most = None if by_bytes else max(MOST_BYTES // max(widest_row(), FRAME_BYTES), 1)
-    if most is None or 0 < int(before) <= most:
-        yield
-        return
-    spark.conf.set(_ROWS, min(most, 10_000))
+    before = {key: str(spark.conf.get(key)) for key in ([_ROWS] if spark.version.startswith("3.") else [_ROWS, _BYTES])}
+    wanted = {_BYTES: _UNCOUNTED} if _BYTES in before and widest_row is not None else {}
+    by_bytes = widest_row is None and 0 < size_in_bytes(before.get(_BYTES, "")) <= MOST_BYTES
+    most = max(MOST_BYTES // max(widest_row or 0, FRAME_BYTES), 1)
+    if not by_bytes and not 0 < int(before[_ROWS]) <= most:
+        wanted[_ROWS] = min(most, 10_000)
+    for key, value in wanted.items():
+        spark.conf.set(key, value)
     try:
         yield
     finally:
-        spark.conf.set(_ROWS, before)
+        for key in wanted:
+            spark.conf.set(key, before[key])

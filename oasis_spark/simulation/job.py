@@ -120,7 +120,7 @@ def rehearsal(request: Request, repeats: int) -> tuple[list[Performance], list[N
         progress.stage("Reading and checking the edges")
         graph = read_graph(replace(request, config=full), cache, everything=True)
         widest = graph.layout.most_bytes + 2 * (graph.roster.most_bytes if graph.roster else 0)
-        limits.enter_context(bounded_batches(request.spark, lambda: widest))
+        limits.enter_context(bounded_batches(request.spark, widest))
         share = settings.max_edges / max(graph.counts.edges, graph.roster.size if graph.roster else 0)
         rows, notices = _network_rows(graph, share), list(graph.warnings)
         config, notes = _with_new_share(config, graph)

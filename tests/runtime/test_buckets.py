@@ -14,6 +14,7 @@ from oasis_spark.runtime import batch_limit, batches, buckets, packing
 from oasis_spark.runtime.buckets import Buckets
 from tests.support import config, spark_conf
 
+IN_BYTES = "spark.sql.execution.arrow.maxBytesPerBatch"
 NO_LIMITS = {"execution_arrow_maxRecordsPerBatch": 0}
 
 
@@ -65,11 +66,12 @@ def test_the_sessions_batches_are_lowered_for_wide_rows_and_then_restored(spark)
     def sizes(found):
         return (pa.record_batch([[len(batch)]], ["rows"]) for batch in found)
 
-    in_bytes = {} if spark.version.startswith("3.") else {"execution_arrow_maxBytesPerBatch": 2**31 - 1}
-    with spark_conf(spark, **NO_LIMITS, **in_bytes):
-        with batch_limit.bounded_batches(spark, lambda: batch_limit.MOST_BYTES // 7):
+    with spark_conf(spark, **NO_LIMITS):
+        before = spark.version.startswith("3.") or spark.conf.get(IN_BYTES)
+        with batch_limit.bounded_batches(spark, batch_limit.MOST_BYTES // 7):
             assert spark.range(0, 21, 1, 1).mapInArrow(sizes, "rows long").toPandas().rows.tolist() == [7, 7, 7]
         assert spark.conf.get("spark.sql.execution.arrow.maxRecordsPerBatch") == "0"
+        assert spark.version.startswith("3.") or spark.conf.get(IN_BYTES) == before
 
 
 @pytest.mark.smoke
