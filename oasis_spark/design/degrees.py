@@ -10,7 +10,7 @@ from oasis_spark.design.row_kinds import RowKind
 from oasis_spark.design.tasks import degrees
 from oasis_spark.runtime.buckets import Buckets
 from oasis_spark.runtime.cache import Cache
-from oasis_spark.runtime.driver import look_up
+from oasis_spark.runtime.driver import broadcast_if_small
 from oasis_spark.runtime.packing import TO
 
 _ENDS = {"producer_degree": (PRODUCER, CONSUMER), "consumer_degree": (CONSUMER, PRODUCER)}
@@ -33,5 +33,5 @@ def with_degrees(source: EdgeTable, layout: Layout, cache: Cache) -> DataFrame:
             found = counted.only("parts").sent(layout.buckets).map(degrees.add_parts).kept(cache)
         table = found.frame(degrees.table, {"id": rows.schema[end].dataType, "degree": LongType()})
         size = found.total(degrees.size)["ids"]
-        rows = rows.join(look_up(table.toDF(end, name), size, layout.mean_bytes), end, "left")
+        rows = rows.join(broadcast_if_small(table.toDF(end, name), size, layout.mean_bytes), end, "left")
     return rows

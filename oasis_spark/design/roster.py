@@ -12,7 +12,7 @@ from oasis_spark.design.hashing import assignment_hash, cell_of_hash, hashed_cel
 from oasis_spark.design.ids import side_check
 from oasis_spark.errors import InputError, Notice, counted
 from oasis_spark.runtime.cache import Cache
-from oasis_spark.runtime.driver import look_up
+from oasis_spark.runtime.driver import broadcast_if_small
 from oasis_spark.tables.reader import Source, read_table
 from oasis_spark.tables.sniff import Expect, fold
 from oasis_spark.tables.spellings import NULLS
@@ -101,7 +101,9 @@ def with_cell(frame: DataFrame, member: Column, roster: Roster | None, config: C
     cell, cluster = cell_of_hash(config, F.col(f"{prefix}hash")), F.lit(None).cast("string")
     if roster and (roster.has_groups or roster.has_clusters):
         listed = roster.frame.toDF(*_LISTED)
-        frame = frame.join(look_up(listed, roster.size, roster.mean_bytes), member == F.col(_LISTED[0]), "left")
+        frame = frame.join(
+            broadcast_if_small(listed, roster.size, roster.mean_bytes), member == F.col(_LISTED[0]), "left"
+        )
         unit = F.coalesce(_LISTED[2], member)
         cell = F.coalesce(_LISTED[1], F.lit(REST)) if roster.has_groups else hashed_cell(config, unit)
         cluster = unit if roster.has_clusters else cluster

@@ -1,5 +1,7 @@
 """Each arm's feedback curve, fitted on the driver from a sample of edges whose size is bounded."""
 
+from concurrent.futures import ThreadPoolExecutor
+
 import numpy as np
 from pyspark.sql import Column, DataFrame
 from pyspark.sql import functions as F
@@ -9,6 +11,7 @@ from oasis_spark.design.hashing import hashed
 from oasis_spark.estimation import tasks
 from oasis_spark.estimation.experiment import Experiment
 from oasis_spark.inference.feedback import Curve, curve_sample_size
+from oasis_spark.runtime.batches import columns, look_up
 from oasis_spark.runtime.driver import collect, require_driver_memory
 
 
@@ -44,12 +47,16 @@ def fit_curves(edges: DataFrame, feedback: DataFrame, experiment: Experiment) ->
         size = int(sum(map(min, _sample_sizes(experiment))) * len(experiment.periods))
         cure = ", or lower estimate.curve_edges"
         require_driver_memory(edges.sparkSession, 8 * len(edges.columns) * size, "The feedback curve's sample", cure)
-    delivered = feedback.where(is_sampled(experiment)).select("producer", "consumer", "feedback")
-    sampled = edges.where(is_sampled(experiment)).join(delivered, ["producer", "consumer"], "left")
-    sample = collect(
-        sampled.withColumn("pair", F.xxhash64("producer", "consumer")).drop("producer", "consumer").fillna(0.0)
-    )
-    rows, arms = tasks.edge_rows(sample), np.asarray(sample["producer_arm"])
-    pair, weight, amount = (np.asarray(sample[name]) for name in ("pair", "weight", "feedback"))
-    masks = [arms == arm for arm in range(len(experiment.config.arms))]
-    return [Curve.fit(rows[mine], pair[mine], weight[mine], amount[mine]) for mine in masks]
+    sampled, key = is_sampled(experiment), F.xxhash64("producer", "consumer").alias("pair")
+    sample = collect(edges.where(sampled).select("*", key).drop("producer", "consumer", "consumer_cell"))
+    # Matched here, since a join would shuffle the sample.
+    delivered = collect(feedback.where(sampled & (F.col("feedback") > 0)).select(key, "feedback"))
+    amount = look_up(sample["pair"], delivered, "pair")["feedback"].fill_null(0.0).to_numpy()
+    rows, (arms, pair, weight) = tasks.edge_rows(sample), columns(sample, "producer_arm", "pair", "weight")
+
+    def fit(arm: int) -> Curve | None:
+        mine = np.flatnonzero(arms == arm)
+        return Curve.fit(rows[mine], pair[mine], weight[mine], amount[mine])
+
+    with ThreadPoolExecutor(2) as threads:
+        return list(threads.map(fit, range(len(experiment.config.arms))))

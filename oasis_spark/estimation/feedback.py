@@ -13,7 +13,7 @@ from oasis_spark.estimation.member_rows import SIDES
 from oasis_spark.estimation.period import InPeriod, keep_period, window_of
 from oasis_spark.estimation.roles import examined
 from oasis_spark.runtime.cache import Cache
-from oasis_spark.runtime.driver import look_up
+from oasis_spark.runtime.driver import broadcast_if_small
 from oasis_spark.tables.reader import Source, read_table
 from oasis_spark.tables.samples import text_columns
 from oasis_spark.tables.sniff import Expect
@@ -55,7 +55,7 @@ def read_feedback(spark: SparkSession, source: Source, experiment: Experiment, c
         member = member_text(config, F.col(side), side)
         arm = experiment.arm_of(member)
         if arm is None:
-            arms = look_up(experiment.everyone_in_arms(), sum(experiment.arm_sizes))
+            arms = broadcast_if_small(experiment.everyone_in_arms(), sum(experiment.arm_sizes))
             rows, arm = (
                 rows.join(arms, member == arms["member"], "left").drop("member"),
                 F.coalesce("arm", F.lit(NO_ARM)),

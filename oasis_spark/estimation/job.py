@@ -24,7 +24,7 @@ from oasis_spark.inference.plan import AnalysisPlan
 from oasis_spark.inference.readout import read_out
 from oasis_spark.runtime.batch_limit import bounded_batches
 from oasis_spark.runtime.cache import Cache
-from oasis_spark.runtime.driver import look_up
+from oasis_spark.runtime.driver import broadcast_if_small
 from oasis_spark.tables.reader import Source
 
 STILL = 0.02  # up to this share of feedback on new pairs, the design's edges describe the experiment
@@ -46,7 +46,7 @@ def estimate(
             producers = on_side(config, people.select("member", "cell", "unit"), "producer")
             delivery = compare_with_design(pairs, producers, experiment)
             if experiment.pilot or delivery.new_share > STILL:
-                pairs = pairs.join(look_up(producers, sum(experiment.arm_sizes)), "producer", "inner")
+                pairs = pairs.join(broadcast_if_small(producers, sum(experiment.arm_sizes)), "producer", "inner")
                 observed = observe_feedback(pairs, experiment, cache)
                 people = people.join(observed.by_producer, "member", "left")
         by_producer, curves_fitted = exposures(inputs, observed is not None)

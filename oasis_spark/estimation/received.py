@@ -16,7 +16,7 @@ from oasis_spark.estimation import tasks
 from oasis_spark.estimation.experiment import Experiment
 from oasis_spark.inference.marginals import Audience, Consumers, ConsumerSums, Weighting, feedback_unit
 from oasis_spark.runtime.cache import Cache
-from oasis_spark.runtime.driver import look_up
+from oasis_spark.runtime.driver import broadcast_if_small
 from oasis_spark.tables.union import stacked
 
 _TASK_PAIRS = 2_000_000
@@ -47,7 +47,7 @@ def with_consumer_cells(rows: DataFrame, experiment: Experiment) -> DataFrame:
             F.max(cell_of(config, F.col("group"), F.col("arm"))).alias("listed_cell"),
             F.min("cluster" if assignment.clusters else "member").alias("listed_unit"),
         )
-        rows = rows.join(look_up(known, experiment.first.counts.members), member == F.col("listed"), "left")
+        rows = rows.join(broadcast_if_small(known, experiment.first.counts.members), member == F.col("listed"), "left")
         unit = F.coalesce("listed_unit", member)
         cell = F.greatest("listed_cell", F.lit(POOL)) if assignment.table else hashed_cell(config, unit)
     return rows.withColumns({"consumer_cell": cell, "consumer_unit": unit}).drop("listed", "listed_cell", "listed_unit")

@@ -25,7 +25,7 @@ def driver_bytes(spark: SparkSession) -> int:
     return 2**30  # Spark's default, since a Spark Connect client cannot ask
 
 
-def look_up(frame: DataFrame, rows: int, row_bytes: float = 0) -> DataFrame:
+def broadcast_if_small(frame: DataFrame, rows: int, row_bytes: float = 0) -> DataFrame:
     """A table with a row for each member, marked for broadcast if it fits. Then joining it shuffles no edges."""
     room = min(driver_bytes(frame.sparkSession), 20 * 10**9)
     fits = rows * max(_BYTES_PER_BROADCAST_ROW, 8 * row_bytes) <= room
