@@ -179,6 +179,8 @@ class EstimateSettings(Section):
     curve_edges: int | None = Field(default=None, ge=1_000)
     last_day: dt.date | None = None
     population: Name | None = None
+    segments: list[Name] | None = Field(default=None, max_length=limits.SEGMENTS)
+    timeline: bool | None = None
 
     @field_validator("estimator")
     @classmethod
@@ -193,9 +195,17 @@ class EstimateSettings(Section):
         return Options(self.estimator, self.confidence, self.correction, self.bootstrap, self.seed, self.include_shadow)
 
 
+class DecisionSettings(Section):
+    goals: list[Name] = Field(min_length=1, max_length=limits.METRICS)
+    margins: dict[Name, Annotated[float, Field(ge=0, lt=1)]] = Field(default={}, max_length=limits.METRICS)
+    lower_is_better: list[Name] = Field(default=[], max_length=limits.METRICS)
+    looks: list[dt.date] = Field(default=[], max_length=limits.LOOKS)
+
+
 class SimulateSettings(Section):
     worlds: list[Literal[StillWorld, FeedWorld]] = Field(default=list(get_args(StillWorld)), min_length=1)
     new_share: Share | None = None
+    lifts: list[Annotated[float, Field(gt=0, le=100)]] | None = Field(default=None, min_length=1, max_length=10)
     noise: float = Field(default=1.0, gt=0)
     seed: int = Field(default=0, ge=0)
     max_edges: int = Field(default=5_000_000, ge=1, le=20_000_000)
@@ -228,6 +238,7 @@ class Config(Section):
     guardrails: Guardrails = Guardrails()
     output: Output = Output()
     estimate: EstimateSettings = EstimateSettings()
+    decision: DecisionSettings | None = None
     simulate: SimulateSettings = SimulateSettings()
     profile: ProfileSettings = ProfileSettings()
 

@@ -6,7 +6,12 @@ COLUMNS = 2_000
 ARMS = 16
 METRICS = 200
 COVARIATES = 50
+SEGMENTS = 30
+LEVELS = 50  # of one segment, besides the one that the others are pooled in
+LEVEL_RESULTS = 20_000  # levels × metrics × treatment arms
+LOOKS = 100
 BOOTSTRAP_DRAWS = 20_000
 WHOLE_FILE_BYTES = 500_000_000  # of a text file that cannot be split at line ends
 
+FEW_NEW_EDGES = 0.02  # up to this share of feedback on new pairs, the design's edges describe the experiment
 MANY_NEW_EDGES = 0.1  # the share of exposure or of feedback on pairs that a design lacks, above which we warn

@@ -6,15 +6,17 @@ from collections.abc import Iterable
 from pyspark.sql import SparkSession
 
 from oasis_spark.api.arguments import Path, Settings, Table, as_source
-from oasis_spark.api.outputs import open_output, to_csv, to_frame
+from oasis_spark.api.outputs import open_output, publish_results, to_csv, to_frame
 from oasis_spark.api.results import Design, Estimate
 from oasis_spark.config import Config
 from oasis_spark.errors import InputError
 from oasis_spark.estimation import job as estimation_job
 from oasis_spark.estimation.experiment import Experiment, Period
+from oasis_spark.estimation.findings import TimelineEffect
 from oasis_spark.experiment.manifest import Manifest
 from oasis_spark.experiment.runs import PRODUCER_BOOSTS, open_runs
 from oasis_spark.inference.effects import Effect
+from oasis_spark.inference.segments import SegmentEffect
 from oasis_spark.records import to_json
 from oasis_spark.report.estimate import estimate_report, estimate_summary
 from oasis_spark.runtime.platforms import require_supported
@@ -83,13 +85,24 @@ def estimate(
     """Read an experiment out. `config` and `overrides` go on top of the settings that the design recorded."""
     require_supported(spark)
     experiment = _experiment(spark, design, config, overrides)
-    rows, diagnostics = estimation_job.estimate(spark, experiment, *map(as_source, (responses, feedback, traits)))
-    document = diagnostics.to_dict()
+    found = estimation_job.estimate(spark, experiment, *map(as_source, (responses, feedback, traits)))
+    diagnostics, decision = found.diagnostics.to_dict(), found.decision.to_dict() if found.decision else None
     store, folder = open_output(spark, out)
     if folder:
-        report = estimate_report(rows, diagnostics).encode()
-        store.publish_all(
-            folder,
-            {"report.html": report, "diagnostics.json": to_json(document), "effects.csv": to_csv(rows, Effect)},
-        )
-    return Estimate(to_frame(spark, rows, Effect), document, estimate_summary(rows, diagnostics))
+        files = {
+            "decision.json": to_json(decision) if decision else None,
+            "segments.csv": None if found.segments is None else to_csv(found.segments, SegmentEffect),
+            "timeline.csv": None if found.timeline is None else to_csv(found.timeline, TimelineEffect),
+            "report.html": estimate_report(found).encode(),
+            "diagnostics.json": to_json(diagnostics),
+            "effects.csv": to_csv(found.effects, Effect),
+        }
+        publish_results(store, folder, files)
+    return Estimate(
+        to_frame(spark, found.effects, Effect),
+        diagnostics,
+        estimate_summary(found),
+        segments=None if found.segments is None else to_frame(spark, found.segments, SegmentEffect),
+        timeline=None if found.timeline is None else to_frame(spark, found.timeline, TimelineEffect),
+        decision=decision,
+    )

@@ -19,6 +19,19 @@ def open_output(spark: SparkSession, out: Path | None) -> tuple[Store, str | Non
     return store, None if out is None else store.folder_for_output(os.fspath(out))
 
 
+def _is_ours(data: bytes) -> bool:
+    """A table with one of our headers, or a decision."""
+    return data.startswith((b"metric,arm,estimator,", b'{\n  "arms": ['))
+
+
+def publish_results(store: Store, folder: str, files: dict[str, bytes | None]) -> None:
+    """None is a file that these results do not have. An earlier one of ours goes, or it would pass for theirs."""
+    absent = [name for name, data in files.items() if data is None]
+    found = [name for name in absent if (entry := store.entry(f"{folder}/{name}")) and not entry.folder]
+    stale = [name for name in found if _is_ours(store.read(f"{folder}/{name}"))]
+    store.publish_all(folder, {name: data for name, data in files.items() if data is not None}, stale)
+
+
 def _cell(value: Any) -> Any:
     if isinstance(value, bool):
         return str(value).lower()

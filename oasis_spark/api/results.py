@@ -31,6 +31,9 @@ class Estimate:
     effects: DataFrame
     diagnostics: dict[str, Any] = field(repr=False)
     _summary: Summary = field(repr=False)
+    segments: DataFrame | None = None  # with `estimate.segments`
+    timeline: DataFrame | None = None  # with `responses.time`
+    decision: dict[str, Any] | None = None  # with `[decision]`
 
     def _repr_html_(self) -> str:
         return notebook(self._summary)
@@ -41,6 +44,7 @@ class Simulation:
     summary: DataFrame
     warnings: list[dict[str, str]]
     _summary: Summary = field(repr=False)
+    planning: DataFrame | None = None  # with `responses`
 
     def _repr_html_(self) -> str:
         return notebook(self._summary)

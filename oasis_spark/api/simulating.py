@@ -6,14 +6,15 @@ from dataclasses import asdict
 
 from pyspark.sql import SparkSession
 
-from oasis_spark.api.arguments import Path, Settings, Table, as_config, as_request
-from oasis_spark.api.outputs import open_output, to_csv, to_frame
+from oasis_spark.api.arguments import Path, Settings, Table, as_config, as_request, as_source
+from oasis_spark.api.outputs import open_output, publish_results, to_csv, to_frame
 from oasis_spark.api.results import Simulation
-from oasis_spark.errors import InputError, Notice
-from oasis_spark.inference.performance import Performance
+from oasis_spark.errors import InputError
+from oasis_spark.inference.performance import Need, Performance
 from oasis_spark.report.simulate import simulate_report, simulation_summary
 from oasis_spark.settings import build_config, merge
 from oasis_spark.simulation import job as simulation_job
+from oasis_spark.simulation.rehearsal import Rehearsal, rehearse
 from oasis_spark.tables.failures import refusing_damaged_files
 
 
@@ -24,13 +25,17 @@ def simulate(
     config: Settings | None = None,
     *,
     members: Table | None = None,
+    responses: Table | None = None,
     study: str | None = None,
     repeats: int | None = None,
     as_of: dt.date | str | None = None,
     overrides: Iterable[str] = (),
     out: Path | None = None,
 ) -> Simulation:
-    """Rehearse on `edges` with `config`, or run the built-in `study` "paper", "designs" or "feeds"."""
+    """Rehearse on `edges` with `config`, or run the built-in `study` "paper", "designs" or "feeds".
+
+    With `responses`, real metrics from before the experiment, it runs A/A tests on them and plans its size.
+    """
     if (
         study not in (None, *simulation_job.STUDIES)
         or (study is None) == (edges is None)
@@ -39,6 +44,8 @@ def simulate(
         raise InputError("simulate takes one of: --paper, --designs, --feeds, or both --config and --edges.")
     if study and members is not None:
         raise InputError("--members goes with --edges. A built-in study makes its own members.")
+    if study and responses is not None:
+        raise InputError("--responses goes with --edges. A built-in study makes its own responses.")
     repeats = repeats if repeats is not None else 500 if study == "paper" else 200
     if not 1 <= repeats <= 100_000:
         raise InputError(f"--repeats is {repeats}. It must be from 1 to 100,000.")
@@ -49,16 +56,19 @@ def simulate(
         spark, edges, members, build_config(merge(simulation_job.QUICK, given), overrides, "settings"), as_of
     )
     store, folder = open_output(spark, out)
-    warnings: list[Notice] = []
-    notes: list[str] = []
     if study:
-        rows = simulation_job.STUDIES[study](spark, repeats, request.config)
+        found = Rehearsal(simulation_job.STUDIES[study](spark, repeats, request.config))
     else:
-        rows, warnings, notes = simulation_job.rehearsal(request, repeats)
-    summary = simulation_summary(
-        rows, warnings, request.config.estimate.confidence, request.config.estimate.estimator, notes
-    )
+        found = rehearse(request, as_source(responses), repeats)
+    rows, needs, settings = found.summary, found.needs, request.config.estimate
+    summary = simulation_summary(rows, found.warnings, settings.confidence, settings.estimator, found.notes, needs)
     if folder:
-        report = simulate_report(rows, summary, request.config.estimate.confidence).encode()
-        store.publish_all(folder, {"report.html": report, "summary.csv": to_csv(rows, Performance)})
-    return Simulation(to_frame(spark, rows, Performance), [asdict(notice) for notice in warnings], summary)
+        files = {
+            "planning.csv": None if needs is None else to_csv(needs, Need),
+            "report.html": simulate_report(rows, summary, settings.confidence).encode(),
+            "summary.csv": to_csv(rows, Performance),
+        }
+        publish_results(store, folder, files)
+    warnings = [asdict(notice) for notice in found.warnings]
+    planning = None if needs is None else to_frame(spark, needs, Need)
+    return Simulation(to_frame(spark, rows, Performance), warnings, summary, planning)

@@ -2,16 +2,21 @@
 
 import tomllib
 
+import numpy as np
 from pyspark.sql import SparkSession
 
 from oasis_spark import api, progress
+from oasis_spark.arrays import Floats
 from oasis_spark.errors import InputError
 from oasis_spark.experiment.manifest import Manifest
+from oasis_spark.figures import number, percent
 from oasis_spark.inference.effects import Effect
+from oasis_spark.inference.segments import SegmentEffect
 from oasis_spark.report.design import design_summary
-from oasis_spark.report.text import Summary, TextTable, interval, number, percent
+from oasis_spark.report.text import Summary, TextTable, interval, verdict_text
 from oasis_spark.runtime.store import store_for
 from oasis_spark.simulation import demo
+from oasis_spark.simulation.feed_worlds import FeedWorld
 
 AS_OF = "2026-01-05"
 
@@ -51,19 +56,38 @@ def run_demo(spark: SparkSession, config: api.Config, out: str) -> Summary:
     )
     result = api.estimate(spark, f"{out}/experiment", responses, feedback=feedback, out=f"{out}/results")
 
-    control, treatment = world.truth[:, 0]
+    return _against_the_truth(world, result, design, config, out)
+
+
+def _beside(who: str, launched: Floats, effects: list[Effect]) -> list[list[str]]:
+    """`launched` is (arms, members): the expected responses of those who were read out."""
+    control, treatment = launched.mean(axis=1)
     truth = treatment - control
-    rows = [["The truth", number(truth, True), "", percent(truth / control, True)]]
-    effects = [Effect(*row) for row in result.effects.collect()]
+    rows = [[who, "The truth", number(truth, True), "", percent(truth / control, True)]]
     shown = [("Classic A/B test", row) for row in effects if row.estimator == "classic"]
     for label, row in shown + [("OASIS", row) for row in effects if row.headline]:
-        rows.append([label, number(row.effect, True), interval(row), percent(row.lift, True)])
-    lines = ["What does showing small creators more often do to engagement?"]
+        rows.append(["", label, number(row.effect, True), interval(row), percent(row.lift, True)])
+    return rows
+
+
+def _against_the_truth(
+    world: FeedWorld, result: api.Estimate, design: api.Design, config: api.Config, out: str
+) -> Summary:
+    launched, audience = world.launched_responses[:, 0], world.feed.log.producer_degree
+    rows = _beside("Everyone", launched, [Effect(*row) for row in result.effects.collect()])
+    by_level = [SegmentEffect(**row.asDict()) for row in result.segments.collect()] if result.segments else []
+    levels = list(dict.fromkeys(row.level for row in by_level if row.segment == "producer_size"))
+    starts = [int(level.split()[0]) for level in levels[1:]]
+    for k, level in enumerate(levels):
+        mine = np.searchsorted(starts, audience, side="right") == k
+        size = "Small creators" if k == 0 else "Large creators" if k == len(starts) else "Mid-sized"
+        rows += _beside(f"{size} ({level})", launched[:, mine], [row for row in by_level if row.level == level])
+    lines = ["What does showing small creators more often do to engagement? A creator's size is its audience."]
     details = [
         *design_summary(Manifest.model_validate(design.manifest)).lines,
         f"Reports: {design.path}/report.html and {out}/results/report.html",
         f"The inputs in {out} are a template for your own.",
+        *(f"\n{verdict_text(verdict)}" for verdict in result._summary.verdicts),
     ]
-    return Summary(
-        lines, TextTable(["", "Effect", f"{config.estimate.confidence:.0%} interval", "Lift"], rows), details
-    )
+    headers = ["", "", "Effect", f"{config.estimate.confidence:.0%} interval", "Lift"]
+    return Summary(lines, TextTable(headers, rows, 2), details)

@@ -189,12 +189,13 @@ def estimate(
         str | None, typer.Option(metavar="TABLE", help="What each edge delivered: producer, consumer, feedback.")
     ] = None,
     traits: Annotated[
-        str | None, typer.Option(metavar="TABLE", help='"member", and covariates from before the experiment.')
+        str | None,
+        typer.Option(metavar="TABLE", help='"member", and covariates and segments from before the experiment.'),
     ] = None,
     config: OptionalConfig = None,
     overrides: Overrides = None,
 ) -> None:
-    """Read the experiment out: effects, intervals and diagnostics."""
+    """Read the experiment out: effects, segments, a timeline and a verdict."""
     with showing_progress():
         spark = _spark(context, responses, feedback, traits)
         from oasis_spark import api
@@ -210,7 +211,9 @@ def estimate(
             overrides=overrides or (),
             out=out,
         )
-    show(result._summary, f"Written to {out}: effects.csv, diagnostics.json and report.html")
+    optional = {"decision.json": result.decision, "segments.csv": result.segments, "timeline.csv": result.timeline}
+    files = ["effects.csv", *(name for name, found in optional.items() if found is not None), "diagnostics.json"]
+    show(result._summary, f"Written to {out}: {', '.join(files)} and report.html")
 
 
 @app.command(epilog=_example("simulate --config experiment.toml --edges edges.parquet --repeats 200 --out rehearsal"))
@@ -229,6 +232,9 @@ def simulate(
     members: Annotated[
         str | None, typer.Option(metavar="TABLE", help="Members with no edge, or clusters to assign as wholes.")
     ] = None,
+    responses: Annotated[
+        str | None, typer.Option(metavar="TABLE", help="Real metrics from before the experiment, to plan its size by.")
+    ] = None,
     repeats: Annotated[int | None, typer.Option(metavar="N", help="Default: 500 with --paper, otherwise 200.")] = None,
     as_of: AsOf = None,
     overrides: Overrides = None,
@@ -241,17 +247,18 @@ def simulate(
     with showing_progress():
         settings = _settings(context, config, overrides) if config else None
         result = api.simulate(
-            _spark(context, edges, members),
+            _spark(context, edges, members, responses),
             edges,
             settings,
             members=members,
+            responses=responses,
             study=study or None,
             repeats=repeats,
             as_of=as_of,
             overrides=() if settings else overrides or (),  # the settings have them already
             out=out,
         )
-    show(result._summary, f"Written to {out}: summary.csv and report.html")
+    show(result._summary, f"Written to {out}: {'planning.csv, ' if responses else ''}summary.csv and report.html")
 
 
 @app.command(epilog=_example("profile --config experiment.toml --edges edges.parquet --out profile"))

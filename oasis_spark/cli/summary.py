@@ -8,7 +8,7 @@ from rich.console import Console
 from rich.table import Table
 from rich.text import Text
 
-from oasis_spark.report.text import Summary, TextTable
+from oasis_spark.report.text import Summary, TextTable, verdict_text
 
 
 def printable(text: str) -> str:
@@ -29,7 +29,10 @@ def show_table(contents: TextTable) -> None:
 
 
 def show(summary: Summary, *closing: str) -> None:
+    for verdict in summary.verdicts:
+        print(printable(verdict_text(verdict)), end="\n\n")
     print(printable("\n".join(summary.lines)))
-    show_table(summary.table)
+    for table in (summary.table, *summary.more_tables):
+        show_table(table)
     warnings = [f"Warning ({warning.code}): {warning.message}" for warning in summary.warnings]
     print(printable("\n".join([*summary.details, *warnings, *closing])))

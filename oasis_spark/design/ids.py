@@ -18,6 +18,11 @@ def plain_id(config: Config, member: Column) -> Column:
     return F.substring(member, len("p:") + 1, 2**31 - 1) if config.edges.bipartite else member
 
 
+def side_of(config: Config, member: Column) -> Column:
+    """1 for the consumers of a bipartite graph, and otherwise 0."""
+    return member.startswith("c:").cast("int") if config.edges.bipartite else F.lit(0)
+
+
 def on_side(config: Config, members: DataFrame, side: str) -> DataFrame:
     """Those who can be on that side, with their plain id in a column of its name."""
     if config.edges.bipartite:

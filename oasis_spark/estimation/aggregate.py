@@ -7,7 +7,7 @@ from pyspark.sql import Column, DataFrame
 from pyspark.sql import functions as F
 
 from oasis_spark.arrays import BUCKETS
-from oasis_spark.cells import NO_ARM, is_measured
+from oasis_spark.cells import is_measured
 from oasis_spark.design.hashing import jitter_draw, uniform
 from oasis_spark.estimation import tasks
 from oasis_spark.estimation.census import Census
@@ -31,47 +31,39 @@ class Reduced:
 
 def join_members(people: DataFrame, exposures: DataFrame, inputs: Inputs) -> DataFrame:
     """Responses of members outside the population stay, with a null `cell`, so that they can be counted."""
-    member, responses, experiment = F.col("member"), inputs.responses, inputs.experiment
-    if inputs.traits:
-        people = people.join(inputs.traits.frame, "member", "left")
-    else:
-        people = people.withColumn("has_traits", F.lit(None).cast("boolean"))
-    arm = experiment.arm_of(member)
-    # Where the hash shows that a member is in no arm, its rows fold into one before the shuffle.
-    summed = responses.rows.groupBy((member if arm is None else F.when(arm != NO_ARM, member)).alias("member")).agg(
-        *responses.by_member()
-    )
-    side = member.startswith("c:").cast("int") if experiment.config.edges.bipartite else F.lit(0)
+    member, experiment = F.col("member"), inputs.experiment
     jitter = jitter_draw(experiment.config, member) if experiment.jittered else F.lit(0.0)
     return (
         people.join(exposures.hint("shuffle_hash"), "member", "left")
-        .join(summed.hint("shuffle_hash"), "member", "full")
-        .withColumns({"side": side, "chance": uniform("sample", member)})
+        .join(inputs.by_member.through(inputs.day).hint("shuffle_hash"), "member", "full")
+        .withColumn("chance", uniform("sample", member))
         .withColumn("jitter", F.when(is_measured(F.col("cell")), jitter).otherwise(0.0))
         .drop("member")
     )
 
 
-def reduce_members(
-    members: DataFrame, census: Census, covariates: list[Column], experiment: Experiment, feedback_unit: float
-) -> Reduced:
-    settings, values = experiment.config.estimate, census.has_values.shape[1]
+def member_rows(members: DataFrame, covariates: list[Column], inputs: Inputs) -> DataFrame:
+    """The population, as `tasks.members` takes it, with `chance` to sample by and any `levels`."""
     received = [name for name in members.columns if name.startswith("received_")]
-    rows = members.where(F.col("cell").isNotNull()).select(
-        experiment.bucket(F.col("unit")).alias("bucket"),
+    return members.where(F.col("cell").isNotNull()).select(
+        inputs.experiment.bucket(F.col("unit")).alias("bucket"),
         *("side", "cell", "chance", "jitter", "degree"),
         F.coalesce("direction", F.lit(0)).alias("direction"),
-        *(name for name in members.columns if name.startswith("traits_")),
+        *(name for name in members.columns if name.startswith("traits_") or name == "levels"),
         *(F.coalesce(name, F.lit(0.0)).alias(name) for name in [*EXPOSURE_COLUMNS, *DOSE_COLUMNS, *received]),
-        *(F.coalesce(f"value_{k}", F.lit(0.0)).alias(f"values_{k}") for k in range(values)),
+        *(F.coalesce(f"value_{k}", F.lit(0.0)).alias(f"values_{k}") for k in range(len(inputs.responses.roles.values))),
         *(column.alias(f"covariates_{k}") for k, column in enumerate(covariates)),
     )
-    size = census.members.sum()
+
+
+def reduce_members(rows: DataFrame, census: Census, experiment: Experiment, feedback_unit: float) -> Reduced:
+    settings, values = experiment.config.estimate, census.has_values.shape[1]
+    rows, size = rows.drop("levels"), census.members.sum()
     sample = tasks.members(collect(rows.where(F.col("chance") < SAMPLE_MEMBERS / size)))
     encoder = Encoder.fit(sample, census.ranges, census.has_values, settings.winsorize, feedback_unit)
     cure = ", or list fewer metrics in estimate.metrics"
     require_driver_memory(
-        members.sparkSession, size_in_bytes(encoder), f"The sums for {values} metrics and {encoder.arms} arms", cure
+        rows.sparkSession, size_in_bytes(encoder), f"The sums for {values} metrics and {encoder.arms} arms", cure
     )
 
     # Each bucket is summed in one task, so what the driver receives does not grow with the number of tasks.

@@ -5,8 +5,7 @@ import numpy as np
 from oasis_spark import __version__
 from oasis_spark.cells import MEASURED, SHADOW
 from oasis_spark.errors import Notice
-from oasis_spark.estimation.aggregate import Reduced
-from oasis_spark.estimation.census import Census
+from oasis_spark.estimation.analysis import Analysis, FeedbackModel
 from oasis_spark.estimation.curves import sampled_share
 from oasis_spark.estimation.diagnostics import Columns, Dates, Diagnostics, NewFeedback, RunInForce
 from oasis_spark.estimation.experiment import Experiment
@@ -20,12 +19,11 @@ from oasis_spark.inference.diagnostics.outliers import check_outliers
 from oasis_spark.inference.diagnostics.serving import check_serving
 from oasis_spark.inference.diagnostics.weights import check_weights
 from oasis_spark.inference.estimators.importance import Importance
-from oasis_spark.inference.plan import AnalysisPlan
-from oasis_spark.inference.readout import Readout
+from oasis_spark.inference.segments import SegmentSummary
 from oasis_spark.limits import MANY_NEW_EDGES
 
 
-def assumption_warnings(inputs: Inputs, curves_fitted: bool) -> list[Notice]:
+def _assumptions(inputs: Inputs, model: FeedbackModel) -> list[Notice]:
     """What the readout has to assume, for want of data."""
     warnings = []
     if inputs.feedback is None:
@@ -46,7 +44,7 @@ def assumption_warnings(inputs: Inputs, curves_fitted: bool) -> list[Notice]:
             ' can be biased or noisy. Design with compensation.targets = "pooled" and a compensation.jitter of 0.3.'
         )
         warnings.append(Notice("pilot_targets", message))
-    if not curves_fitted:
+    if inputs.feedback and not model.observed and not all(model.curves):
         message = (
             "No feedback fell on the sampled edges of an arm, so dose takes it to be strength × p. Check the table's"
             " ids."
@@ -57,20 +55,25 @@ def assumption_warnings(inputs: Inputs, curves_fitted: bool) -> list[Notice]:
 
 def diagnose(
     inputs: Inputs,
-    census: Census,
-    reduced: Reduced,
-    plan: AnalysisPlan,
-    readout: Readout,
-    covariates: list[str],
+    analysis: Analysis,
+    model: FeedbackModel,
     delivery: Delivery | None,
-    earlier: list[Notice],
+    segments: list[SegmentSummary],
+    others: list[Notice],
 ) -> Diagnostics:
-    """`earlier` are the warnings that came up on the way to the readout."""
+    """`others` are the warnings of the segments and the timeline."""
+    census, reduced, plan, readout = analysis.census, analysis.reduced, analysis.plan, analysis.readout
+    covariates = list(analysis.covariates.columns)
     experiment, config = inputs.experiment, inputs.experiment.config
     sums, encoder, sample = reduced.sums, reduced.encoder, reduced.sample
     members, answered = census.members.sum(axis=0), census.with_rows.any(axis=1)
     shares = np.diff([0, *config.boundaries])
-    warnings = list(earlier)
+    warnings = [
+        *inputs.warnings,
+        *analysis.coverage.warnings,
+        *analysis.covariates.warnings,
+        *_assumptions(inputs, model),
+    ]
 
     if census.clusters is None:
         expected, with_rows = census.members[answered].sum(axis=0), census.with_rows[answered].sum(axis=0)
@@ -106,10 +109,9 @@ def diagnose(
     warnings += dose.check_agreement(readout.effects)
     values, capped = inputs.responses.roles.values, config.estimate.winsorize is not None
     warnings += check_outliers(sums, encoder, census.extremes, census.has_values, values, capped)
-    warnings += input_warnings(inputs, census, delivery)
+    warnings += input_warnings(inputs, census, delivery) + others
 
-    timed = inputs.responses.period.rows_outside is not None
-    last_day = config.estimate.last_day or (inputs.responses.period.latest if timed else None)
+    last_day = inputs.last_day
     return Diagnostics(
         version=__version__,
         name=config.name,
@@ -140,6 +142,7 @@ def diagnose(
         new_edges=new,
         serving=serving,
         untrusted=reasons_for_distrust(experiment, readout, new, warnings),
+        segments=segments,
     )
 
 

@@ -40,8 +40,9 @@ def is_sampled(experiment: Experiment) -> Column:
     return hashed("producer", "consumer") < rate
 
 
-def fit_curves(edges: DataFrame, feedback: DataFrame, experiment: Experiment) -> list[Curve | None]:
-    """One for each arm, or None where no feedback fell on its sample. `edges` has the columns of `EdgeRows`."""
+def fit_curves(feedback: DataFrame, experiment: Experiment) -> list[Curve | None]:
+    """One for each arm, or None where no feedback fell on its sample."""
+    edges = experiment.outgoing(experiment.weights)
     # The check leaves a wide margin, so it could refuse a default sample that fits.
     if experiment.config.estimate.curve_edges:
         size = int(sum(map(min, _sample_sizes(experiment))) * len(experiment.periods))

@@ -11,6 +11,7 @@ from oasis_spark.inference.diagnostics.dose import FeedbackCurve, Instruments
 from oasis_spark.inference.diagnostics.randomisation import Balance, SampleRatio
 from oasis_spark.inference.diagnostics.serving import Serving
 from oasis_spark.inference.diagnostics.weights import Weights
+from oasis_spark.inference.segments import SegmentSummary
 from oasis_spark.records import Record
 
 
@@ -76,6 +77,7 @@ class Diagnostics(Record):
     new_edges: NewFeedback | None = None
     serving: Serving | None = None
     untrusted: list[str] = []  # why no estimator can be trusted, if none can  # noqa: RUF012
+    segments: list[SegmentSummary] = []  # noqa: RUF012
 
     @field_serializer("settings")
     def _with_defaults(self, settings: EstimateSettings) -> dict[str, Any]:

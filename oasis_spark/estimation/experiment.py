@@ -6,17 +6,16 @@ from functools import cached_property
 
 from pyspark.sql import Column, DataFrame
 from pyspark.sql import functions as F
-from pyspark.sql.types import StringType
 
 from oasis_spark.arrays import BUCKETS
 from oasis_spark.cells import in_arm
 from oasis_spark.config import Config
 from oasis_spark.design.cell_columns import arm_index, cell_of
 from oasis_spark.design.hashing import hashed_cell
+from oasis_spark.estimation.member_rows import Ids
 from oasis_spark.experiment.manifest import Manifest
 from oasis_spark.experiment.runs import days_in_force
-from oasis_spark.tables.spellings import WHOLE_FLOAT
-from oasis_spark.tables.table import InputTable, Value, col
+from oasis_spark.tables.table import col
 from oasis_spark.tables.union import stacked
 
 
@@ -66,16 +65,8 @@ class Experiment:
         return replace(self, periods=periods)
 
     @cached_property
-    def _has_dotted_ids(self) -> bool:
-        return bool(self.periods[0].members.where(F.col("member").contains(".")).take(1))
-
-    def id_text(self, table: InputTable, name: str, required: bool = True) -> Value:
-        """A column's ids as the design spells them. If none of its own has a point, 42.0 is certainly 42."""
-        value = table.id(name, required)
-        text = value.column.cast("string")
-        if isinstance(table.typed(name)[1], StringType) and not self._has_dotted_ids:
-            text = F.when(text.contains("."), F.regexp_replace(text, WHOLE_FLOAT, "$1")).otherwise(text)
-        return Value(text, value.checks)
+    def ids(self) -> Ids:
+        return Ids(self.config, self.periods[0].members)
 
     def bucket(self, unit: Column) -> Column:
         """Of a cluster, or else of a member."""

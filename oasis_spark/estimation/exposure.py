@@ -8,7 +8,6 @@ from pyspark.sql import functions as F
 
 from oasis_spark.design.ids import member_text, plain_id
 from oasis_spark.estimation import tasks
-from oasis_spark.estimation.curves import fit_curves
 from oasis_spark.estimation.experiment import Experiment
 from oasis_spark.estimation.feedback import Feedback
 from oasis_spark.estimation.inputs import Inputs
@@ -47,17 +46,14 @@ def _from_feedback(feedback: Feedback) -> DataFrame:
     )
 
 
-def exposures(inputs: Inputs, observed: bool) -> tuple[DataFrame, bool]:
+def exposures(inputs: Inputs, curves: list[Curve | None], observed: bool) -> DataFrame:
     """A row for each producer in an arm: member, EXPOSURE_COLUMNS, DOSE_COLUMNS, direction and feedback_rows.
 
-    Also whether every curve that is needed could be fitted. Where `dose` works from `observed` feedback, the doses
-    only describe a producer as it was before the experiment. So they are the first run's, and need no curve.
+    Where `dose` works from `observed` feedback, the doses only describe a producer as it was before the experiment.
+    So they are the first run's, and need no curve.
     """
     experiment, feedback, weights = inputs.experiment, inputs.feedback, inputs.experiment.weights
     edges = experiment.outgoing([1.0] + [0.0] * (len(weights) - 1) if observed else weights)
-    curves: list[Curve | None] = [None] * len(experiment.config.arms)
-    if feedback and not observed:
-        curves = fit_curves(edges, feedback.pairs, experiment)
     parts = _from_design(experiment, edges.where(F.octet_length("producer") <= inputs.population.longest_id), curves)
     if feedback:
         expected = parts.drop("exposure", "arm_exposure", "arm_squares")
@@ -68,4 +64,4 @@ def exposures(inputs: Inputs, observed: bool) -> tuple[DataFrame, bool]:
         *(F.sum(name).alias(name) for name in (*EXPOSURE_COLUMNS, *DOSE_COLUMNS, "feedback_rows"))
     )
     producer = plain_id(experiment.config, F.col("member"))
-    return by_producer.select("*", _direction(experiment, producer)), observed or not feedback or all(curves)
+    return by_producer.select("*", _direction(experiment, producer))

@@ -1,6 +1,7 @@
 """The table of feedback: what each edge really delivered."""
 
-from dataclasses import dataclass
+import datetime as dt
+from dataclasses import dataclass, replace
 
 from pyspark.sql import DataFrame, SparkSession
 from pyspark.sql import functions as F
@@ -12,6 +13,7 @@ from oasis_spark.estimation.experiment import Experiment
 from oasis_spark.estimation.member_rows import SIDES
 from oasis_spark.estimation.period import InPeriod, keep_period, window_of
 from oasis_spark.estimation.roles import examined
+from oasis_spark.estimation.totals import DAY, Figure, Totals
 from oasis_spark.runtime.cache import Cache
 from oasis_spark.runtime.driver import broadcast_if_small
 from oasis_spark.tables.reader import Source, read_table
@@ -25,14 +27,29 @@ class Feedback:
     """Summed for each pair whose producer is in an arm, whether or not a design has that pair."""
 
     pairs: DataFrame  # producer, consumer, producer_arm, within (the consumer shares that arm), feedback, rows
+    totals: Totals
     period: InPeriod
     rows_read: int
     lines_skipped: int
     self_loops: int
     empty_cells: int
 
+    @property
+    def positive(self) -> DataFrame:
+        return self.pairs.where(F.col("feedback") > 0).select("producer", "consumer", "feedback")
 
-def read_feedback(spark: SparkSession, source: Source, experiment: Experiment, cache: Cache) -> Feedback:
+    @property
+    def is_dated(self) -> bool:
+        return self.period.day is not None
+
+    def through(self, day: dt.date, cache: Cache) -> "Feedback":
+        return replace(self, pairs=cache.keep(_pairs(self.totals.through(day)))) if self.is_dated else self
+
+
+def read_feedback(
+    spark: SparkSession, source: Source, experiment: Experiment, cuts: list[dt.date], cache: Cache
+) -> Feedback:
+    """`cuts` are the earlier days that it will be wanted through."""
     config, window = experiment.config, window_of(experiment, experiment.config.feedback)
     table = read_table(spark, source, Expect("feedback", SIDES, config.feedback), window.keeps if window else None)
     table.require(dict.fromkeys((*SIDES, "feedback"), "A table of feedback needs it."))
@@ -41,12 +58,13 @@ def read_feedback(spark: SparkSession, source: Source, experiment: Experiment, c
     table, dates = examined(table, [*SIDES, *(["feedback"] if plain else []), *([window.time] if window else [])])
     period = keep_period(table, [name for name in dates if name != table.find("feedback")], config.feedback, experiment)
     table = period.table
-    ends, amount = {side: experiment.id_text(table, side) for side in SIDES}, table.number("feedback")
+    ends, amount = {side: experiment.ids.text(table, side) for side in SIDES}, table.number("feedback")
     checks = [check for value in (*ends.values(), amount) for check in value.checks] + period.checks
     checks = table.checks(checks + amount_checks(amount.column, 'column "feedback"', "Amounts of feedback"))
     rows = table.frame.select(
         *(end.column.alias(side) for side, end in ends.items()),
         amount.column.alias("feedback"),
+        *([] if period.day is None else [period.day.alias(DAY)]),
         table.is_row.alias("is_row"),
         table.is_skipped.alias("skipped"),
         any_of([check.failed for check in checks]).alias("fault"),
@@ -72,20 +90,17 @@ def read_feedback(spark: SparkSession, source: Source, experiment: Experiment, c
         "self_loops": loop,
         "empty_cells": F.col("is_row") & F.col("feedback").isNull(),
     }
-    pairs = cache.keep(
-        rows.groupBy(
-            *(F.when(used, F.col(name)).alias(name) for name in ("producer", "consumer", "producer_arm")),
-            within.alias("within"),
-        ).agg(
-            F.coalesce(F.sum("feedback"), F.lit(0.0)).alias("feedback"),
-            *(F.count_if(v).alias(k) for k, v in tallies.items()),
-        )
-    )
-    counts = pairs.agg(*(F.coalesce(F.sum(name), F.lit(0)).alias(name) for name in tallies)).collect()[0].asDict()
+    keys = {name: F.when(used, F.col(name)) for name in ("producer", "consumer", "producer_arm")} | {"within": within}
+    figures = [Figure.summed("feedback", F.coalesce(F.sum("feedback"), F.lit(0.0)))]
+    figures += [Figure.summed(name, F.count_if(condition)) for name, condition in tallies.items()]
+    totals = Totals.of(rows, keys, figures, [] if period.day is None else cuts, cache)
+    summed = cache.keep(totals.through(None))
+    counts = summed.agg(*(F.coalesce(F.sum(name), F.lit(0)).alias(name) for name in tallies)).collect()[0].asDict()
     if counts.pop("faults"):
         raise InputError(*table.diagnose(table.frame, checks, list(ends)))
-    return Feedback(
-        pairs.where(F.col("producer").isNotNull()).withColumnRenamed("rows_read", "rows").drop(*tallies),
-        period,
-        **counts,
-    )
+    return Feedback(_pairs(summed), totals, period, **counts)
+
+
+def _pairs(summed: DataFrame) -> DataFrame:
+    columns = ("producer", "consumer", "producer_arm", "within", "feedback", F.col("rows_read").alias("rows"))
+    return summed.where(F.col("producer").isNotNull()).select(*columns)

@@ -22,6 +22,7 @@ class InPeriod:
     rows_outside: int | None  # None if `time` is unset
     latest: dt.date | None  # by `time`, or else by any column of dates
     warnings: list[Notice]
+    day: Column | None = None  # of each row, if `time` is set
 
 
 def _ends(experiment: Experiment) -> tuple[int, int]:
@@ -60,7 +61,7 @@ def keep_period(table: InputTable, dates: list[str], settings: Dated, experiment
         )
     # A row with no time stays, for its check to report.
     kept = replace(table, frame=frame.where(F.coalesce(inside, F.lit(True))))
-    return InPeriod(kept, day.checks, outside, _as_date(latest), [])
+    return InPeriod(kept, day.checks, outside, _as_date(latest), [], day.column)
 
 
 def _watch(table: InputTable, dates: list[str], settings: Dated, experiment: Experiment) -> InPeriod:
@@ -115,3 +116,13 @@ def check_runs(experiment: Experiment, responses: InPeriod) -> tuple[Experiment,
         " last day of the responses."
     )
     return (experiment.through(ended) if ended else experiment), [Notice("run_after_responses", message)]
+
+
+def last_day_of(experiment: Experiment, responses: InPeriod) -> dt.date | None:
+    """None unless the settings or the responses' `time` give it."""
+    return experiment.config.estimate.last_day or (None if responses.day is None else responses.latest)
+
+
+def ends_of_runs(experiment: Experiment) -> list[dt.date]:
+    """The last day of each run but the last."""
+    return [period.manifest.date - dt.timedelta(days=1) for period in experiment.periods[1:]]

@@ -68,8 +68,8 @@ def _audience(experiment: Experiment) -> Audience:
     return Audience.counted(bucket, cell, members.astype(float), len(config.arms))
 
 
-def observe_feedback(pairs: DataFrame, experiment: Experiment, cache: Cache) -> Observed:
-    """`pairs` are those of the population that have positive feedback, with the producer's member, cell and unit."""
+def observe_feedback(pairs: DataFrame, experiment: Experiment, segments: int, cache: Cache) -> Observed:
+    """`pairs` are the population's with positive feedback, with the producer's member, cell, unit and levels."""
     log_sum, count = pairs.agg(F.sum(F.log("feedback")), F.count("*")).collect()[0]
     weighting = Weighting(_audience(experiment), feedback_unit(log_sum, count), own_arm_only=experiment.clustered)
     rows = with_consumer_cells(pairs, experiment).select(
@@ -78,15 +78,20 @@ def observe_feedback(pairs: DataFrame, experiment: Experiment, cache: Cache) -> 
         experiment.bucket(F.col("unit")).alias("producer_bucket"),
         experiment.bucket(F.col("consumer_unit")).alias("consumer_bucket"),
         (F.col("unit") == F.col("consumer_unit")).alias("fixed"),
+        *(F.col("levels")[k].alias(f"level_{k}") for k in range(segments)),
     )
     columns = tasks.received_columns(len(experiment.config.arms))
     schema = ", ".join(["member string", *(f"{name} double" for name in columns), "consumer_sums binary"])
     weighed = cache.keep(
-        rows.repartition(min(BUCKETS, 1 + count // _TASK_PAIRS), "producer_bucket")
+        rows.repartition(min(BUCKETS, 1 + count * (1 + segments) // _TASK_PAIRS), "producer_bucket")
         .sortWithinPartitions("member")
         .mapInArrow(lambda batches: tasks.weigh_feedback(batches, weighting), schema)
     )
-    pieces = weighed.where(F.col("member").isNull()).select("consumer_sums").collect()
-    sums = sum((pickle.loads(row[0]) for row in pieces), start=ConsumerSums.zeros(len(experiment.config.arms)))
+    pieces = weighed.where(F.col("member").isNull()).select("consumer_sums")
+    if segments:  # a task's sums grow with the levels, so they are worked out together and fetched one at a time
+        pieces.count()
+    sums: dict[int, ConsumerSums] = {}
+    for [piece] in pieces.toLocalIterator() if segments else pieces.collect():
+        sums |= {level: sums[level] + more if level in sums else more for level, more in pickle.loads(piece).items()}
     by_producer = weighed.where(F.col("member").isNotNull()).drop("consumer_sums")
     return Observed(by_producer, Consumers(weighting.audience, sums), weighting.unit)

@@ -3,6 +3,9 @@
 import pickle
 from collections.abc import Iterable, Iterator
 from dataclasses import fields
+from functools import reduce
+from itertools import groupby
+from operator import itemgetter
 from typing import Any, TypeAlias
 
 import numpy as np
@@ -14,8 +17,9 @@ from oasis_spark.arrays import Floats
 from oasis_spark.inference.doses import DOSES, Doses, edge_doses
 from oasis_spark.inference.encoder import Encoder
 from oasis_spark.inference.feedback import Curve, EdgeRows
-from oasis_spark.inference.marginals import FEEDBACK_TERMS, FeedbackPairs, Received, Weighting
+from oasis_spark.inference.marginals import FEEDBACK_TERMS, Crossings, FeedbackPairs, Received, Weighting
 from oasis_spark.inference.members import Members
+from oasis_spark.inference.segments import Whole, read_out_level
 from oasis_spark.inference.sums import Sums
 from oasis_spark.runtime.batches import columns, for_spark, gathered, matrix, numbered, sums_by, whole_groups
 
@@ -114,12 +118,15 @@ def weigh_feedback(batches: Iterable[pa.RecordBatch], weighting: Weighting) -> I
             producer, ids = numbered(rows["member"])
             others = (np.asarray(rows[field.name]) for field in fields(FeedbackPairs)[1:])
             pairs, count = FeedbackPairs(producer, *others), len(ids)
-            received, crossings = weighting.received(pairs, count), weighting.crossings(pairs, count)
-            total = total + crossings if total else crossings
+            received, crossings = (
+                weighting.received(pairs, count),
+                weighting.crossings(pairs, count, matrix(rows, "level").astype(int)),
+            )
+            total = Crossings.merge([total, crossings]) if total else crossings
             figures = np.column_stack([getattr(received, field.name) for field in fields(received)]).T
             yield from for_spark(pa.table([ids, *figures, pa.nulls(count, pa.binary())], schema.names), schema)
     if total:
-        yield pa.RecordBatch.from_pylist([{"consumer_sums": pickle.dumps(total.summed())}], schema)
+        yield pa.RecordBatch.from_pylist([{"consumer_sums": pickle.dumps(total.by_level())}], schema)
 
 
 def reduce_members(batches: Iterable[pa.RecordBatch], encoder: Encoder) -> Iterator[pa.RecordBatch]:
@@ -131,3 +138,20 @@ def reduce_members(batches: Iterable[pa.RecordBatch], encoder: Encoder) -> Itera
             total = Sums.merge([total, sums]) if total else sums
     if total:
         yield pa.record_batch([pa.array([pickle.dumps(total)], pa.binary())], ["sums"])
+
+
+def _sums_by_level(batches: Iterable[pa.RecordBatch], encoder: Encoder) -> Iterator[tuple[int, Sums]]:
+    for chunk in gathered(batches, _MEMBERS_AT_ONCE):
+        for level, start, size in zip(*np.unique(chunk["level"], return_index=True, return_counts=True), strict=True):
+            yield int(level), Sums.of(members(chunk.slice(start, size)), encoder)
+
+
+def read_out_levels(batches: Iterable[pa.RecordBatch], whole: Whole) -> Iterator[pa.RecordBatch]:
+    """From members sorted by level, a row for each level."""
+    with threadpool_limits(1):
+        for level, pieces in groupby(_sums_by_level(batches, whole.encoder), itemgetter(0)):
+            total = reduce(lambda one, other: Sums.merge([one, other]), map(itemgetter(1), pieces))
+            readout = pickle.dumps(read_out_level(total, level, whole))
+            yield pa.record_batch(
+                [pa.array([level], pa.int32()), pa.array([readout], pa.binary())], ["level", "readout"]
+            )

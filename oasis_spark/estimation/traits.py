@@ -1,46 +1,101 @@
 """The table of traits: one row for each member, from before the experiment."""
 
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
+from typing import Literal
 
-from pyspark.sql import DataFrame, SparkSession
+from pyspark.sql import Column, DataFrame, SparkSession
 from pyspark.sql import functions as F
+from pyspark.sql import types as T
 
-from oasis_spark.config import TextFormat
+from oasis_spark.config import Config, TextFormat
 from oasis_spark.errors import InputError, Notice, counted
 from oasis_spark.estimation.experiment import Experiment
 from oasis_spark.estimation.member_rows import finite_numbers, id_names, member_of
+from oasis_spark.estimation.roles import examined
 from oasis_spark.runtime.cache import Cache
 from oasis_spark.tables.reader import Source, read_table
 from oasis_spark.tables.samples import first_values, text_columns, with_quoted_numbers
-from oasis_spark.tables.sniff import Expect
-from oasis_spark.tables.table import any_of
+from oasis_spark.tables.sniff import Expect, fold
+from oasis_spark.tables.spellings import NO_VALUE, NULL_MARKERS
+from oasis_spark.tables.table import Check, InputTable, any_of, not_finite
+from oasis_spark.tables.times import utc_day
+
+PRODUCER_SIZE = "producer_size"  # the segment that needs no column
+Kind = Literal["text", "number", "date"]
 
 
 @dataclass(frozen=True)
 class Traits:
     label: str
-    frame: DataFrame  # member, has_traits, trait_0, trait_1, …
+    frame: DataFrame  # member, has_traits, trait_0, trait_1, …, and each segment's text_k and number_k
     covariates: list[str]  # those of the settings that it has
+    segments: dict[str, Kind]  # likewise
     size: int
     warnings: list[Notice]
+
+
+@dataclass(frozen=True)
+class _SegmentValue:
+    kind: Kind
+    text: Column  # null where there is none
+    number: Column  # to make bands of. A date's is its day
+    checks: list[Check]
+
+
+def _segment_value(table: InputTable, name: str, is_date: bool) -> _SegmentValue:
+    raw, kind = table.typed(name)
+    if isinstance(kind, T.ArrayType | T.MapType | T.StructType):
+        raise table.wrong_type(name, "one value for each member, to be a segment")
+    text = F.trim(raw.cast("string"))
+    text = F.when(~text.isin("", *NULL_MARKERS), text)
+    if is_date:
+        day = utc_day(table, name, None)
+        checks = [replace(check, failed=check.failed & ~F.lower(text).isin(*NO_VALUE)) for check in day.checks]
+        as_text = F.date_from_unix_date(day.column.cast("int")).cast("string")
+        return _SegmentValue("date", as_text, day.column.cast("double"), checks)
+    if name in table.numbers - table.booleans or isinstance(kind, T.NumericType):
+        value = table.number(name)
+        known = ~not_finite(value.column)  # pandas writes an empty cell as NaN
+        whole = F.when(
+            (value.column == F.rint(value.column)) & (F.abs(value.column) < 2.0**53), value.column.cast("long")
+        )
+        return _SegmentValue(
+            "number", F.when(known, F.coalesce(whole.cast("string"), text)), F.when(known, value.column), value.checks
+        )
+    return _SegmentValue("text", text, F.lit(None).cast("double"), [])
+
+
+def _segment_values(table: InputTable, config: Config) -> dict[str, _SegmentValue]:
+    """Of the segments that the table has, by their names in the settings."""
+    wanted = segment_names(config)
+    table.require({name: "Correct estimate.segments." for name in wanted if fold(name) != PRODUCER_SIZE})
+    found = {name: own for name in wanted if (own := table.find(name))}
+    table, dates = examined(table, [name for name in table.names if name not in found.values()])
+    return {name: _segment_value(table, own, own in dates) for name, own in found.items()}
+
+
+def segment_names(config: Config) -> list[str]:
+    return list({fold(name): name for name in config.estimate.segments or []}.values())
 
 
 def read_traits(spark: SparkSession, source: Source, experiment: Experiment, cache: Cache) -> Traits:
     config = experiment.config
     table = read_table(spark, source, Expect("traits", id_names(config), config.traits or TextFormat()))
-    keys, member, checks = member_of(table, experiment)
+    keys, member, checks = member_of(table, experiment.ids)
     covariates = [name for name in dict.fromkeys(config.estimate.covariates) if table.find(name)]
     if not table.parsed:
         table = with_quoted_numbers(
             table, first_values(table, text_columns(table, [table.find(name) or name for name in covariates]))
         )
     numbers, number_checks = finite_numbers(table, covariates)
+    columns = {"has_traits": F.lit(True)} | {f"trait_{k}": number for k, number in enumerate(numbers)}
+    segments = _segment_values(table, config)
+    for k, each in enumerate(segments.values()):
+        columns |= {f"text_{k}": each.text, f"number_{k}": each.number}
+        checks += each.checks
     checks = table.checks(checks + number_checks)
 
-    row = F.when(
-        table.is_row,
-        F.struct(F.lit(True).alias("has_traits"), *(number.alias(f"trait_{k}") for k, number in enumerate(numbers))),
-    )
+    row = F.when(table.is_row, F.struct(*(column.alias(name) for name, column in columns.items())))
     merged = cache.keep(
         table.frame.groupBy(member.alias("member")).agg(
             F.min(row).alias("least"),
@@ -61,11 +116,11 @@ def read_traits(spark: SparkSession, source: Source, experiment: Experiment, cac
             " Keep one row for each member."
         )
     warnings = list(table.warnings)
-    if not covariates:
+    if not covariates and not segments:
         message = (
-            f"{table.label}: none of its columns is used. Name those that should remove noise in estimate.covariates."
+            f"{table.label}: none of its columns is used. Name those that should remove noise in estimate.covariates,"
+            " and those to split the effects by in estimate.segments."
         )
         warnings.append(Notice("traits_unused", message))
-    return Traits(
-        table.label, merged.where(F.col("member").isNotNull()).select("member", "least.*"), covariates, size, warnings
-    )
+    frame = merged.where(F.col("member").isNotNull()).select("member", "least.*")
+    return Traits(table.label, frame, covariates, {name: each.kind for name, each in segments.items()}, size, warnings)

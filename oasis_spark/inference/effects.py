@@ -1,7 +1,9 @@
 """From arms' means to effects, intervals, p-values and lifts."""
 
 import math
+from collections.abc import Sequence
 from dataclasses import dataclass, replace
+from typing import TypeVar
 
 import numpy as np
 import scipy  # which loads scipy.stats, a second's work, only once it is used
@@ -41,6 +43,9 @@ class Effect:
         return self.method != self.estimator and self.estimator != NETWORK
 
 
+Row = TypeVar("Row", bound=Effect)
+
+
 @dataclass(frozen=True)
 class MetricMeans:
     """One metric's means in the user's units. They are `offset + rest.value`, so that the offset costs no digits."""
@@ -50,6 +55,9 @@ class MetricMeans:
 
     def mean(self, arm: int) -> float:
         return float(_snap(self.offset + self.rest.value[arm], self.offset))
+
+    def effect_deviations(self, arm: int) -> Floats:
+        return self.rest.deviations[:, arm] - self.rest.deviations[:, 0]
 
     def __sub__(self, other: "MetricMeans") -> "MetricMeans":
         return MetricMeans(self.offset - other.offset, self.rest - other.rest)
@@ -79,7 +87,7 @@ def _finite(value: float) -> float | None:
     return float(value) + 0.0 if math.isfinite(value) else None
 
 
-def _std_error(deviations: Floats, signs: Floats) -> float:
+def standard_error(deviations: Floats, signs: Floats) -> float:
     # Squares would overflow for values near the top of the range.
     added, subtracted = math.hypot(*deviations[signs > 0]), math.hypot(*deviations[signs < 0])
     # What is subtracted was added twice, so about half must be left. The floor guards against its own noise.
@@ -95,9 +103,9 @@ def compare(
     """
     deviations, signs = means.rest.deviations, means.rest.signs
     effect = means.rest.value[arm] - means.rest.value[0]
-    effect_deviations = deviations[:, arm] - deviations[:, 0]
-    error = _std_error(effect_deviations, signs)
-    errors = np.array([_std_error(deviations[:, 0], signs), _std_error(deviations[:, arm], signs)])
+    effect_deviations = means.effect_deviations(arm)
+    error = standard_error(effect_deviations, signs)
+    errors = np.array([standard_error(deviations[:, 0], signs), standard_error(deviations[:, arm], signs)])
     base, base_deviations = np.float64(relative_to.mean(0)), relative_to.rest.deviations[:, 0]
     base_deviations = np.pad(base_deviations, (0, len(deviations) - len(base_deviations)))
     with np.errstate(invalid="ignore", divide="ignore"):
@@ -139,19 +147,23 @@ def _fieller(lift: float, effect: Floats, base: Floats, signs: Floats, critical:
     return float((b - half) / a), float((b + half) / a)
 
 
-def adjust(effects: list[Effect], correction: str) -> list[Effect]:
-    """Fill in `p_adjusted`. A family is one estimator's tests, over all metrics and arms."""
-    if correction == "none":
-        return effects
+def adjusted_p(p_values: Sequence[float | None], correction: str) -> list[float | None]:
+    """For one family of tests. None is a test that could not be made."""
+    p = np.array([value for value in p_values if value is not None], dtype=float)
+    if correction == "holm":
+        order = np.argsort(p)
+        p[order] = np.maximum.accumulate(p[order] * np.arange(len(p), 0, -1)).clip(max=1)
+    elif correction == "bh" and len(p):
+        p = np.atleast_1d(scipy.stats.false_discovery_control(p))
+    found = iter(p.tolist())
+    return [None if value is None else next(found) for value in p_values]
+
+
+def adjust(effects: list[Row], correction: str) -> list[Row]:
+    """Fill in `p_adjusted`. A family is one estimator's tests, over all the rows."""
     adjusted = list(effects)
     for estimator in {effect.estimator for effect in effects}:
-        family = [k for k, e in enumerate(effects) if e.estimator == estimator and e.p_value is not None]
-        p = np.array([effects[k].p_value for k in family], dtype=float)
-        if correction == "holm":
-            order = np.argsort(p)
-            p[order] = np.maximum.accumulate(p[order] * np.arange(len(p), 0, -1)).clip(max=1)
-        elif len(p):
-            p = np.atleast_1d(scipy.stats.false_discovery_control(p))
-        for k, value in zip(family, p, strict=True):
-            adjusted[k] = replace(effects[k], p_adjusted=float(value))
+        family = [k for k, effect in enumerate(effects) if effect.estimator == estimator]
+        for k, value in zip(family, adjusted_p([effects[k].p_value for k in family], correction), strict=True):
+            adjusted[k] = replace(effects[k], p_adjusted=value)
     return adjusted

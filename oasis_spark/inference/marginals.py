@@ -20,6 +20,7 @@ from oasis_spark.cells import POOL, SHADOW, arm_served
 
 FEEDBACK_TERMS = 4
 LOG_TERM = 0
+EVERYONE = 0  # as a level. Those of the segments are numbered from 1
 
 
 def feedback_unit(log_sum: float, count: float) -> float:
@@ -116,17 +117,30 @@ class ConsumerSums:
 
 @dataclass(frozen=True)
 class Crossings:
-    """Σ w·Δ from each bucket of consumers to each bucket of producers. These add up over any producers."""
+    """Σ w·Δ from each bucket of consumers to each bucket of each level's producers. These add up over any producers."""
 
-    terms: Floats  # (arms × FEEDBACK_TERMS, producers' buckets × BUCKETS)
-    at_launch: Floats
+    keys: Ints  # (level × BUCKETS + the producers' bucket) × BUCKETS + the consumers' bucket, in order
+    terms: Floats  # (keys, arms × FEEDBACK_TERMS)
+    at_launch: Floats  # the same for Σ (w + 1)·Δ
 
-    def __add__(self, other: "Crossings") -> "Crossings":
-        return Crossings(self.terms + other.terms, self.at_launch + other.at_launch)
+    @classmethod
+    def of(cls, keys: Ints, terms: Floats, at_launch: Floats) -> Self:
+        distinct, index = np.unique(keys, return_inverse=True)
+        return cls(distinct, _sums(index, terms, len(distinct)), _sums(index, at_launch, len(distinct)))
 
-    def summed(self) -> ConsumerSums:
-        by_bucket = self.terms.reshape(len(self.terms), -1, BUCKETS).sum(axis=1).T
-        return ConsumerSums(by_bucket, self.at_launch, self.terms @ self.terms.T)
+    @classmethod
+    def merge(cls, pieces: Sequence[Self]) -> Self:
+        return cls.of(*(np.concatenate([getattr(piece, field.name) for piece in pieces]) for field in fields(cls)))
+
+    def by_level(self) -> dict[int, ConsumerSums]:
+        levels, starts = np.unique(self.keys // BUCKETS**2, return_index=True)
+        found = {}
+        for level, start, end in zip(levels.tolist(), starts, [*starts[1:], len(self.keys)], strict=False):
+            terms, at_launch = self.terms[start:end], self.at_launch[start:end].sum(axis=0)
+            found[level] = ConsumerSums(
+                _sums(self.keys[start:end] % BUCKETS, terms, BUCKETS), at_launch, terms.T @ terms
+            )
+        return found
 
 
 @dataclass(frozen=True)
@@ -162,11 +176,13 @@ class Weighting:
         pair_weight = np.divide(products, distinct_pairs, out=np.zeros_like(products), where=has_pairs)
         return Received(total, givers, marginal, by_producer(_outer(weights, marginals)), mean_weight, pair_weight)
 
-    def crossings(self, pairs: FeedbackPairs, producers: int) -> Crossings:
+    def crossings(self, pairs: FeedbackPairs, producers: int, levels: Ints) -> Crossings:
+        """`levels` has a row for each segment, with the level of each pair's producer."""
         weights, counts, marginals = self._weights_and_marginals(pairs, producers)
         crossing = pairs.producer_bucket.astype(np.int64) * BUCKETS + pairs.consumer_bucket
-        terms = [np.bincount(crossing, column, BUCKETS**2) for column in _outer(weights, marginals).T]
-        return Crossings(np.array(terms, dtype=float), ((weights + counts).T @ marginals).ravel())
+        terms, at_launch = _outer(weights, marginals), _outer(weights + counts, marginals)
+        keys = [level * BUCKETS**2 + crossing for level in (EVERYONE, *levels.astype(np.int64))]
+        return Crossings.merge([Crossings.of(each, terms, at_launch) for each in keys])
 
 
 @dataclass(frozen=True)
@@ -174,7 +190,12 @@ class Consumers:
     """The consumers' side of an experiment, for `dose` on observed feedback."""
 
     audience: Audience
-    sums: ConsumerSums
+    by_level: dict[int, ConsumerSums]  # a level that got no feedback is absent
+    level: int = EVERYONE  # the one that is being read out
+
+    @property
+    def sums(self) -> ConsumerSums:
+        return self.by_level.get(self.level) or ConsumerSums.zeros(self.audience.unboosted.shape[1])
 
 
 def _outer(weights: Floats, marginals: Floats) -> Floats:

@@ -28,3 +28,22 @@ class Performance:
     planned_disturbance: (
         float  # as the design reckons it. In a sorted feed, `disturbance` is what the boosts really moved
     )
+
+
+@dataclass(frozen=True)
+class Need:
+    """A row of `planning.csv`: how A/A tests went on one real metric, and what one wanted lift of it needs."""
+
+    metric: str
+    arm: str
+    estimator: str
+    mean: float
+    zero_share: float  # of the members
+    false_alarm_rate: float | None
+    detectable_lift: float | None  # the smallest that is found 80% of the time
+    wanted_lift: float
+    share_factor: float | None  # what every arm's shares must be multiplied by, for the wanted lift to be that one
+    measured_share: float | None  # this arm's, so multiplied
+    shadow_share: float | None
+    fits: bool  # all the arms' shares would still leave room for a pool
+    repeats: int

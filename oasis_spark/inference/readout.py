@@ -3,7 +3,7 @@
 from collections.abc import Iterator
 from dataclasses import dataclass, replace
 
-from oasis_spark.inference.effects import Effect, adjust, compare, in_units
+from oasis_spark.inference.effects import Effect, MetricMeans, adjust, compare, in_units
 from oasis_spark.inference.encoder import Encoder
 from oasis_spark.inference.estimators import ESTIMATORS, Registry, choose_headline
 from oasis_spark.inference.estimators.base import Aggregates, Fallback, Fit
@@ -19,6 +19,7 @@ from oasis_spark.inference.sums import Sums
 class Readout:
     effects: list[Effect]
     fits: dict[tuple[int, ...], dict[str, Fit]]  # by the sides of the graph, and then by estimator
+    headline_means: dict[str, MetricMeans]  # by metric
 
     @property
     def headline(self) -> str:
@@ -34,14 +35,17 @@ def read_out(
     estimators: Registry = ESTIMATORS,
 ) -> Readout:
     fits = {}
+    headline_means: dict[str, MetricMeans] = {}
     effects: list[Effect] = []
     for sides in sorted({plan.sides_of(metric) for metric in plan.metrics}):
         data = Aggregates(sums, encoder, plan, sides, consumers)
         fits[sides] = {name: each.fit(data) for name, each in estimators.items() if each.is_available(data)}
         effects += _effects(fits[sides], data)
+        _, means = _resolve(choose_headline(plan.options.estimator, fits[sides]), fits[sides])
+        headline_means |= {metric.name: in_units(means, metric, encoder.values) for metric in data.metrics}
     position = {metric.name: k for k, metric in enumerate(plan.metrics)}
     effects.sort(key=lambda row: position[row.metric])
-    return Readout(adjust(effects, plan.options.correction), fits)
+    return Readout(adjust(effects, plan.options.correction), fits, headline_means)
 
 
 def _resolve(name: str, fits: dict[str, Fit]) -> tuple[str, Means]:
@@ -60,9 +64,7 @@ def _effects(fits: dict[str, Fit], data: Aggregates) -> Iterator[Effect]:
     if Classic.name in fits and headline != Classic.name:
         classic = classic_to_subtract(data, headline_means, resolved[Classic.name][1])
 
-    for metric in plan.metrics:
-        if plan.sides_of(metric) != data.sides:
-            continue
+    for metric in data.metrics:
         by_estimator = {name: in_units(means, metric, scale) for name, (_, means) in resolved.items()}
         for arm in range(1, len(plan.arms)):
             for name, means in by_estimator.items():

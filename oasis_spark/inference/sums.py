@@ -83,8 +83,10 @@ class Sums:
         )
 
     @classmethod
-    def merge(cls, pieces: Sequence[Self]) -> Self:
-        buckets = np.unique(np.concatenate([piece.buckets for piece in pieces]))
+    def merge(cls, pieces: Sequence[Self], buckets: Ints | None = None) -> Self:
+        """With a row for each of `buckets`, or else for each that a piece has."""
+        if buckets is None:
+            buckets = np.unique(np.concatenate([piece.buckets for piece in pieces]))
 
         def by_bucket(name: str) -> Floats:
             total = np.zeros((len(buckets), *getattr(pieces[0], name).shape[1:]))

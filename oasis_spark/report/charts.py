@@ -29,6 +29,7 @@ _RC: Any = {
     "lines.markersize": 4,
 }
 _PLAIN = FuncFormatter(lambda value, _: f"{value:,.0f}" if 1000 <= abs(value) < 1e7 else f"{value:.3g}")
+_PERCENT = FuncFormatter(lambda value, _: f"{round(100 * value, 8):g}%")
 
 
 @dataclass
@@ -69,25 +70,24 @@ def lines(
     scales: tuple[str, str] = ("linear", "linear"),
     percent: bool = False,
     level: float | None = None,
-    margins: Mapping[str, Sequence[float]] | None = None,
+    bands: Mapping[str, tuple[Sequence[float], Sequence[float]]] | None = None,
 ) -> Chart:
-    """`margins` gives the half-width of a band around each series."""
+    """`bands` gives the lower and upper edges of a band around each series."""
     chart = Chart(title)
     with _drawing(chart, x, y) as axes:
         drawn = []
         for k, (name, (xs, ys)) in enumerate(series.items()):
             colour, dash, marker = _STYLES[k % len(_STYLES)]
-            if margins:
-                low, high = np.subtract(ys, margins[name]), np.add(ys, margins[name])
-                axes.fill_between(xs, low, high, color=colour, alpha=0.15, linewidth=0)
+            if bands:
+                axes.fill_between(xs, *bands[name], color=colour, alpha=0.15, linewidth=0)
             drawn += axes.plot(xs, ys, color=colour, linestyle=dash, marker=marker if len(xs) <= 20 else None)
         if level is not None:
             axes.axhline(level, color=GREY, linewidth=0.7, zorder=0)
         axes.set(xscale=scales[0], yscale=scales[1])
         if scales[0] == "linear":
-            axes.xaxis.set_major_locator(MaxNLocator(5, integer=x == "Iteration"))
+            axes.xaxis.set_major_locator(MaxNLocator(5, integer=x in ("Iteration", "Days")))
         if percent:
-            axes.yaxis.set_major_formatter(PercentFormatter(1, decimals=0))
+            axes.yaxis.set_major_formatter(_PERCENT)
         if len(series) > 1:
             axes.legend(drawn, [shorten(name) for name in series])
     return chart

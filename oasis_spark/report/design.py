@@ -6,8 +6,9 @@ import numpy as np
 
 from oasis_spark.errors import counted
 from oasis_spark.experiment.manifest import DryRun, Manifest
+from oasis_spark.figures import number, percent
 from oasis_spark.report.html import MOST_CHARTS, render
-from oasis_spark.report.text import Summary, TextTable, input_lines, number, percent
+from oasis_spark.report.text import Summary, TextTable, input_lines
 
 
 def _group_table(sizes: list[tuple[str, str | None, int]]) -> TextTable:

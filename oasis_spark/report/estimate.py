@@ -1,6 +1,5 @@
 """The summary and the report of a readout."""
 
-from dataclasses import dataclass
 from typing import Any
 
 import numpy as np
@@ -8,30 +7,40 @@ from scipy import stats
 
 from oasis_spark.errors import counted, some
 from oasis_spark.estimation.diagnostics import Diagnostics
+from oasis_spark.estimation.findings import Findings
+from oasis_spark.figures import number, percent
+from oasis_spark.inference.diagnostics.randomisation import ALARM
 from oasis_spark.inference.effects import Effect
 from oasis_spark.inference.estimators import descriptions
 from oasis_spark.inference.estimators.classic import Classic
 from oasis_spark.inference.estimators.network import NETWORK
 from oasis_spark.inference.estimators.unadjusted import Unadjusted
+from oasis_spark.report.bars import place_bars
 from oasis_spark.report.html import MOST_CHARTS, render
-from oasis_spark.report.text import Summary, TextTable, direction, input_lines, interval, number, p_value, percent
+from oasis_spark.report.segments import (
+    MOST_BARS,
+    OPEN_CARDS,
+    leading,
+    segment_cards,
+    segment_details,
+    segment_sentences,
+    segment_table,
+)
+from oasis_spark.report.text import Summary, TextTable, direction, input_lines, interval, lift_interval, p_value
+from oasis_spark.report.timeline import courses, timeline_charts, timeline_table
 
 MOST_CARDS = 600
+_SUMMARY_ROWS = 30  # of the segments
 
 
 def _headline_sentence(row: Effect, confidence: float) -> str:
     size = f"{percent(abs(row.lift))}" if row.lift is not None else number(abs(row.effect or 0))
-    span = (
-        f"{percent(row.lift_low, True)} to {percent(row.lift_high, True)}"
-        if row.lift_low is not None
-        else interval(row)
-    )
     verb = {
         "up": f"raises {row.metric} by {size}",
         "down": f"lowers {row.metric} by {size}",
         "unclear": f"has no clear effect on {row.metric}",
     }
-    return f'Arm "{row.arm}" {verb[direction(row, confidence)]} ({confidence * 100:g}% interval: {span}).'
+    return f'Arm "{row.arm}" {verb[direction(row, confidence)]} ({confidence * 100:g}% interval: {lift_interval(row)}).'
 
 
 def _effect_cells(row: Effect, trusted: bool) -> list[str]:
@@ -77,11 +86,12 @@ def _answer(effects: list[Effect], confidence: float) -> list[str]:
     return lines
 
 
-def estimate_summary(effects: list[Effect], diagnostics: Diagnostics) -> Summary:
+def estimate_summary(found: Findings) -> Summary:
+    effects, diagnostics, cards = found.effects, found.diagnostics, segment_cards(found)
     confidence, trusted = diagnostics.settings.confidence, not diagnostics.untrusted
     legend = "classic is what an ordinary A/B test reports, and network is what it misses."
     if trusted:
-        lines = _answer(effects, confidence)
+        lines = _answer(effects, confidence) + segment_sentences(cards)
         legend = f"* is the headline, and unadjusted is the same without its correction. {legend}"
     else:
         lines = [
@@ -112,38 +122,22 @@ def estimate_summary(effects: list[Effect], diagnostics: Diagnostics) -> Summary
         details.append(f"New edges: about {share} of the feedback is on pairs that the design lacked.")
     if columns.left_out:
         details.append(f"Columns left out: {some([f'{name} ({why})' for name, why in columns.left_out.items()], 20)}.")
-    return Summary(lines, table, details, diagnostics.warnings)
-
-
-@dataclass(frozen=True)
-class _Bar:
-    """One estimate on a card, with its interval placed on the card's axis in percent."""
-
-    label: str
-    row: Effect
-    low: float
-    middle: float
-    high: float
+    details += segment_details(diagnostics.segments)
+    more = [segment_table(leading(cards, _SUMMARY_ROWS), confidence)] if cards else []
+    if changing := [rows for rows in courses(found)[:3] if trusted and len(rows) > 1]:
+        more.append(timeline_table(changing, confidence))
+    return Summary(lines, table, details, diagnostics.warnings, found.decision.arms if found.decision else [], more)
 
 
 def _card(rows: dict[str, Effect], confidence: float) -> dict[str, Any]:
     headline = next(row for row in rows.values() if row.headline)
     shown = {"Ordinary A/B test": rows.get(Classic.name), "Network effect": rows.get(NETWORK), "Total effect": headline}
-    spans = {
-        label: (row, row.ci_low or 0.0, row.effect or 0.0, row.ci_high or 0.0) for label, row in shown.items() if row
-    }
-    ends = [0.0, *(end for _, *span in spans.values() for end in span)]
-    low, width = min(ends), (max(ends) - min(ends)) or 1.0
-
-    def place(value: float) -> float:
-        return round(3 + 94 * (value - low) / width, 1)
-
-    bars = [_Bar(label, row, place(a), place(b), place(c)) for label, (row, a, b, c) in spans.items()]
+    bars, zero = place_bars({label: row for label, row in shown.items() if row})
     return {
         "headline": headline,
         "direction": direction(headline, confidence),
         "bars": bars,
-        "zero": place(0.0),
+        "zero": zero,
         "correction": _correction(headline, rows.get(Unadjusted.name)),
     }
 
@@ -160,10 +154,11 @@ def _estimate_charts(diagnostics: Diagnostics) -> dict[str, Any]:
     for metric in metrics[:MOST_CHARTS]:
         drawn = {arm: fit for arm, fit in list(fitted.items())[:4] if metric in fit.curves}
         series = {arm: (fit.doses, fit.curves[metric]) for arm, fit in drawn.items()}
-        margins = {arm: [critical * error for error in fit.curve_errors[metric]] for arm, fit in drawn.items()}
+        margins = {arm: critical * np.array(fit.curve_errors[metric]) for arm, fit in drawn.items()}
+        bands = {arm: ((ys - margins[arm]).tolist(), (ys + margins[arm]).tolist()) for arm, (_, ys) in series.items()}
         scale = "log" if all(0 < xs[0] < xs[-1] / 20 for xs, _ in series.values()) else "linear"
         curves.append(
-            charts.lines(metric, label, "Against the median dose", series, (scale, "linear"), level=0, margins=margins)
+            charts.lines(metric, label, "Against the median dose", series, (scale, "linear"), level=0, bands=bands)
         )
 
     densities = []
@@ -186,6 +181,22 @@ def _estimate_charts(diagnostics: Diagnostics) -> dict[str, Any]:
     return {"curves": curves, "densities": densities}
 
 
+def _balance_tables(diagnostics: Diagnostics) -> list[TextTable]:
+    ratio = diagnostics.sample_ratio
+    gap = max(abs(seen / wanted - 1) for seen, wanted in zip(ratio.observed, ratio.expected, strict=True))
+    sizes = [f"Groups' sizes, in {ratio.unit}s", percent(gap), p_value(ratio.p_value), _passes(ratio.p_value)]
+    traits = [
+        [found.trait[:80], f"{abs(found.difference):.3f}", f"{found.allowed:.3f}", _passes(found.p_value)]
+        for found in diagnostics.balance
+    ]
+    tables = [TextTable(["Check", "Furthest from its share", "p", "Result"], [sizes])]
+    return [*tables, TextTable(["Trait", "Widest gap", "Fails at", "Result"], traits)] if traits else tables
+
+
+def _passes(p: float) -> str:
+    return "fails" if p < ALARM else "passes"
+
+
 def _diagnostic_tables(diagnostics: Diagnostics) -> list[TextTable]:
     by_arm = [
         [
@@ -199,14 +210,13 @@ def _diagnostic_tables(diagnostics: Diagnostics) -> list[TextTable]:
         ]
         for arm, found in diagnostics.weights.items()
     ]
-    checks = [["Group sizes match their shares", p_value(diagnostics.sample_ratio.p_value)]]
-    checks += [[f"{found.trait} is balanced", p_value(found.p_value)] for found in diagnostics.balance]
     headers = ["Arm", "Measured", "Shadow", "Instrument F", "Effective size", "Pareto k", "Target out of range"]
-    return [TextTable(headers, by_arm), TextTable(["Check (fails below 0.001)", "p"], checks)]
+    return [TextTable(headers, by_arm), *_balance_tables(diagnostics)]
 
 
-def estimate_report(effects: list[Effect], diagnostics: Diagnostics) -> str:
-    confidence = diagnostics.settings.confidence
+def estimate_report(found: Findings) -> str:
+    effects, diagnostics, confidence = found.effects, found.diagnostics, found.diagnostics.settings.confidence
+    by_segment, over_time = leading(segment_cards(found), MOST_BARS), courses(found)
     grouped: dict[tuple[str, str], dict[str, Effect]] = {}
     for row in effects:
         grouped.setdefault((row.metric, row.arm), {})[row.estimator] = row
@@ -230,7 +240,12 @@ def estimate_report(effects: list[Effect], diagnostics: Diagnostics) -> str:
     return render(
         "estimate",
         diagnostics=diagnostics,
-        summary=estimate_summary(effects, diagnostics),
+        summary=estimate_summary(found),
+        segment_cards=by_segment,
+        open_cards=OPEN_CARDS,
+        segment_table=segment_table(by_segment, confidence),
+        timeline=timeline_table(over_time, confidence),
+        timeline_charts=timeline_charts(over_time, diagnostics.period.first_day),
         cards=cards,
         hidden=len(grouped) - len(cards),
         everything=TextTable(

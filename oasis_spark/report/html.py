@@ -9,6 +9,7 @@ from typing import Any
 from jinja2 import Environment, PackageLoader, StrictUndefined
 
 from oasis_spark import __version__
+from oasis_spark.figures import number, percent
 from oasis_spark.report import text
 
 MOST_CHARTS = 12  # of one kind, which keeps a report small whatever the numbers of arms and metrics
@@ -23,7 +24,7 @@ def _environment() -> Environment:
         trim_blocks=True,
         lstrip_blocks=True,
     )
-    environment.globals.update(version=__version__, text=text)
+    environment.globals.update(version=__version__, text=text, number=number, percent=percent)
     return environment
 
 

@@ -4,14 +4,21 @@ import math
 from collections.abc import Sequence
 
 from oasis_spark.errors import Notice, counted
+from oasis_spark.figures import number, percent
 from oasis_spark.inference.estimators import choose_headline, descriptions
-from oasis_spark.inference.performance import Performance
+from oasis_spark.inference.performance import Need, Performance
 from oasis_spark.report.html import MOST_CHARTS, render
-from oasis_spark.report.text import Summary, TextTable, number, percent
+from oasis_spark.report.planning import planning_lines, planning_tables
+from oasis_spark.report.text import Summary, TextTable
 
 
 def simulation_summary(
-    rows: list[Performance], warnings: list[Notice], confidence: float, wanted: str = "dose", notes: Sequence[str] = ()
+    rows: list[Performance],
+    warnings: list[Notice],
+    confidence: float,
+    wanted: str = "dose",
+    notes: Sequence[str] = (),
+    needs: list[Need] | None = None,
 ) -> Summary:
     present = {row.estimator for row in rows}
     compares_designs = "oasis" in present
@@ -48,7 +55,13 @@ def simulation_summary(
             f"Once requests are sorted, the boosts move {percent(row.disturbance)} of the average consumer's attention"
             f" in {row.setting}. The design reckons {percent(row.planned_disturbance)} from its probabilities."
         )
-    return Summary(lines, table, details, warnings)
+    if needs is None:
+        return Summary(lines, table, details, warnings)
+    details.insert(
+        1, "The shares are for every arm, scaled from those in the settings. Once you choose them, run this again."
+    )
+    first, *others = [*planning_tables(needs), table]
+    return Summary(planning_lines(needs) + lines, first, details, warnings, more_tables=others)
 
 
 def simulate_report(rows: list[Performance], summary: Summary, confidence: float) -> str:

@@ -1,11 +1,12 @@
 """Numbers and small tables as text, shared by the terminal's summaries, the reports and notebooks."""
 
-import math
 from collections.abc import Mapping
 from dataclasses import dataclass, field
 from typing import Any
 
 from oasis_spark.errors import Notice, counted
+from oasis_spark.figures import number, percent
+from oasis_spark.inference.decision import Verdict
 from oasis_spark.inference.effects import Effect
 
 _COUNTS = {
@@ -41,22 +42,8 @@ class Summary:
     table: TextTable
     details: list[str] = field(default_factory=list)
     warnings: list[Notice] = field(default_factory=list)
-
-
-def number(value: float | None, signed: bool = False) -> str:
-    """Three significant digits, or all the whole ones."""
-    if value is None:
-        return "n/a"
-    sign = "+" if signed and value else ""
-    if value == 0 or not 1e-4 <= abs(value) < 1e12:
-        return f"{value:{sign}.3g}"
-    return f"{value:{sign},.{max(0, 2 - math.floor(math.log10(abs(value))))}f}"
-
-
-def percent(value: float | None, signed: bool = False) -> str:
-    if value is None:
-        return "n/a"
-    return f"{value:{'+' if signed and value else ''},.{2 if 0 < abs(value) < 0.01 else 1}%}"
+    verdicts: list[Verdict] = field(default_factory=list)  # which come before all else
+    more_tables: list[TextTable] = field(default_factory=list)
 
 
 def p_value(value: float | None) -> str:
@@ -67,11 +54,24 @@ def interval(row: Effect) -> str:
     return "n/a" if row.ci_low is None else f"{number(row.ci_low, True)} to {number(row.ci_high, True)}"
 
 
+def lift_interval(row: Effect) -> str:
+    """The effect's, where the lift has none."""
+    return interval(row) if row.lift_low is None else f"{percent(row.lift_low, True)} to {percent(row.lift_high, True)}"
+
+
+def lift_or_effect(row: Effect) -> str:
+    return number(row.effect, True) if row.lift is None else percent(row.lift, True)
+
+
 def direction(row: Effect, confidence: float) -> str:
     """One of "up", "down" and "unclear", after the correction for multiple tests."""
     if row.effect is None or row.p_adjusted is None or row.p_adjusted >= 1 - confidence:
         return "unclear"
     return "up" if row.effect > 0 else "down"
+
+
+def verdict_text(verdict: Verdict) -> str:
+    return "\n  ".join([f'Verdict on arm "{verdict.arm}": {verdict.verdict}.', *verdict.reasons])
 
 
 def input_lines(counts: Mapping[str, Any]) -> list[str]:

@@ -88,15 +88,17 @@ class Store(ABC):
             if (found := self.entry(f"{folder}/{name}")) and found.folder:
                 raise InputError(f"{folder}/{name}: is a folder, where a file is to be written. Choose another --out.")
 
-    def publish_all(self, folder: str, files: dict[str, bytes]) -> None:
+    def publish_all(self, folder: str, files: dict[str, bytes], stale: Iterable[str] = ()) -> None:
         """The last file marks the set as whole, so it is missing while the others are of mixed ages.
 
-        No old file goes until every new one has been written beside it.
+        No old file goes until every new one has been written beside it. Those that are `stale` have no successor.
         """
         self.require_no_folders(folder, files)
         for name, data in files.items():
             self.write(f"{folder}/.{name}.partial", data)
         self.delete(f"{folder}/{list(files)[-1]}")
+        for name in stale:
+            self.delete(f"{folder}/{name}")
         for name in files:
             self.delete(f"{folder}/{name}")
             self.rename(f"{folder}/.{name}.partial", f"{folder}/{name}")

@@ -33,6 +33,12 @@ shadow = 0.1
 rate = 0.5                 # the share of the other members whose rankings may be nudged
 new_edges = true           # also steer pairs that the log does not have
 jitter = 0.3               # random steering, from which the readout learns what exposure does
+
+[estimate]
+segments = ["producer_size"]   # small and large creators apart. A column of --traits works too
+
+[decision]
+goals = ["engagement"]     # a launch needs this to improve
 """
 
 

@@ -91,16 +91,20 @@ class FeedWorld:
         return self.feed.live.by_producer(so_far), self.feed.live.by_producer(to_come)
 
     @cached_property
-    def truth(self) -> Floats:
-        """Shape (arms, RESPONSES): the producers' mean response if everyone had each arm."""
+    def launched_responses(self) -> Floats:
+        """Shape (arms, RESPONSES, members): each one's expected response if everyone had each arm."""
 
         def once(arm: int, draw: int) -> Floats:
             so_far, to_come = self.launched_totals(arm, np.random.default_rng(draw))
-            expected = over_counts(lambda likes: self.expected_responses(arm, so_far + likes), to_come)
-            return expected[:, self.producers].mean(axis=1)
+            return over_counts(lambda likes: self.expected_responses(arm, so_far + likes), to_come)
 
         draws = range(_POSTING_DRAWS if self.posting else 1)
         return np.array([np.mean([once(arm, draw) for draw in draws], axis=0) for arm in range(len(self.feed.live.p))])
+
+    @cached_property
+    def truth(self) -> Floats:
+        """Shape (arms, RESPONSES): the mean of those over the producers."""
+        return self.launched_responses[..., self.producers].mean(axis=2)
 
 
 def feed_worlds(

@@ -19,6 +19,7 @@ class Network:
     strength: Floats
     side: Ints | None = None  # in a bipartite graph, 1 for consumers
     cluster: Ints | None = None  # if set, whole clusters are assigned
+    figures: Floats | None = None  # (members, columns): real metrics and covariates, with NaN for an empty one
 
     @cached_property
     def producer_degree(self) -> Floats:

@@ -12,10 +12,11 @@ from oasis_spark.inference.encoder import Encoder
 from oasis_spark.inference.estimators import ESTIMATORS, Registry
 from oasis_spark.inference.exposure_grid import ExposureRange
 from oasis_spark.inference.feedback import Curve, curve_sample_size, direction_count
-from oasis_spark.inference.marginals import Audience, Consumers, FeedbackPairs, Weighting, feedback_unit
+from oasis_spark.inference.marginals import EVERYONE, Audience, Consumers, FeedbackPairs, Weighting, feedback_unit
 from oasis_spark.inference.members import Members
 from oasis_spark.inference.plan import AnalysisPlan, Metric
 from oasis_spark.inference.readout import Readout, read_out
+from oasis_spark.inference.segments import SegmentEffect, SegmentSummary, Whole, compare_levels, read_out_level
 from oasis_spark.inference.sums import Sums
 from oasis_spark.simulation.trial import Trial
 from oasis_spark.simulation.worlds import World
@@ -120,8 +121,11 @@ def exposure_ranges(members: Members, arms: int) -> list[ExposureRange]:
     return [ExposureRange(z.min(), z.max(), len(z)) if len(z) else ExposureRange(0.0, 0.0, 0) for z in exposures]
 
 
-def weighed(seen: Observation, config: Config) -> tuple[Members, Consumers, float]:
-    """The members with what they received, the consumers' sums, and the unit of feedback."""
+def weighed(seen: Observation, config: Config, levels: Ints) -> tuple[Members, Consumers, float]:
+    """The members with what they received, the consumers' sums, and the unit of feedback.
+
+    `levels` has a row for each segment, with the level of every member.
+    """
     trial, network, positive = seen.trial, seen.trial.network, seen.delivered.feedback > 0
     producer, consumer = seen.delivered.producer[positive], seen.delivered.consumer[positive]
     feedback, cell, cluster = seen.delivered.feedback[positive], trial.cell.astype(int), network.cluster
@@ -141,7 +145,34 @@ def weighed(seen: Observation, config: Config) -> tuple[Members, Consumers, floa
         audience = Audience.counted(seen.bucket, cell, consumes, len(config.arms))
     weighting = Weighting(audience, feedback_unit(np.log(feedback).sum(), len(feedback)), cluster is not None)
     members = replace(seen.members, received=weighting.received(pairs, network.members)[in_arm(cell)])
-    return members, Consumers(audience, weighting.crossings(pairs, network.members).summed()), weighting.unit
+    crossings = weighting.crossings(pairs, network.members, levels[:, producer])
+    return members, Consumers(audience, crossings.by_level()), weighting.unit
+
+
+def _prepared(
+    seen: Observation,
+    config: Config,
+    new_edges: bool,
+    has_values: Flags | None,
+    metrics: list[Metric] | None,
+    levels: Ints,
+) -> tuple[Members, Encoder, AnalysisPlan, Consumers | None]:
+    network, members, consumers, unit = seen.trial.network, seen.members, None, 1.0
+    if new_edges or config.pilot:
+        members, consumers, unit = weighed(seen, config, levels)
+    columns = members.values.shape[1]
+    if has_values is None:
+        has_values = np.ones((1 if network.side is None else 2, columns), bool)
+    ranges = exposure_ranges(members, len(config.arms))
+    encoder = Encoder.fit(members, ranges, has_values, config.estimate.winsorize, unit)
+    plan = AnalysisPlan(
+        arms=config.arm_names,
+        metrics=metrics or [Metric(str(column), column) for column in range(columns)],
+        has_values=has_values,
+        options=config.estimate.options,
+        clustered=network.cluster is not None,
+    )
+    return members, encoder, plan, consumers
 
 
 def analyse(
@@ -150,21 +181,31 @@ def analyse(
     estimators: Registry = ESTIMATORS,
     new_edges: bool = False,
     has_values: Flags | None = None,
+    metrics: list[Metric] | None = None,
 ) -> Readout:
-    """Each column of responses is a metric, named by its number. `new_edges` says that the feedback has many."""
-    network, members, consumers, unit = seen.trial.network, seen.members, None, 1.0
-    if new_edges or config.pilot:
-        members, consumers, unit = weighed(seen, config)
-    columns = members.values.shape[1]
-    if has_values is None:
-        has_values = np.ones((1 if network.side is None else 2, columns), bool)
-    ranges = exposure_ranges(members, len(config.arms))
-    encoder = Encoder.fit(members, ranges, has_values, config.estimate.winsorize, unit)
-    plan = AnalysisPlan(
-        arms=config.arm_names,
-        metrics=[Metric(str(column), column) for column in range(columns)],
-        has_values=has_values,
-        options=config.estimate.options,
-        clustered=network.cluster is not None,
-    )
+    """`new_edges` says that the feedback has many. Without `metrics`, each column is one, named by its number."""
+    no_levels = np.empty((0, len(seen.bucket)), int)
+    members, encoder, plan, consumers = _prepared(seen, config, new_edges, has_values, metrics, no_levels)
     return read_out(Sums.of(members, encoder), encoder, plan, consumers, estimators)
+
+
+def analyse_segments(
+    seen: Observation,
+    config: Config,
+    segments: dict[str, Ints],
+    estimators: Registry = ESTIMATORS,
+    new_edges: bool = False,
+) -> tuple[list[SegmentEffect], list[SegmentSummary]]:
+    """Each segment gives every member a level from 0 up, which is also its name."""
+    first = np.cumsum([EVERYONE + 1, *(level.max() + 1 for level in segments.values())])[:-1]
+    numbers = np.array(list(segments.values())) + first[:, None]
+    members, encoder, plan, consumers = _prepared(seen, config, new_edges, None, None, numbers)
+    whole = Whole(encoder, plan, np.unique(members.bucket), consumers, estimators)
+    readouts = {
+        name: {
+            str(level - start): read_out_level(Sums.of(members[mine == level], encoder), level, whole)
+            for level in np.unique(mine).tolist()
+        }
+        for name, start, mine in zip(segments, first, numbers[:, in_arm(seen.trial.cell)], strict=True)
+    }
+    return compare_levels(readouts, whole)

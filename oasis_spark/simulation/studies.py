@@ -107,7 +107,8 @@ def design_repeats(
 def pack_network(batches: Iterable[pa.RecordBatch]) -> Iterable[pa.RecordBatch]:
     """Edges to one row that holds their `Network`. Members are numbered in the order of their ids.
 
-    A row that has no `strength` only names a member, as both its ends.
+    A row that has no `strength` only names a member, as both its ends. If there are `figures`, each member has one
+    such row that holds its own.
     """
     batches = list(batches)
     if not batches:
@@ -135,4 +136,8 @@ def pack_network(batches: Iterable[pa.RecordBatch]) -> Iterable[pa.RecordBatch]:
         cluster = np.empty(len(ids), int)
         cluster[ends] = numbered("_cluster")[0]
         network = replace(network, cluster=cluster)
+    if "figures" in table.column_names:
+        listed = np.flatnonzero(table["figures"].is_valid())
+        figures = np.asarray(pc.list_flatten(table["figures"])).reshape(len(listed), -1)
+        network = replace(network, figures=figures[np.argsort(producer[listed])])
     yield pa.record_batch([pa.array([pickle.dumps(network)], pa.binary())], ["network"])

@@ -51,7 +51,7 @@ def test_over_all_assignments_the_first_order_term_reads_the_change_in_feedback_
 
 def test_the_response_curve_is_two_stage_least_squares(seen, monkeypatch):
     monkeypatch.setattr(dose_observed, "SHAPE_MEMBERS", 0.0)
-    members, consumers, _ = weighed(seen, SETTINGS)
+    members, consumers, _ = weighed(seen, SETTINGS, np.empty((0, len(seen.bucket))))
     sums, encoder, plan = reduce(members)
     fit, layout = read_out(sums, encoder, plan, consumers).fits[0,]["dose"].by_arm[0], encoder.layout
     x = encoder.columns(members)
@@ -72,7 +72,7 @@ def test_the_units_of_feedback_do_not_matter(seen):
 
 
 def test_the_curves_band_holds_the_true_curve_over_fresh_noise(seen):
-    members, consumers, _ = weighed(seen, SETTINGS)
+    members, consumers, _ = weighed(seen, SETTINGS, np.empty((0, len(seen.bucket))))
     noise = np.random.default_rng(1).normal(size=(len(members.cell), 200))
     members = replace(members, values=np.log1p(members.received.total)[:, None] + noise)
     sums, encoder, plan = reduce(members, [Metric(str(k), k) for k in range(200)])
@@ -93,7 +93,7 @@ def test_weak_instruments_matter_only_if_a_launch_would_change_feedback(seen, tr
         seen = replace(
             seen, delivered=replace(seen.delivered, consumer=rng.integers(8000, size=len(seen.delivered.consumer)))
         )
-    members, consumers, _ = weighed(seen, SETTINGS)
+    members, consumers, _ = weighed(seen, SETTINGS, np.empty((0, len(seen.bucket))))
     sums, encoder, plan = reduce(members)
     readout = read_out(sums, encoder, plan, consumers)
     fit = readout.fits[0,]["dose"]

@@ -58,6 +58,12 @@ def is_unidentified(readout: Readout) -> bool:
     return bool(_weak_where_it_matters(readout, _NO_F))
 
 
+def is_weak(readout: Readout) -> bool:
+    """Whether `dose` fell back, or leans toward a plain regression where that matters."""
+    fell_back = any(isinstance(fit.means, Fallback) for fit in _dose_fits(readout).values())
+    return fell_back or bool(_weak_where_it_matters(readout, _LOW_F))
+
+
 def _curve_terms(encoder: Encoder, sample: Members, arm: int) -> tuple[Floats, Floats] | None:
     """The doses to draw an arm's curve at, and its terms there. On observed feedback, all arms share one curve."""
     if encoder.observed and sample.received:

@@ -27,6 +27,8 @@ class Balance(Record):
     trait: str
     z: float
     p_value: float  # allows for the numbers of groups and traits
+    difference: float  # its mean less that of all the others, in standard deviations of the members
+    allowed: float  # the largest such difference that passes the check
 
 
 def check_sample_ratio(units: Floats, shares: Floats, unit: str) -> tuple[SampleRatio, list[Notice]]:
@@ -61,7 +63,8 @@ def check_response_ratio(members: Floats, with_rows: Floats) -> list[Notice]:
 
 def check_balance(sums: Sums, layout: Layout, names: list[str], arms: list[str]) -> tuple[list[Balance], list[Notice]]:
     """Each group's pre-experiment traits against everyone's. `names` label the covariates, and then the traits."""
-    totals = column_totals(sums.cross)[..., np.r_[layout.covariates, layout.log_traits]].sum(axis=1)
+    columns = np.r_[layout.covariates, layout.log_traits]
+    totals = column_totals(sums.cross)[..., columns].sum(axis=1)
     counts = member_counts(sums.cross).sum(axis=1)[..., None]
     everyone, sizes = counts.sum(), counts.sum(axis=0)
     excess = totals - counts * totals.sum(axis=(0, 1)) / everyone
@@ -69,10 +72,23 @@ def check_balance(sums: Sums, layout: Layout, names: list[str], arms: list[str])
     variance = (excess**2).sum(axis=(0, 1)) / everyone * sizes * (1 - sizes / everyone)
     z = np.divide(excess.sum(axis=0), np.sqrt(variance), out=np.zeros_like(variance), where=variance > 1e-12)
     p_values = np.minimum(2 * scipy.stats.norm.sf(np.abs(z)) * z.size, 1.0)
+    squares = sums.cross[..., columns, columns].sum(axis=(0, 1, 2))
+    spread = np.sqrt(np.maximum(squares / everyone - (totals.sum(axis=(0, 1)) / everyone) ** 2, 0))
+    unit = spread * sizes * (1 - sizes / everyone)
+    error = np.divide(np.sqrt(variance), unit, out=np.zeros_like(variance), where=unit > 0)  # of a difference
+    allowed = error * scipy.stats.norm.isf(ALARM / 2 / max(z.size, 1))
     found, notices = [], []
     for k, name in enumerate(names):
         cell = int(np.abs(z[:, k]).argmax())
-        found.append(Balance(trait=name, z=float(z[cell, k]), p_value=float(p_values[cell, k])))
+        found.append(
+            Balance(
+                trait=name,
+                z=float(z[cell, k]),
+                p_value=float(p_values[cell, k]),
+                difference=float(z[cell, k] * error[cell, k]),
+                allowed=float(allowed[cell, k]),
+            )
+        )
         if p_values[cell, k] < ALARM:
             message = (
                 f'"{name}" is out of balance in {cells.describe(cell, arms)} (z = {z[cell, k]:.1f}). Check that the'

@@ -10,7 +10,7 @@ from oasis_spark.inference.encoder import Encoder, Layout
 from oasis_spark.inference.marginals import Consumers
 from oasis_spark.inference.means import Means
 from oasis_spark.inference.members import PRODUCER_SIDE
-from oasis_spark.inference.plan import AnalysisPlan
+from oasis_spark.inference.plan import AnalysisPlan, Metric
 from oasis_spark.inference.sums import Sums, member_counts
 
 
@@ -27,6 +27,10 @@ class Aggregates:
     @property
     def layout(self) -> Layout:
         return self.encoder.layout
+
+    @property
+    def metrics(self) -> list[Metric]:
+        return [metric for metric in self.plan.metrics if self.plan.sides_of(metric) == self.sides]
 
     @property
     def has_producers(self) -> bool:

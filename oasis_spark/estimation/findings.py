@@ -1,0 +1,26 @@
+"""All that a readout found, as the files and the reports take it."""
+
+from dataclasses import dataclass
+
+from oasis_spark.estimation.diagnostics import Diagnostics
+from oasis_spark.inference.decision import Decision
+from oasis_spark.inference.effects import Effect
+from oasis_spark.inference.segments import SegmentEffect
+
+
+@dataclass(frozen=True, kw_only=True)
+class TimelineEffect(Effect):
+    """A row of `timeline.csv`."""
+
+    through: str
+
+
+@dataclass(frozen=True)
+class Findings:
+    """The last three are None unless the settings ask for them."""
+
+    effects: list[Effect]
+    diagnostics: Diagnostics
+    segments: list[SegmentEffect] | None = None
+    timeline: list[TimelineEffect] | None = None
+    decision: Decision | None = None

@@ -1,0 +1,57 @@
+"""Each level of each segment, read out by the task that holds its members."""
+
+import pickle
+from functools import partial
+
+from pyspark.sql import DataFrame
+from pyspark.sql import functions as F
+
+from oasis_spark.errors import Notice, some
+from oasis_spark.estimation import tasks
+from oasis_spark.estimation.levels import Segment
+from oasis_spark.inference.bands import least_units
+from oasis_spark.inference.segments import SegmentEffect, SegmentSummary, Whole, compare_levels
+
+_LEVELS_IN_A_TASK = 8  # of small ones, since a task costs more than they do
+_TASK_MEMBERS = 100_000
+
+
+def read_out_segments(
+    rows: DataFrame, members: int, segments: list[Segment], whole: Whole
+) -> tuple[list[SegmentEffect], list[SegmentSummary]]:
+    """`rows` are those of `aggregate.member_rows`. A level's sums are as large as the whole's, and stay in its task."""
+    levels = sum(len(segment.levels) for segment in segments)
+    parts = min(levels, 1 + max(levels // _LEVELS_IN_A_TASK, members * len(segments) // _TASK_MEMBERS))
+    by_level = rows.select("*", F.explode("levels").alias("level")).drop("levels", "chance")
+    found = (
+        by_level.where(F.col("level").isNotNull())
+        .repartition(parts, "level")
+        .sortWithinPartitions("level")
+        .mapInArrow(partial(tasks.read_out_levels, whole=whole), "level int, readout binary")
+    )
+    readouts = {level: pickle.loads(readout) for level, readout in found.collect()}
+    by_name = {
+        segment.name: {name: readouts[k] for k, name in enumerate(segment.levels, segment.first) if k in readouts}
+        for segment in segments
+    }
+    return compare_levels(by_name, whole)
+
+
+def segment_warnings(summaries: list[SegmentSummary], clustered: bool) -> list[Notice]:
+    warnings = []
+    if whole := [f'"{each.segment}"' for each in summaries if sum(level.read_out for level in each.levels) < 2]:
+        message = (
+            f"Nothing can be compared within {some(whole)}: fewer than two levels have {least_units(clustered)}"
+            " measured"
+            f" {'clusters' if clustered else 'members'} in every arm. Use a column with fewer, larger values."
+        )
+        warnings.append(Notice("segment_not_split", message))
+    if weak := [
+        f"{each.segment} {level.level}" for each in summaries for level in each.levels if level.weak_instruments
+    ]:
+        message = (
+            f"The instruments of dose are weak within {some(weak, 5)}, so there it leans toward a plain regression or"
+            " falls back, as the column method shows. Use fewer levels, larger groups or more compensation.jitter."
+        )
+        warnings.append(Notice("weak_segments", message))
+    return warnings

@@ -1,0 +1,62 @@
+"""What a verdict takes from the settings, and from the readout's checks."""
+
+from oasis_spark.errors import InputError, some, suggestion
+from oasis_spark.estimation.census import Census
+from oasis_spark.estimation.diagnostics import Diagnostics
+from oasis_spark.estimation.experiment import Experiment
+from oasis_spark.estimation.responses import Responses
+from oasis_spark.inference.decision import Rules
+from oasis_spark.tables.sniff import fold
+
+_FAILED_CHECKS = ("sample_ratio_mismatch", "imbalance", "boosts_not_served")
+_WHOLE_GROUP = 0.99  # where some group has a row for this share, the table is meant to list everyone
+# These leave a verdict standing, but can bias the headline that it rests on.
+_DOUBTS = (
+    *("response_ratio_mismatch", "no_feedback", "no_feedback_curve", "new_edges", "pilot_targets", "weak_instruments"),
+    *("population_after_pilot", "rows_outside_period", "run_after_responses", "one_member_decides", "few_clusters"),
+    *("ids_barely_shared", "shadow_responses_missing", "shadow_feedback_missing", "timeline_feedback_undated"),
+)
+
+
+def decision_rules(experiment: Experiment, responses: Responses) -> Rules | None:
+    settings, problems = experiment.config.decision, []
+    if settings is None:
+        return None
+    metrics = [metric.name for metric in responses.roles.metrics]
+
+    def own(name: str, key: str) -> str:
+        found = name if name in metrics else next((each for each in metrics if fold(each) == fold(name)), None)
+        if found is None:
+            problems.append(
+                f'decision.{key} has "{name}", which is no metric of {responses.table.label} (those are:'
+                f" {some(metrics, 20)}).{suggestion(name, metrics)} Correct it, or list it in estimate.metrics."
+            )
+        return found or name
+
+    rules = Rules(
+        goals=list(dict.fromkeys(own(name, "goals") for name in settings.goals)),
+        margins={own(name, "margins"): margin for name, margin in settings.margins.items()},
+        lower_is_better=[own(name, "lower_is_better") for name in settings.lower_is_better],
+        looks=sorted(set(settings.looks)),
+        confidence=experiment.config.estimate.confidence,
+    )
+    if rules.looks and rules.looks[0] < experiment.first.date:
+        problems.append(
+            f"decision.looks has {rules.looks[0]}, before the first run ({experiment.first.as_of}). Give later days."
+        )
+    if problems:
+        raise InputError(*problems)
+    return rules
+
+
+def faults_and_caveats(diagnostics: Diagnostics, census: Census) -> tuple[list[str], list[str]]:
+    """Sentences on why no verdict can be given, and on what to read before acting on one."""
+    failed = list(_FAILED_CHECKS)
+    answered = census.with_rows > 0
+    if (census.with_rows[answered] / census.members[answered]).max() >= _WHOLE_GROUP:
+        failed.append("response_ratio_mismatch")  # rows were lost, since no treatment took them away
+    faults = [warning.message for warning in diagnostics.warnings if warning.code in failed]
+    if diagnostics.untrusted:
+        faults.insert(0, f"No estimator can be trusted here: {'; '.join(diagnostics.untrusted)}.")
+    doubts = list(dict.fromkeys(warning.code for warning in diagnostics.warnings if warning.code in _DOUBTS))
+    return faults, [f"Before you act, read the warnings that bear on it: {', '.join(doubts)}."] if doubts else []

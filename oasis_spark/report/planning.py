@@ -1,0 +1,59 @@
+"""What A/A tests on real metrics say of an experiment's size."""
+
+from oasis_spark.errors import counted
+from oasis_spark.figures import number, percent
+from oasis_spark.inference.performance import Need
+from oasis_spark.report.text import TextTable
+
+_MOST_SENTENCES = 3
+
+
+def _one_for_each(needs: list[Need]) -> list[Need]:
+    """Of the rows for each wanted lift."""
+    return list({(row.metric, row.arm): row for row in needs}.values())
+
+
+def _sentence(row: Need) -> str:
+    subject = f'In arm "{row.arm}", '
+    if row.false_alarm_rate is None:
+        return f"{subject}{row.metric} does not vary, so it cannot be planned for."
+    found = (
+        "no lift of {} is" if row.detectable_lift is None else f"a lift of {percent(row.detectable_lift)} in {{}} is"
+    )
+    return (
+        f"{subject}{found.format(row.metric)} found 80% of the time. With no effect, {percent(row.false_alarm_rate)} of"
+        f" {counted(row.repeats, 'test')} gave a false alarm."
+    )
+
+
+def planning_lines(needs: list[Need]) -> list[str]:
+    rows = _one_for_each(needs)
+    if len(rows) <= _MOST_SENTENCES:
+        return [_sentence(row) for row in rows]
+    lifts = [row.detectable_lift for row in rows if row.detectable_lift]
+    if not lifts:
+        return ["No lift of any of these metrics would be found 80% of the time."]
+    return [
+        f"The smallest lifts that are found 80% of the time run from {percent(min(lifts))} to {percent(max(lifts))}."
+    ]
+
+
+def planning_tables(needs: list[Need]) -> list[TextTable]:
+    metrics = [
+        [
+            *(row.metric[:80], row.arm[:80], number(row.mean), percent(row.zero_share)),
+            *(percent(row.false_alarm_rate), percent(row.detectable_lift)),
+        ]
+        for row in _one_for_each(needs)
+    ]
+    shares = [
+        [
+            *(row.metric[:80], row.arm[:80], percent(row.wanted_lift)),
+            *(percent(share) if row.fits else "too few members" for share in (row.measured_share, row.shadow_share)),
+        ]
+        for row in needs
+    ]
+    return [
+        TextTable(["Metric", "Arm", "Mean", "Zeros", "False alarms", "Detectable lift"], metrics, 2),
+        TextTable(["Metric", "Arm", "Wanted lift", "Measured share", "Shadow share"], shares, 2),
+    ]

@@ -1,0 +1,116 @@
+"""Who gains and who loses, in words, as a table and as cards."""
+
+from dataclasses import dataclass
+from itertools import accumulate
+
+from oasis_spark.errors import counted, some
+from oasis_spark.estimation.findings import Findings
+from oasis_spark.figures import number, percent
+from oasis_spark.inference.segments import OTHER, Difference, SegmentEffect, SegmentSummary
+from oasis_spark.report.bars import Bar, place_bars
+from oasis_spark.report.text import TextTable, direction, interval, p_value
+
+MOST_BARS = 1_200  # which keeps a report small
+OPEN_CARDS = 4
+_MOST_SENTENCES = 3
+
+
+@dataclass(frozen=True)
+class Card:
+    """One metric in one arm, over the levels of one segment."""
+
+    segment: str
+    metric: str
+    arm: str
+    difference: str
+    bars: list[Bar]
+    zero: float
+    outcomes: list[str]  # for each bar: "gains", "loses" or ""
+    p_value: float  # of the levels' difference
+
+    def levels_that(self, outcome: str) -> list[str]:
+        return [bar.label for bar, own in zip(self.bars, self.outcomes, strict=True) if own == outcome]
+
+
+def _card(rows: list[SegmentEffect], test: Difference, found: Findings) -> Card:
+    confidence, first = found.diagnostics.settings.confidence, rows[0]
+    as_lifts = all(row.lift_low is not None for row in rows)
+    bars, zero = place_bars({row.level: row for row in rows}, as_lifts)
+    better = "down" if found.decision and first.metric in found.decision.lower_is_better else "up"
+    outcomes = [{"unclear": "", better: "gains"}.get(direction(row, confidence), "loses") for row in rows]
+    what, p = ("lifts", test.lift_p_adjusted) if as_lifts else ("effects", test.p_adjusted)
+    difference = ""
+    if p is not None:
+        verb = "differ" if p < 1 - confidence else "are not shown to differ"
+        difference = f"The levels' {what} {verb}" + (f" (adjusted p: {p_value(p)})." if p < 0.5 else ".")
+    return Card(first.segment, first.metric, first.arm, difference, bars, zero, outcomes, 1.0 if p is None else p)
+
+
+def segment_cards(found: Findings) -> list[Card]:
+    """Those in which some level loses come first, and then those whose levels differ most clearly."""
+    grouped: dict[tuple[str, str, str], list[SegmentEffect]] = {}
+    for row in found.segments or []:
+        if row.headline and row.effect is not None and not found.diagnostics.untrusted:
+            grouped.setdefault((row.segment, row.metric, row.arm), []).append(row)
+    tests = {
+        (each.segment, test.metric, test.arm): test for each in found.diagnostics.segments for test in each.differences
+    }
+    cards = [_card(rows, tests[key], found) for key, rows in grouped.items()]
+    return sorted(cards, key=lambda card: ("loses" not in card.outcomes, card.p_value, "gains" not in card.outcomes))
+
+
+def leading(cards: list[Card], bars: int) -> list[Card]:
+    """As many as have this many bars, and at least one."""
+    count = sum(total <= bars for total in accumulate(len(card.bars) for card in cards))
+    return cards[: max(count, 1)]
+
+
+def segment_sentences(cards: list[Card]) -> list[str]:
+    clear, lines = [card for card in cards if any(card.outcomes)], []
+    for card in clear[:_MOST_SENTENCES]:
+        found = {outcome: [f'"{level}"' for level in card.levels_that(outcome)] for outcome in ("loses", "gains")}
+        parts = [
+            f"{some(levels, 4)} {outcome if len(levels) == 1 else outcome[:-1]}"
+            for outcome, levels in found.items()
+            if levels
+        ]
+        split = f'By {card.segment}, on {card.metric} in arm "{card.arm}"'
+        lines.append(f"{split}: {', and '.join(parts)}. {card.difference}".strip())
+    if len(clear) > _MOST_SENTENCES:
+        losing = sum("loses" in card.outcomes for card in clear[_MOST_SENTENCES:])
+        lines.append(
+            f"Levels clearly change in {counted(len(clear) - _MOST_SENTENCES, 'more split')}, with losers in {losing}."
+        )
+    if cards and not clear:
+        lines.append("No level of any segment clearly gains or loses.")
+    return lines
+
+
+def segment_table(cards: list[Card], confidence: float) -> TextTable:
+    rows = [
+        [
+            *(name[:80] for name in (card.segment, bar.label, card.metric, card.arm)),
+            *(
+                number(bar.row.effect, True),
+                interval(bar.row),
+                percent(bar.row.lift, True),
+                p_value(bar.row.p_adjusted),
+            ),
+        ]
+        for card in cards
+        for bar in card.bars
+    ]
+    headers = ["Segment", "Level", "Metric", "Arm", "Effect", f"{confidence * 100:g}% interval", "Lift", "Adjusted p"]
+    return TextTable(headers, rows, 4)
+
+
+def segment_details(summaries: list[SegmentSummary]) -> list[str]:
+    small = [
+        f"{each.segment} {level.level} ({counted(level.members, 'member')})"
+        for each in summaries
+        for level in each.levels
+        if not level.read_out
+    ]
+    lines = [f"Too small to be read out: {some(small)}."] if small else []
+    pooled = [each.segment for each in summaries if any(level.level == OTHER for level in each.levels)]
+    return [f"Small levels are pooled as {OTHER} in: {some(pooled)}.", *lines] if pooled else lines

@@ -1,0 +1,112 @@
+"""In a moving feed: how often peeking launches an arm that does nothing, and how often a detectable lift is found."""
+
+import argparse
+import datetime as dt
+import pickle
+from dataclasses import replace
+
+import numpy as np
+from study_feeds import GENERATED, STEERED
+from threadpoolctl import threadpool_limits
+
+from oasis_spark.api import load_config
+from oasis_spark.cells import arm_served, in_arm
+from oasis_spark.inference.decision import Evidence, Rules, decide
+from oasis_spark.inference.estimators import ESTIMATORS
+from oasis_spark.inference.plan import Metric
+from oasis_spark.simulation import planning
+from oasis_spark.simulation.feed_repeats import play
+from oasis_spark.simulation.feed_worlds import feed_worlds
+from oasis_spark.simulation.graphs import gently_favour_the_small
+from oasis_spark.simulation.job import BUILT_IN, QUICK
+from oasis_spark.simulation.observation import Delivered, analyse, record
+from oasis_spark.simulation.repeats import draw_assignment
+from oasis_spark.simulation.trial import design_in_memory
+
+parser = argparse.ArgumentParser(description=__doc__)
+parser.add_argument("study", choices=["looks", "lifts"])
+parser.add_argument("graph", choices=GENERATED)
+parser.add_argument("--repeats", type=int, default=400)
+given = parser.parse_args()
+
+config, graph = load_config(BUILT_IN | QUICK, STEERED), gently_favour_the_small(GENERATED[given.graph]())
+[world] = feed_worlds(graph, ["moving"], 1 / 3)
+log, live = world.feed.log, world.feed.live
+DOSE = {"dose": ESTIMATORS["dose"]}
+FIRST_DAY = dt.date(2026, 1, 5)
+LOOKS = [FIRST_DAY + dt.timedelta(days=7 * week - 1) for week in (1, 2, 3, 4)]
+
+
+def fresh_trial(number: int) -> tuple:
+    """Numbered apart from the repeats that a plan is made from."""
+    cell, jitter = draw_assignment(log, config, 1_000_000 + number)
+    trial = design_in_memory(log, cell, config, jitter)
+    return trial, trial.factors(live, world.feed.logged), np.random.default_rng([number, 6])
+
+
+def looks() -> None:
+    """The rankers differ, and no response does. A member keeps its level from week to week, and its totals grow."""
+    names = ["steady", "noisy", "skewed", "ever"]
+    level = world.launched_responses[0, 2]
+    launched, peeked = np.zeros((2, given.repeats, len(names)), bool)
+    for number in range(given.repeats):
+        trial, factors, rng = fresh_trial(number)
+        own, likes, totals = rng.normal(size=log.members), 0.0, 0.0
+        for look in LOOKS:
+            likes = likes + world.likes(lambda present, t=trial, f=factors: world.feed.served_attention(t.cell, f), rng)
+            noise = rng.normal(size=(4, log.members))
+            week = [level + own + 0.3 * noise[0], level + 3 * noise[1], np.exp(own + noise[2]), own + noise[3] > 2]
+            totals = totals + np.transpose(week)
+            edges = np.flatnonzero(in_arm(trial.cell)[live.producer] & (likes > 0))
+            delivered = Delivered(live.producer[edges], live.consumer[edges], likes[edges])
+            responses = np.c_[totals[:, :3], totals[:, 3] > 0]
+            # A member's bucket is the same at every look.
+            seen = record(
+                trial, delivered, responses, np.random.default_rng(0), [None, None], np.zeros(log.members, int)
+            )
+            readout = analyse(seen, config, DOSE, new_edges=True)
+            evidence = Evidence(config.arm_names, FIRST_DAY, look, readout.headline_means)
+            for column, row in enumerate(readout.effects):
+                [verdict] = decide(evidence, Rules([row.metric], {}, [], LOOKS, 0.95), [], []).arms
+                launched[number, column] |= verdict.verdict == "launch"
+                peeked[number, column] |= row.ci_low > 0
+    print("| Response | Launched at some look | A 95% interval was above 0 at some look |")
+    for name, by_verdict, by_eye in zip(names, launched.mean(axis=0), peeked.mean(axis=0), strict=True):
+        print(f"| {name} | {by_verdict:.2%} | {by_eye:.2%} |")
+
+
+def lifts() -> None:
+    """Plans from 200 repeats, and then plants each detectable lift in fresh ones."""
+    rng, n, size = np.random.default_rng(1), log.members, np.sqrt(1 + graph.producer_degree)
+    metrics = {
+        "Normal": 5 + np.log(size) + rng.normal(size=n),
+        "Counts": rng.poisson(0.2 * size * rng.lognormal(size=n)),
+        "Mostly zeros": rng.lognormal(0, 1.5, n) * (rng.random(n) < 0.1),
+        "Three outliers": np.where(rng.permutation(n) < 3, 2000, rng.lognormal(size=n)),
+        "Yes or no": rng.random(n) < 0.05,
+    }
+    values = np.column_stack(list(metrics.values())).astype(float)
+    real = planning.RealMetrics(
+        [Metric(name, k) for k, name in enumerate(metrics)], np.ones((1, len(metrics)), bool), 1 / 3
+    )
+    outcomes = planning.null_repeats(pickle.dumps(replace(graph, figures=values)), range(200), config, DOSE, real=real)
+    plans = list({row.metric: row for row in planning.needs(outcomes, config)}.values())
+    lift, found = np.array([row.detectable_lift for row in plans]), []
+    for number in range(given.repeats):
+        trial, factors, rng = fresh_trial(number)
+        lifted, rate = values * (1 + lift), values[:, -1].mean()
+        lifted[:, -1] = np.maximum(values[:, -1], rng.random(n) < lift[-1] * rate / (1 - rate))
+        responses = np.where(arm_served(trial.cell)[:, None] > 0, lifted, values)[in_arm(trial.cell)]
+        seen = play(trial, world, factors, np.zeros(n), rng, False)
+        seen = replace(seen, members=replace(seen.members, values=responses))
+        found.append([row.ci_low > 0 for row in analyse(seen, config, DOSE, new_edges=True).effects])
+    print("| Metric | Zeros | False alarms | Detectable lift | Found |")
+    for row, power in zip(plans, np.mean(found, axis=0), strict=True):
+        print(
+            f"| {row.metric} | {row.zero_share:.0%} | {row.false_alarm_rate:.1%} | {row.detectable_lift:.1%} |"
+            f" {power:.2%} |"
+        )
+
+
+with threadpool_limits(1):
+    {"looks": looks, "lifts": lifts}[given.study]()
