@@ -67,7 +67,7 @@ def looks() -> None:
             readout = analyse(seen, config, DOSE, new_edges=True)
             evidence = Evidence(config.arm_names, FIRST_DAY, look, readout.headline_means)
             for column, row in enumerate(readout.effects):
-                [verdict] = decide(evidence, Rules([row.metric], {}, [], LOOKS, 0.95), [], []).arms
+                [verdict] = decide(evidence, Rules([row.metric], {}, [], LOOKS, 0.95), [], {}).arms
                 launched[number, column] |= verdict.verdict == "launch"
                 peeked[number, column] |= row.ci_low > 0
     print("| Response | Launched at some look | A 95% interval was above 0 at some look |")
@@ -76,7 +76,7 @@ def looks() -> None:
 
 
 def lifts() -> None:
-    """Plans from 200 repeats, and then plants each detectable lift in fresh ones."""
+    """Plans from 500 repeats, and then plants each detectable lift in fresh ones."""
     rng, n, size = np.random.default_rng(1), log.members, np.sqrt(1 + graph.producer_degree)
     metrics = {
         "Normal": 5 + np.log(size) + rng.normal(size=n),
@@ -89,7 +89,7 @@ def lifts() -> None:
     real = planning.RealMetrics(
         [Metric(name, k) for k, name in enumerate(metrics)], np.ones((1, len(metrics)), bool), 1 / 3
     )
-    outcomes = planning.null_repeats(pickle.dumps(replace(graph, figures=values)), range(200), config, DOSE, real=real)
+    outcomes = planning.null_repeats(pickle.dumps(replace(graph, figures=values)), range(500), config, DOSE, real=real)
     plans = list({row.metric: row for row in planning.needs(outcomes, config)}.values())
     lift, found = np.array([row.detectable_lift for row in plans]), []
     for number in range(given.repeats):

@@ -46,7 +46,7 @@ def simulate(
         raise InputError("--members goes with --edges. A built-in study makes its own members.")
     if study and responses is not None:
         raise InputError("--responses goes with --edges. A built-in study makes its own responses.")
-    repeats = repeats if repeats is not None else 500 if study == "paper" else 200
+    repeats = repeats if repeats is not None else 500 if study == "paper" or responses is not None else 200
     if not 1 <= repeats <= 100_000:
         raise InputError(f"--repeats is {repeats}. It must be from 1 to 100,000.")
     given = as_config(config).given() if config is not None else simulation_job.BUILT_IN

@@ -22,7 +22,7 @@ AS_OF = "2026-01-05"
 
 
 def demo_settings(overrides: list[str]) -> api.Config:
-    settings = tomllib.loads(demo.SETTINGS)
+    settings = tomllib.loads(demo.SETTINGS + demo.DECISION)
     plain = api.load_config(settings | {"compensation": {"rate": settings["compensation"]["rate"]}}, overrides)
     # Overrides can take away the pool or the targets that the demo's jitter needs.
     if not plain.compensation.enabled or plain.compensation.targets == "pilot":
@@ -45,8 +45,14 @@ def run_demo(spark: SparkSession, config: api.Config, out: str) -> Summary:
         return path
 
     leave("experiment.toml", demo.SETTINGS)
+    leave("decision.toml", demo.DECISION)
+    leave("before.csv", demo.earlier_responses(world).to_csv(index=False, float_format="%.4f"))
     edges = leave("edges.csv", demo.edge_log(world).to_csv(index=False, float_format="%.6g"))
-    design = api.design(spark, edges, config, as_of=AS_OF, out=f"{out}/experiment", overwrite=True)
+    # A design records its settings for every later readout, and other responses may not have the demo's goal.
+    undecided = config.model_copy(
+        update={"decision": None, "estimate": config.estimate.model_copy(update={"segments": None})}
+    )
+    design = api.design(spark, edges, undecided, as_of=AS_OF, out=f"{out}/experiment", overwrite=True)
     progress.stage("Playing the experiment")
     groups = api.assign(spark, spark.range(world.feed.live.members).toDF("member"), config)
     played = demo.play(world, config, groups, design.boosts, design.producer_boosts)
@@ -54,7 +60,7 @@ def run_demo(spark: SparkSession, config: api.Config, out: str) -> Summary:
         leave(f"{name}.csv", table.to_csv(index=False, float_format="%.4f"))
         for name, table in zip(("responses", "feedback"), played, strict=True)
     )
-    result = api.estimate(spark, f"{out}/experiment", responses, feedback=feedback, out=f"{out}/results")
+    result = api.estimate(spark, f"{out}/experiment", responses, feedback=feedback, config=config, out=f"{out}/results")
 
     return _against_the_truth(world, result, design, config, out)
 

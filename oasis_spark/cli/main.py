@@ -235,7 +235,9 @@ def simulate(
     responses: Annotated[
         str | None, typer.Option(metavar="TABLE", help="Real metrics from before the experiment, to plan its size by.")
     ] = None,
-    repeats: Annotated[int | None, typer.Option(metavar="N", help="Default: 500 with --paper, otherwise 200.")] = None,
+    repeats: Annotated[
+        int | None, typer.Option(metavar="N", help="Default: 500 with --paper or --responses, otherwise 200.")
+    ] = None,
     as_of: AsOf = None,
     overrides: Overrides = None,
 ) -> None:

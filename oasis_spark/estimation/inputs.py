@@ -66,7 +66,7 @@ def _require_traits_for_segments(experiment: Experiment) -> None:
     if names := [name for name in segment_names(experiment.config) if fold(name) != PRODUCER_SIZE]:
         raise InputError(
             f'estimate.segments has "{names[0]}", and there is no --traits table to find it in.'
-            f"{suggestion(names[0], [PRODUCER_SIZE])} Pass one, or leave that segment out."
+            f"{suggestion(names[0], [PRODUCER_SIZE])} Pass one, or set estimate.segments without it."
         )
 
 

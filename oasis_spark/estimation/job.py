@@ -8,9 +8,8 @@ from pyspark.sql import functions as F
 
 from oasis_spark import progress
 from oasis_spark.design.ids import on_side
-from oasis_spark.estimation.analysis import Analysis, analyse, model_feedback
+from oasis_spark.estimation.analysis import analyse, model_feedback
 from oasis_spark.estimation.checks import diagnose
-from oasis_spark.estimation.diagnostics import Diagnostics
 from oasis_spark.estimation.experiment import Experiment
 from oasis_spark.estimation.findings import Findings
 from oasis_spark.estimation.inputs import Inputs, read_inputs
@@ -18,8 +17,8 @@ from oasis_spark.estimation.levels import choose_segments, pilot_warnings
 from oasis_spark.estimation.segments import read_out_segments, segment_warnings
 from oasis_spark.estimation.serving import compare_with_design
 from oasis_spark.estimation.timeline import earlier_readouts, timeline_rows
-from oasis_spark.estimation.verdicts import faults_and_caveats
-from oasis_spark.inference.decision import Decision, Evidence, decide
+from oasis_spark.estimation.verdicts import caveats, faults
+from oasis_spark.inference.decision import Evidence, Rules, decide
 from oasis_spark.inference.estimators import ESTIMATORS
 from oasis_spark.inference.readout import Readout
 from oasis_spark.inference.segments import SegmentSummary, Whole
@@ -29,20 +28,15 @@ from oasis_spark.runtime.cache import Cache
 from oasis_spark.tables.reader import Source
 
 
-def _decision(
-    inputs: Inputs, latest: Analysis, earlier: dict[dt.date, Readout], diagnostics: Diagnostics
-) -> Decision | None:
-    if inputs.rules is None:
-        return None
-    look = inputs.rules.latest_look(inputs.last_day)
-    evidence = Evidence(
-        arms=latest.plan.arms,
+def _evidence(inputs: Inputs, rules: Rules, latest: Readout, earlier: dict[dt.date, Readout]) -> Evidence:
+    look = rules.latest_look(inputs.last_day)
+    return Evidence(
+        arms=inputs.experiment.config.arm_names,
         first_day=inputs.experiment.first.date,
         last_day=inputs.last_day,
-        newest=latest.readout.headline_means,
+        newest=latest.headline_means,
         through_look=earlier[look].headline_means if look in earlier else None,
     )
-    return decide(evidence, inputs.rules, *faults_and_caveats(diagnostics, latest.census))
 
 
 def estimate(
@@ -80,5 +74,10 @@ def estimate(
 
     warnings += pilot_warnings(inputs) + segment_warnings(summaries, experiment.clustered)
     diagnostics = diagnose(inputs, latest, model, delivery, summaries, warnings)
-    timeline, decision = timeline_rows(inputs, earlier, latest.readout), _decision(inputs, latest, earlier, diagnostics)
+    decision = None
+    if rules := inputs.rules:
+        by_arm = {arm: caveats(arm, diagnostics, by_level or [], rules) for arm in experiment.config.arm_names}
+        evidence = _evidence(inputs, rules, latest.readout, earlier)
+        decision = decide(evidence, rules, faults(diagnostics, latest.census), by_arm)
+    timeline = timeline_rows(inputs, earlier, latest.readout)
     return Findings(latest.readout.effects, diagnostics, by_level, timeline, decision)

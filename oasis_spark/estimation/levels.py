@@ -46,7 +46,7 @@ def _banded(number: Column, cuts: list[float], names: list[str]) -> tuple[list[s
 def _quartiles(number: Column, sample: bands.Sample, kind: Kind) -> tuple[list[str], Column]:
     cuts, known = bands.quartile_cuts(sample), sample.values[~np.isnan(sample.values)]
     spell = _as_date if kind == "date" else bands.whole_number if np.all(known == np.rint(known)) else None
-    return _banded(number, cuts, bands.band_names(cuts, spell))
+    return _banded(number, cuts, bands.band_names(cuts, spell, onward="later" if kind == "date" else "up"))
 
 
 def _common_values(people: DataFrame, texts: dict[str, Column], experiment: Experiment) -> dict[str, list[str]]:
@@ -104,15 +104,10 @@ def choose_segments(people: DataFrame, inputs: Inputs) -> list[Segment]:
     numbers = {name: F.col(f"number_{k}") for k, name in enumerate(kinds) if kinds[name] != "text"}
     numbers |= {name: F.when(produces, F.col("degree")) for name in names if name not in kinds}
     samples = _samples(people, numbers, experiment)
-
-    def has_few_values(name: str) -> bool:
-        values = samples[name].values
-        return len(np.unique(values[~np.isnan(values)])) <= limits.LEVELS
-
     texts = {
         name: F.coalesce(F.substring(f"text_{k}", 1, _LONGEST_NAME), F.lit(NONE))
         for k, name in enumerate(kinds)
-        if kinds[name] == "text" or has_few_values(name)
+        if kinds[name] == "text" or bands.has_large_values(samples[name])
     }
     common, segments, first = _common_values(people, texts, experiment), [], EVERYONE + 1
     for name in names:

@@ -51,7 +51,7 @@ def segment_warnings(summaries: list[SegmentSummary], clustered: bool) -> list[N
     ]:
         message = (
             f"The instruments of dose are weak within {some(weak, 5)}, so there it leans toward a plain regression or"
-            " falls back, as the column method shows. Use fewer levels, larger groups or more compensation.jitter."
+            " falls back, as the column method shows. Larger groups or more compensation.jitter would help."
         )
         warnings.append(Notice("weak_segments", message))
     return warnings

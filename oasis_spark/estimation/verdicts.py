@@ -6,6 +6,8 @@ from oasis_spark.estimation.diagnostics import Diagnostics
 from oasis_spark.estimation.experiment import Experiment
 from oasis_spark.estimation.responses import Responses
 from oasis_spark.inference.decision import Rules
+from oasis_spark.inference.effects import direction
+from oasis_spark.inference.segments import SegmentEffect
 from oasis_spark.tables.sniff import fold
 
 _FAILED_CHECKS = ("sample_ratio_mismatch", "imbalance", "boosts_not_served")
@@ -49,14 +51,27 @@ def decision_rules(experiment: Experiment, responses: Responses) -> Rules | None
     return rules
 
 
-def faults_and_caveats(diagnostics: Diagnostics, census: Census) -> tuple[list[str], list[str]]:
-    """Sentences on why no verdict can be given, and on what to read before acting on one."""
+def faults(diagnostics: Diagnostics, census: Census) -> list[str]:
+    """Sentences on why no verdict can be given."""
     failed = list(_FAILED_CHECKS)
     answered = census.with_rows > 0
     if (census.with_rows[answered] / census.members[answered]).max() >= _WHOLE_GROUP:
         failed.append("response_ratio_mismatch")  # rows were lost, since no treatment took them away
-    faults = [warning.message for warning in diagnostics.warnings if warning.code in failed]
+    found = [warning.message for warning in diagnostics.warnings if warning.code in failed]
     if diagnostics.untrusted:
-        faults.insert(0, f"No estimator can be trusted here: {'; '.join(diagnostics.untrusted)}.")
-    doubts = list(dict.fromkeys(warning.code for warning in diagnostics.warnings if warning.code in _DOUBTS))
-    return faults, [f"Before you act, read the warnings that bear on it: {', '.join(doubts)}."] if doubts else []
+        found.insert(0, f"No estimator can be trusted here: {'; '.join(diagnostics.untrusted)}.")
+    return found
+
+
+def caveats(arm: str, diagnostics: Diagnostics, segments: list[SegmentEffect], rules: Rules) -> list[str]:
+    """Sentences to read before acting on a verdict."""
+    losers = [
+        f'{row.segment} "{row.level}" on "{row.metric}"'
+        for row in segments
+        if row.headline and row.arm == arm and row.metric in rules.named
+        if direction(row, rules.confidence) == ("up" if row.metric in rules.lower_is_better else "down")
+    ]
+    found = [f"Segments have no say in the verdict, but these clearly lose: {some(losers, 5)}."] if losers else []
+    if doubts := list(dict.fromkeys(warning.code for warning in diagnostics.warnings if warning.code in _DOUBTS)):
+        found.append(f"Before you act, read the warnings that bear on it: {', '.join(doubts)}.")
+    return found

@@ -8,6 +8,7 @@ import numpy as np
 
 from oasis_spark.arrays import Floats, Ints
 from oasis_spark.cells import measured_cell
+from oasis_spark.limits import LEVELS
 
 LEAST_MEMBERS, LEAST_CLUSTERS = 30, 20  # measured, in each arm of a level
 QUARTILES = (0.25, 0.5, 0.75)
@@ -61,7 +62,9 @@ def quartile_cuts(sample: Sample) -> list[float]:
     return _pooled(sorted({cut if cut.is_integer() else float(f"{cut:.6g}") for cut in cuts}), sample)
 
 
-def band_names(cuts: list[float], spell: Callable[[float], str] | None, least: float | None = None) -> list[str]:
+def band_names(
+    cuts: list[float], spell: Callable[[float], str] | None, least: float | None = None, onward: str = "up"
+) -> list[str]:
     """`spell` writes a whole number, and is None where values can be fractions. `least` is the lowest, if known."""
     if not cuts:
         return ["all"]
@@ -73,8 +76,17 @@ def band_names(cuts: list[float], spell: Callable[[float], str] | None, least: f
         return spell(low) if low == high else f"{spell(low)} to {spell(high)}"
 
     first = f"up to {spell(cuts[0])}" if least is None else span(least, cuts[0])
-    return [first, *(span(low + 1, high) for low, high in pairwise(cuts)), f"{spell(cuts[-1] + 1)} and up"]
+    return [first, *(span(low + 1, high) for low, high in pairwise(cuts)), f"{spell(cuts[-1] + 1)} and {onward}"]
 
 
 def whole_number(value: float) -> str:
     return f"{value:.0f}"
+
+
+def has_large_values(sample: Sample) -> bool:
+    """Whether a number reads as a code: it has few values, and most members have one that is large enough alone."""
+    values, counts = np.unique(sample.values[~np.isnan(sample.values)], return_counts=True)
+    if len(values) > LEVELS:
+        return False
+    large = [sample.units(low, high) >= least_units(sample.clustered) for low, high in pairwise([-np.inf, *values])]
+    return bool(2 * (counts * large).sum() >= counts.sum())

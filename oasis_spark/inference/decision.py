@@ -195,13 +195,13 @@ def _verdict(arm: int, evidence: Evidence, rules: Rules) -> Verdict:
     return Verdict(arm=name, verdict="wait", reasons=[*findings, place])
 
 
-def decide(evidence: Evidence, rules: Rules, faults: list[str], caveats: list[str]) -> Decision:
-    """Any of `faults` makes every arm invalid. `caveats` follow the reasons for any other verdict."""
+def decide(evidence: Evidence, rules: Rules, faults: list[str], caveats: dict[str, list[str]]) -> Decision:
+    """Any of `faults` makes every arm invalid. `caveats`, by arm, follow the reasons for any other verdict."""
     if faults:
         verdicts = [Verdict(arm=name, verdict="invalid", reasons=faults) for name in evidence.arms[1:]]
     else:
         verdicts = [_verdict(arm, evidence, rules) for arm in range(1, len(evidence.arms))]
-        verdicts = [each.model_copy(update={"reasons": each.reasons + caveats}) for each in verdicts]
+        verdicts = [each.model_copy(update={"reasons": each.reasons + caveats.get(each.arm, [])}) for each in verdicts]
     look = None if faults or _at_look(evidence, rules)[0] is None else rules.latest_look(evidence.last_day)
     return Decision(
         arms=verdicts,

@@ -147,6 +147,13 @@ def _fieller(lift: float, effect: Floats, base: Floats, signs: Floats, critical:
     return float((b - half) / a), float((b + half) / a)
 
 
+def direction(row: Effect, confidence: float) -> str:
+    """One of "up", "down" and "unclear", after the correction for multiple tests."""
+    if row.effect is None or row.p_adjusted is None or row.p_adjusted >= 1 - confidence:
+        return "unclear"
+    return "up" if row.effect > 0 else "down"
+
+
 def adjusted_p(p_values: Sequence[float | None], correction: str) -> list[float | None]:
     """For one family of tests. None is a test that could not be made."""
     p = np.array([value for value in p_values if value is not None], dtype=float)

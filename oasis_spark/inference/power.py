@@ -8,7 +8,8 @@ each repeat's test at every L:
 
 The power is the share of repeats in which t(L) passes the critical value. Where one large member can decide a repeat,
 nothing less will do: 2.8 mean standard errors is then found as seldom as half the time. Where the standard error hardly
-varies between repeats, the normal law gives the same power with less noise, and takes the count's place.
+varies between repeats, the normal law gives the same power with less noise. So the two are averaged, each weighted by
+the inverse of its squared error.
 """
 
 from collections.abc import Callable
@@ -23,7 +24,7 @@ from oasis_spark.inference.effects import Effect, MetricMeans
 
 POWER = 0.8
 MOST_LIFT = 100.0
-_UNSTEADY = 0.2  # a standard error's spread over its mean, from which on only the count is used
+_LAW_ERROR = 0.17  # in power, for each unit of the standard errors' spread over their mean, as on lognormal metrics
 
 
 class NullTest(NamedTuple):
@@ -47,11 +48,6 @@ class NullTest(NamedTuple):
         critical, share = (row.ci_high - row.effect) / row.std_error, treated / (control + treated)
         return cls(row.effect, b, row.std_error**2, float(signs * da @ db), float(signs * db @ db), critical, share)
 
-    def mirrored(self) -> "NullTest":
-        """With the lift given to the control instead, which is as good a repeat if the two arms are of one size."""
-        aa, ab, bb = self.aa, self.ab, self.bb
-        return NullTest(-self.a, self.b - self.a, aa, aa - ab, aa - 2 * ab + bb, self.critical, 1 - self.treated_share)
-
 
 @dataclass(frozen=True)
 class PowerCurve:
@@ -71,7 +67,8 @@ class PowerCurve:
         error = np.sqrt(np.maximum(aa + 2 * lift * ab + lift**2 * bb, aa / 4))
         noise = np.sign(self.mean) * (a + lift * (b - self.mean))
         counted, normal = np.mean(signal + noise > critical * error), scipy.stats.norm.cdf(signal / error - critical)
-        weight = min(np.sqrt(aa).std() / np.sqrt(aa).mean() / _UNSTEADY, 1.0)
+        law_error = _LAW_ERROR * np.sqrt(aa).std() / np.sqrt(aa).mean()
+        weight = law_error**2 / (law_error**2 + POWER * (1 - POWER) / len(a))
         return float(weight * counted + (1 - weight) * normal.mean())
 
     def detectable_lift(self, size: float = 1.0) -> float | None:

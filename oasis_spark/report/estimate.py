@@ -10,7 +10,7 @@ from oasis_spark.estimation.diagnostics import Diagnostics
 from oasis_spark.estimation.findings import Findings
 from oasis_spark.figures import number, percent
 from oasis_spark.inference.diagnostics.randomisation import ALARM
-from oasis_spark.inference.effects import Effect
+from oasis_spark.inference.effects import Effect, direction
 from oasis_spark.inference.estimators import descriptions
 from oasis_spark.inference.estimators.classic import Classic
 from oasis_spark.inference.estimators.network import NETWORK
@@ -26,8 +26,8 @@ from oasis_spark.report.segments import (
     segment_sentences,
     segment_table,
 )
-from oasis_spark.report.text import Summary, TextTable, direction, input_lines, interval, lift_interval, p_value
-from oasis_spark.report.timeline import courses, timeline_charts, timeline_table
+from oasis_spark.report.text import Summary, TextTable, input_lines, interval, lift_interval, p_value
+from oasis_spark.report.timeline import courses, timeline_panels, timeline_table
 
 MOST_CARDS = 600
 _SUMMARY_ROWS = 30  # of the segments
@@ -216,7 +216,7 @@ def _diagnostic_tables(diagnostics: Diagnostics) -> list[TextTable]:
 
 def estimate_report(found: Findings) -> str:
     effects, diagnostics, confidence = found.effects, found.diagnostics, found.diagnostics.settings.confidence
-    by_segment, over_time = leading(segment_cards(found), MOST_BARS), courses(found)
+    by_segment = leading(segment_cards(found), MOST_BARS)
     grouped: dict[tuple[str, str], dict[str, Effect]] = {}
     for row in effects:
         grouped.setdefault((row.metric, row.arm), {})[row.estimator] = row
@@ -244,8 +244,7 @@ def estimate_report(found: Findings) -> str:
         segment_cards=by_segment,
         open_cards=OPEN_CARDS,
         segment_table=segment_table(by_segment, confidence),
-        timeline=timeline_table(over_time, confidence),
-        timeline_charts=timeline_charts(over_time, diagnostics.period.first_day),
+        timeline=timeline_panels(courses(found), diagnostics.period.first_day, confidence),
         cards=cards,
         hidden=len(grouped) - len(cards),
         everything=TextTable(

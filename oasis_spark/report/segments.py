@@ -6,9 +6,10 @@ from itertools import accumulate
 from oasis_spark.errors import counted, some
 from oasis_spark.estimation.findings import Findings
 from oasis_spark.figures import number, percent
+from oasis_spark.inference.effects import direction
 from oasis_spark.inference.segments import OTHER, Difference, SegmentEffect, SegmentSummary
 from oasis_spark.report.bars import Bar, place_bars
-from oasis_spark.report.text import TextTable, direction, interval, p_value
+from oasis_spark.report.text import TextTable, interval, p_value
 
 MOST_BARS = 1_200  # which keeps a report small
 OPEN_CARDS = 4
@@ -27,6 +28,7 @@ class Card:
     zero: float
     outcomes: list[str]  # for each bar: "gains", "loses" or ""
     p_value: float  # of the levels' difference
+    differs: bool
 
     def levels_that(self, outcome: str) -> list[str]:
         return [bar.label for bar, own in zip(self.bars, self.outcomes, strict=True) if own == outcome]
@@ -39,11 +41,13 @@ def _card(rows: list[SegmentEffect], test: Difference, found: Findings) -> Card:
     better = "down" if found.decision and first.metric in found.decision.lower_is_better else "up"
     outcomes = [{"unclear": "", better: "gains"}.get(direction(row, confidence), "loses") for row in rows]
     what, p = ("lifts", test.lift_p_adjusted) if as_lifts else ("effects", test.p_adjusted)
-    difference = ""
+    difference, differs = "", p is not None and p < 1 - confidence
     if p is not None:
-        verb = "differ" if p < 1 - confidence else "are not shown to differ"
+        verb = "differ" if differs else "are not shown to differ"
         difference = f"The levels' {what} {verb}" + (f" (adjusted p: {p_value(p)})." if p < 0.5 else ".")
-    return Card(first.segment, first.metric, first.arm, difference, bars, zero, outcomes, 1.0 if p is None else p)
+    return Card(
+        first.segment, first.metric, first.arm, difference, bars, zero, outcomes, 1.0 if p is None else p, differs
+    )
 
 
 def segment_cards(found: Findings) -> list[Card]:
@@ -66,23 +70,19 @@ def leading(cards: list[Card], bars: int) -> list[Card]:
 
 
 def segment_sentences(cards: list[Card]) -> list[str]:
-    clear, lines = [card for card in cards if any(card.outcomes)], []
-    for card in clear[:_MOST_SENTENCES]:
-        found = {outcome: [f'"{level}"' for level in card.levels_that(outcome)] for outcome in ("loses", "gains")}
-        parts = [
-            f"{some(levels, 4)} {outcome if len(levels) == 1 else outcome[:-1]}"
-            for outcome, levels in found.items()
-            if levels
-        ]
-        split = f'By {card.segment}, on {card.metric} in arm "{card.arm}"'
-        lines.append(f"{split}: {', and '.join(parts)}. {card.difference}".strip())
-    if len(clear) > _MOST_SENTENCES:
-        losing = sum("loses" in card.outcomes for card in clear[_MOST_SENTENCES:])
-        lines.append(
-            f"Levels clearly change in {counted(len(clear) - _MOST_SENTENCES, 'more split')}, with losers in {losing}."
-        )
-    if cards and not clear:
-        lines.append("No level of any segment clearly gains or loses.")
+    """On the splits that tell more than the mean does."""
+    telling, lines = [card for card in cards if "loses" in card.outcomes or card.differs], []
+    for card in telling[:_MOST_SENTENCES]:
+        parts = []
+        for outcome, plural in (("loses", "lose"), ("gains", "gain")):
+            if levels := [f'"{level}"' for level in card.levels_that(outcome)]:
+                parts.append(f"{some(levels, 4)} {outcome if len(levels) == 1 else plural}")
+        found = ", and ".join(parts) or "no one level clearly changes"
+        lines.append(f'By {card.segment}, on {card.metric} in arm "{card.arm}": {found}. {card.difference}'.strip())
+    if more := len(telling[_MOST_SENTENCES:]):
+        lines.append(f"Some level loses, or the levels differ, in {counted(more, 'more split')}.")
+    if cards and not telling:
+        lines.append("No level of any segment clearly loses, and none is shown to differ from the others.")
     return lines
 
 

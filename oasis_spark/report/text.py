@@ -63,13 +63,6 @@ def lift_or_effect(row: Effect) -> str:
     return number(row.effect, True) if row.lift is None else percent(row.lift, True)
 
 
-def direction(row: Effect, confidence: float) -> str:
-    """One of "up", "down" and "unclear", after the correction for multiple tests."""
-    if row.effect is None or row.p_adjusted is None or row.p_adjusted >= 1 - confidence:
-        return "unclear"
-    return "up" if row.effect > 0 else "down"
-
-
 def verdict_text(verdict: Verdict) -> str:
     return "\n  ".join([f'Verdict on arm "{verdict.arm}": {verdict.verdict}.', *verdict.reasons])
 

@@ -1,15 +1,12 @@
 """The headline through the end of each run, as a table and as charts."""
 
 import datetime as dt
-from typing import TYPE_CHECKING
+from typing import Any
 
 from oasis_spark.estimation.findings import Findings, TimelineEffect
 from oasis_spark.figures import number, percent
 from oasis_spark.report.html import MOST_CHARTS
-from oasis_spark.report.text import TextTable, interval
-
-if TYPE_CHECKING:
-    from oasis_spark.report.charts import Chart
+from oasis_spark.report.text import TextTable, interval, lift_interval
 
 Courses = list[list[TimelineEffect]]  # each is one metric in one arm, in order of time
 
@@ -32,19 +29,25 @@ def timeline_table(shown: Courses, confidence: float) -> TextTable:
     return TextTable(["Metric", "Arm", "Through", "Effect", f"{confidence * 100:g}% interval", "Lift"], rows, 2)
 
 
-def timeline_charts(shown: Courses, first_day: str) -> list["Chart"]:
+def timeline_panels(shown: Courses, first_day: str, confidence: float) -> list[dict[str, Any]]:
+    """A chart for each, unless it has one point, and a table that is narrow enough for a phone."""
     from oasis_spark.report import charts
 
-    drawn = []
+    panels = []
     for rows in shown:
-        if len(rows) < 2:
-            continue
         days = [(dt.date.fromisoformat(row.through) - dt.date.fromisoformat(first_day)).days + 1 for row in rows]
         # A sum grows with the days, and its lift does not.
         as_lifts = all(row.lift_low is not None for row in rows)
         names = ("lift_low", "lift", "lift_high") if as_lifts else ("ci_low", "effect", "ci_high")
         low, middle, high = ([getattr(row, name) for row in rows] for name in names)
-        title, label = f"{rows[0].metric[:80]}: {rows[0].arm[:80]}", "Lift so far" if as_lifts else "Effect so far"
-        series, bands = {title: (days, middle)}, {title: (low, high)}
-        drawn.append(charts.lines(title, "Days", label, series, percent=as_lifts, level=0, bands=bands))
-    return drawn
+        title, label = f"{rows[0].metric[:80]}: {rows[0].arm[:80]}", "Lift" if as_lifts else "Effect"
+        chart = charts.Chart(title)
+        if len(rows) > 1:
+            series, bands = {title: (days, middle)}, {title: (low, high)}
+            chart = charts.lines(title, "Days", f"{label} so far", series, percent=as_lifts, level=0, bands=bands)
+        show, span = (percent, lift_interval) if as_lifts else (number, interval)
+        cells = [[row.through, show(value, True), span(row)] for row, value in zip(rows, middle, strict=True)]
+        panels.append(
+            {"chart": chart, "table": TextTable(["Through", label, f"{confidence * 100:g}% interval"], cells, 0)}
+        )
+    return panels

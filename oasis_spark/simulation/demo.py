@@ -33,12 +33,16 @@ shadow = 0.1
 rate = 0.5                 # the share of the other members whose rankings may be nudged
 new_edges = true           # also steer pairs that the log does not have
 jitter = 0.3               # random steering, from which the readout learns what exposure does
-
+"""
+DECISION = """\
+# For the readout: oasis estimate --config decision.toml
 [estimate]
 segments = ["producer_size"]   # small and large creators apart. A column of --traits works too
 
 [decision]
-goals = ["engagement"]     # a launch needs this to improve
+goals = ["engagement"]         # a launch needs one of these to improve
+# margins = { visits = 0.01 }  # and each of these to be shown at most 1% worse
+# looks = ["2026-01-11", "2026-01-25"]   # the last days of the readouts that may decide
 """
 
 
@@ -54,6 +58,14 @@ def edge_log(world: FeedWorld) -> pd.DataFrame:
     log = world.feed.log
     scores = {"control_score": log.p[0], "treatment_score": log.p[1]}
     return pd.DataFrame({"producer": log.producer, "consumer": log.consumer, **scores})
+
+
+def earlier_responses(world: FeedWorld) -> pd.DataFrame:
+    """Everyone's, from a time when all had the control."""
+    rng, members = np.random.default_rng(1), world.feed.live.members
+    likes = world.feed.live.by_producer(world.likes(world.launched(0), rng))
+    engagement = world.responses(np.zeros(members, int), likes, rng.normal(size=members))[:, 0]
+    return pd.DataFrame({"member": np.arange(members), "engagement": engagement})
 
 
 def _numbered(table: DataFrame) -> pd.DataFrame:

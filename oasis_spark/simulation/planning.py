@@ -142,13 +142,11 @@ def needs(outcomes: Iterable[Outcome], config: Config, sampled: float = 1.0) -> 
     groups: dict[tuple[str, int], list[Outcome]] = defaultdict(list)
     for outcome in outcomes:
         groups[outcome.metric, outcome.arm].append(outcome)
-    rows, control = [], config.arms[0]
+    rows = []
     room = 1 - (config.compensation.share or (_LEAST_POOL if config.compensation.enabled else 0.0))
     for (metric, k), group in groups.items():
         first, arm, tests = group[0], config.arms[k], [each.test for each in group if each.test]
         alarms = sum(abs(test.a) > test.critical * test.aa**0.5 for test in tests) / len(group) if tests else None
-        if (arm.measured, arm.shadow) == (control.measured, control.shadow):
-            tests += [test.mirrored() for test in tests]
         curve = PowerCurve(np.array(tests), first.mean, first.binary) if tests and first.mean else None
         detectable = curve.detectable_lift(1 / sampled) if curve else None
         for lift in config.simulate.lifts or DEFAULT_LIFTS:

@@ -61,6 +61,10 @@ def test_the_readme_shows_what_the_demo_prints(demo):
         for name in ("A/B test", "OASIS")
     )
     assert classic[1] < truth and ours[0] < truth < ours[1]
+    for who, sign in (("Small", 1), ("Large", -1)):
+        found = re.search(rf"{who} creators.*?The truth +(\S+).*?OASIS +\S+ +(\S+) to (\S+)", demo[1], re.DOTALL)
+        truth, low, high = map(float, found.groups())
+        assert low < truth < high and sign * truth > 0
 
 
 @pytest.mark.slow
@@ -82,9 +86,10 @@ def test_the_tutorial_runs(demo, oasis, spark, graphframes_jars, monkeypatch):
     for command in commands:
         status, _, err = oasis(*map(absolute, command))
         assert status == 0, err
+    assert json.loads((demo[0] / "tutorial/results/decision.json").read_text())["arms"][0]["verdict"] == "launch"
     scope = {"spark": spark}
     exec(absolute(blocks("docs/tutorial.md", "python")[0]), scope)
-    assert scope["result"].diagnostics["headline"] == "dose"
+    assert scope["result"].diagnostics["headline"] == "dose" and scope["result"].decision
 
 
 def test_the_serving_example_gives_the_published_hash_and_the_designs_probabilities():

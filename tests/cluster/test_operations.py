@@ -18,7 +18,10 @@ from oasis_spark import api
 
 spark, folder = SparkSession.builder.remote(sys.argv[3]).getOrCreate(), sys.argv[1]
 feedback = spark.read.parquet(f"{folder}/experiment/2026-03-02/edges").selectExpr("producer", "consumer", "p feedback")
-api.estimate(spark, f"{folder}/experiment", f"{folder}/responses.csv", feedback=feedback, out="results")
+traits = spark.range(1000).selectExpr("id member", "id % 2 kind")
+feedback = feedback.union(feedback.selectExpr("producer", "'new' consumer", "feedback"))
+split = {"traits": traits, "overrides": ['estimate.segments=["kind", "producer_size"]', 'decision.goals=["y"]']}
+api.estimate(spark, f"{folder}/experiment", f"{folder}/responses.csv", feedback=feedback, out="results", **split)
 try:
     api.design(spark, f"{folder}/edges.csv", sys.argv[2])
 except api.InputError as error:
@@ -63,6 +66,7 @@ def test_over_spark_connect_estimate_works_and_design_says_why_not(spark, tmp_pa
     )
     assert done.returncode == 0, done.stderr[-4000:]
     assert "needs a SparkContext" in done.stdout and "y,a1,dose," in (tmp_path / "results" / "effects.csv").read_text()
+    assert (tmp_path / "results" / "segments.csv").exists() and (tmp_path / "results" / "decision.json").exists()
 
 
 def scheduled(script, folder, now, status=0):

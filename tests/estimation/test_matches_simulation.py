@@ -8,7 +8,7 @@ import pandas as pd
 import pytest
 
 from oasis_spark import api
-from oasis_spark.estimation import received
+from oasis_spark.estimation import received, segments
 from oasis_spark.inference.feedback import direction_count
 from oasis_spark.inference.marginals import Audience
 from oasis_spark.simulation import observation
@@ -116,6 +116,7 @@ def moving_both_ways(spark, network, settings):
     new_share = np.average(~np.isin(keys, feed.log.keys), weights=seen.delivered.feedback)
     assert both.result.diagnostics["new_edges"]["share"] == pytest.approx(new_share)
     assert "boosts_not_served" not in codes(both.result.diagnostics)
+    both.seen = seen
     both.ignoring_the_boosts = lambda: exported(spark, both, played(np.ones(len(factors))))
     return both
 
@@ -166,7 +167,16 @@ def test_a_hybrid_design(spark):
     assert groups.groupby("cluster")[["group", "arm"]].nunique().max().tolist() == [1, 1]
     assert "few_clusters" in codes(both.result.diagnostics)
 
-    row = by_estimator(api.estimate(spark, both.design, both.tables["responses"])).loc["response", "a1", "dose"]
+    traits = spark.createDataFrame(groups[["member"]].assign(half=groups.member.astype(int) % 2))
+    result = api.estimate(
+        spark, both.design, both.tables["responses"], traits=traits, overrides=['estimate.segments=["half"]']
+    )
+    # Each half has hundreds of measured members, and too few clusters.
+    assert [(level["level"], level["read_out"]) for level in result.diagnostics["segments"][0]["levels"]] == [
+        ("(other)", False)
+    ]
+    assert not result.segments.count() and "segment_not_split" in codes(result.diagnostics)
+    row = by_estimator(result).loc["response", "a1", "dose"]
     assert [row.control_mean, row.arm_mean] == pytest.approx(dose_means(both.doses, both.y)[0].tolist())
 
 
@@ -195,6 +205,31 @@ def test_a_moving_feed_with_three_arms_over_several_tasks(spark, monkeypatch):
     assert "new_edges" not in codes(both.result.diagnostics)
 
 
+@pytest.mark.smoke
+def test_segments_of_a_moving_feed_over_several_tasks(spark, monkeypatch):
+    monkeypatch.setattr(received, "_TASK_PAIRS", 6000)
+    monkeypatch.setattr(segments, "_LEVELS_IN_A_TASK", 3)
+    settings = config(*BASE, *STEERED)
+    both = moving_both_ways(spark, uneven_network(4000, 2, arms=2), settings)
+    levels = {"kind": np.arange(4000) % 3, "large": 1 * (both.trial.network.producer_degree > 8)}
+    traits = spark.createDataFrame(pd.DataFrame({"member": both.names, **levels}))
+    result = api.estimate(
+        spark, both.design, **both.tables, traits=traits, overrides=['estimate.segments=["kind", "large"]']
+    )
+
+    inside, members = both.trial.cell >= 0, both.seen.members
+    seen = replace(
+        both.seen,
+        members=replace(members, bucket=both.bucket[inside], values=members.values[:, :1]),
+        bucket=both.bucket,
+    )
+    rows, summaries = observation.analyse_segments(seen, settings, levels, new_edges=True)
+    expected = pd.DataFrame(rows).assign(metric="response")
+    pd.testing.assert_frame_equal(result.segments.toPandas(), expected, rtol=1e-5, atol=1e-7)
+    found = [each["differences"][0]["p_value"] for each in result.diagnostics["segments"]]
+    assert found == pytest.approx([each.differences[0].p_value for each in summaries], rel=1e-4)
+
+
 def test_a_moving_bipartite_feed_with_pooled_pilot_scores(spark):
     settings = config(*BASE, *STEERED, "edges.bipartite=true", "compensation.targets=pooled", "risk.new_edge_cap=2")
     both = moving_both_ways(spark, two_sided(), settings)
@@ -202,6 +237,12 @@ def test_a_moving_bipartite_feed_with_pooled_pilot_scores(spark):
     sellers = groups[(groups.group == "measured") & groups.member.str.startswith("p:")]
     assert sorted("p:" + factors.producer) == sorted(sellers.member) and (sellers.producer_degree == 0).any()
     assert (factors.boost.min(), factors.boost.max()) == (0.5, 2)
+
+    by_size = api.estimate(spark, both.design, **both.tables, overrides=['estimate.segments=["producer_size"]'])
+    [bands] = by_size.diagnostics["segments"]
+    assert sum(level["members"] for level in bands["levels"]) == groups.arm[groups.member.str.startswith("p:")].count()
+    assert by_size.segments.where("headline and std_error > 0").count() == len(bands["levels"]) > 1
+    assert "size_after_pilot" in codes(by_size.diagnostics)
 
 
 @pytest.mark.slow
@@ -214,7 +255,8 @@ def test_a_moving_feed_under_settings_that_steer_no_new_edge_and_a_ranker_that_i
     diagnostics = both.result.diagnostics
     assert both.design.producer_boosts is None and "new_edges" in codes(diagnostics) and not diagnostics["untrusted"]
     assert "is correction" in both.result._repr_html_()
-    assert "boosts_not_served" in codes(api.estimate(spark, both.design, **both.ignoring_the_boosts()).diagnostics)
+    ignored = api.estimate(spark, both.design, **both.ignoring_the_boosts(), overrides=['decision.goals=["response"]'])
+    assert "boosts_not_served" in codes(ignored.diagnostics) and ignored.decision["arms"][0]["verdict"] == "invalid"
 
 
 @pytest.mark.slow

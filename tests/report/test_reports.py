@@ -6,8 +6,12 @@ import pytest
 
 from oasis_spark import api
 from oasis_spark.estimation.diagnostics import Diagnostics
+from oasis_spark.estimation.findings import Findings, TimelineEffect
 from oasis_spark.experiment.manifest import Manifest
+from oasis_spark.inference.decision import Decision, Verdict
 from oasis_spark.inference.effects import Effect
+from oasis_spark.inference.performance import Need
+from oasis_spark.inference.segments import Difference, LevelSize, SegmentEffect, SegmentSummary
 from oasis_spark.report.design import design_report
 from oasis_spark.report.estimate import estimate_report
 from oasis_spark.report.profile import profile_report
@@ -38,10 +42,33 @@ def many(effects, metrics, arms):
     ]
 
 
+def with_everything(effects, diagnostics, metrics, arms):
+    """Thirty segments of thirty levels, a timeline, and a verdict."""
+    effects, names = many(effects, metrics, arms), [f"{k} {HOSTILE}" for k in range(30)]
+    first = next(row for row in effects if row.headline)
+    p_values = dict.fromkeys(("p_value", "p_adjusted", "lift_p_value", "lift_p_adjusted"), 0.01)
+    levels = [LevelSize(level=name, members=99, read_out=True, weak_instruments=False) for name in names]
+    differences = [Difference(metric=first.metric, arm=first.arm, **p_values)]
+    summaries = [SegmentSummary(segment=name, levels=levels, differences=differences) for name in names]
+    verdicts = [Verdict(arm=HOSTILE, verdict="wait", reasons=[HOSTILE])]
+    return Findings(
+        effects,
+        diagnostics.model_copy(update={"segments": summaries}),
+        [
+            SegmentEffect(**vars(first) | {"p_adjusted": 0.01}, segment=one, level=other)
+            for one in names
+            for other in names
+        ],
+        [TimelineEffect(**vars(row), through=f"2026-03-{day}") for day in (10, 20) for row in effects],
+        Decision(arms=verdicts, last_day=None, look=None, looks=[], false_launch_rate=0.025, lower_is_better=[]),
+    )
+
+
 @pytest.fixture(scope="module")
 def reports(readout):
     rows = summarise(studies.design_repeats(0.2, range(2), config("solver.method=projection")), 0.95)
     rows = [replace(row, setting=HOSTILE) for row in rows]
+    wanted = Need(HOSTILE, HOSTILE, "dose", 1.0, 0.5, 0.05, 0.1, 0.05, 4.0, 0.4, 0.4, False, 200)
     bands = [{"from": 1, "to": 1, "count": 9}, {"from": 4, "to": 6, "count": 2}]
     figures = dict.fromkeys(("members", "edges", "components", "clusters", "largest_cluster", "max_cluster_size"), 11)
     profile = {
@@ -56,8 +83,9 @@ def reports(readout):
         "design": design_report(
             Manifest(**renamed(json.loads((FORMAT_1 / "experiment" / "2026-03-05" / "manifest.json").read_text())))
         ),
-        "estimate": estimate_report(many(readout[0], 40, 2), readout[1]),
+        "estimate": estimate_report(with_everything(*readout, 40, 2)),
         "simulate": simulate_report(rows, simulation_summary(rows, [], 0.95), 0.95),
+        "planning": simulate_report(rows, simulation_summary(rows, [], 0.95, needs=[wanted]), 0.95),
         "profile": profile_report(profile | figures),
     }
 
@@ -74,7 +102,7 @@ def test_names_stay_text_and_nothing_points_at_the_network(reports):
 
 
 def test_the_largest_readout_stays_under_three_megabytes(readout):
-    assert len(estimate_report(many(readout[0], 200, 15), readout[1]).encode()) < 3_000_000
+    assert len(estimate_report(with_everything(*readout, 200, 15)).encode()) < 3_000_000
 
 
 def test_every_report_fits_a_phone_and_a_laptop_in_a_real_browser(reports):
@@ -92,6 +120,7 @@ def test_every_report_fits_a_phone_and_a_laptop_in_a_real_browser(reports):
                 page.set_content(html)
                 assert page.evaluate("document.documentElement.scrollWidth") <= width, name
                 assert (
-                    page.locator(".answer").bounding_box()["y"] < 400 and page.locator("figure svg").first.is_visible()
+                    page.locator(".decision, .answer").first.bounding_box()["y"] < 400
+                    and page.locator("figure svg").first.is_visible()
                 )
         assert not events

@@ -1,0 +1,133 @@
+import pickle
+from dataclasses import replace
+
+import numpy as np
+import pandas as pd
+import pytest
+from scipy import stats
+
+from oasis_spark import api
+from oasis_spark.inference.performance import Need
+from oasis_spark.inference.plan import Metric
+from oasis_spark.inference.power import PowerCurve
+from oasis_spark.simulation import planning
+from oasis_spark.simulation.graphs import heavy_tailed
+from tests.support import config, edge_frame
+
+MEMBERS, GROUP = 20_000, 1_000
+METRICS = {
+    "normal": lambda rng: rng.normal(5, 1, MEMBERS),
+    "negative": lambda rng: -rng.lognormal(0, 1, MEMBERS),
+    "mostly zeros": lambda rng: rng.lognormal(0, 1.2, MEMBERS) * (rng.random(MEMBERS) < 0.1),
+    "outliers": lambda rng: np.where(np.arange(MEMBERS) < 6, 1000, rng.lognormal(size=MEMBERS)),
+    "binary": lambda rng: 1.0 * (rng.random(MEMBERS) < 0.05),
+}
+
+
+def groups(y, repeats, rng, size=GROUP):
+    return rng.choice(y, (2, repeats, size))
+
+
+def welch_curve(y, rng, binary):
+    control, treated = groups(y, 2000, rng)
+    vc, vt = (each.var(axis=1, ddof=1) / GROUP for each in (control, treated))
+    columns = treated.mean(axis=1) - control.mean(axis=1), treated.mean(axis=1), vc + vt, vt, vt, 1.96, vt / (vc + vt)
+    return PowerCurve(np.column_stack(np.broadcast_arrays(*columns)), y.mean(), binary)
+
+
+def share_found(y, lift, rng, binary, size=GROUP):
+    control, treated = groups(y, 3000, rng, size)
+    flips = rng.random(treated.shape) < lift * y.mean() / (1 - y.mean())
+    treated = np.maximum(treated, flips) if binary else treated * (1 + lift)
+    return np.mean(np.sign(y.mean()) * stats.ttest_ind(treated, control, axis=1, equal_var=False).statistic > 1.96)
+
+
+@pytest.mark.parametrize("name", METRICS)
+def test_the_detectable_lift_is_found_four_times_in_five(name):
+    rng = np.random.default_rng(0)
+    y, binary = METRICS[name](rng), name == "binary"
+    assert 0.76 < share_found(y, welch_curve(y, rng, binary).detectable_lift(), rng, binary) < 0.84
+
+
+@pytest.mark.parametrize("name", ["normal", "negative", "binary"])
+def test_a_smaller_lift_is_found_as_often_at_the_size_that_it_is_said_to_need(name):
+    rng = np.random.default_rng(0)
+    y, binary = METRICS[name](rng), name == "binary"
+    curve = welch_curve(y, rng, binary)
+    lift = curve.detectable_lift() / 1.5
+    assert 0.76 < share_found(y, lift, rng, binary, round(GROUP * curve.size_for(lift))) < 0.84
+
+
+@pytest.mark.parametrize("new_share", [None, 0.3])
+def test_a_null_test_gives_the_readout_at_any_lift(new_share):
+    settings = config("solver.method=projection", "estimate.bootstrap=20", "compensation.jitter=0.3")
+    network, rng = heavy_tailed(3000, 15, 0), np.random.default_rng(0)
+    y = rng.lognormal(size=(3000, 3)) * np.sqrt(1 + network.producer_degree)[:, None]
+    real = planning.RealMetrics([Metric("y", 0), Metric("ratio", 0, 1)], np.ones((1, 2), bool), new_share)
+    treated = planning.draw_assignment(network, settings, 0)[0] >= 2
+
+    def tests(values):
+        outcomes = planning.null_repeats(pickle.dumps(replace(network, figures=values)), [0], settings, real=real)
+        assert [each.method for each in outcomes] == ["dose", "dose"]
+        return [each.test for each in outcomes]
+
+    for null, lifted in zip(tests(y), tests(y * (1 + 0.4 * np.outer(treated, [1, 0, 0]))), strict=True):
+        assert lifted.a == pytest.approx(null.a + 0.4 * null.b)
+        assert lifted.aa == pytest.approx(null.aa + 0.8 * null.ab + 0.16 * null.bb)
+
+
+def test_too_many_false_alarms_are_warned_of():
+    def warnings(rate):
+        return planning.false_alarm_warnings([Need("y", "a1", "dose", 1, 0, rate, 1, 1, 1, 1, 1, True, 200)], 0.95)
+
+    assert not warnings(0.09) and not warnings(None) and warnings(0.12)[0].code == "false_alarms"
+
+
+@pytest.fixture(scope="module")
+def inputs(tmp_path_factory):
+    folder, rng = tmp_path_factory.mktemp("planning"), np.random.default_rng(0)
+    edges = edge_frame(heavy_tailed(4000, 10, 0))
+    edges.to_parquet(folder / "edges.parquet")
+    members = np.union1d(edges.producer, edges.consumer)
+    y = pd.DataFrame({"member": members, "posts": rng.normal(10, 2, len(members)), "paid": members % 5 == 0, "none": 0})
+    halves = [
+        y.assign(day=day, posts=y.posts / 2, paid=y.paid & first)
+        for day, first in (("2025-01-01", True), ("2025-01-02", False))
+    ]
+    pd.concat([*halves, halves[0].assign(member=-1).head(3)]).to_csv(folder / "before.csv", index=False)
+    (folder / "e.toml").write_text(
+        'name = "x"\n[[arms]]\nname = "a0"\nscore = "s0"\n[[arms]]\nname = "a1"\nscore = "s1"\n'
+    )
+    return folder, y
+
+
+def test_planning_from_a_table_agrees_with_the_textbook(oasis, inputs, tmp_path):
+    folder, y = inputs
+    tables = "--config", folder / "e.toml", "--edges", folder / "edges.parquet", "--responses", folder / "before.csv"
+    options = "--set=estimate.estimator=unadjusted", "--set=simulate.lifts=[0.03, 0.001]", "--set=responses.time=day"
+    status, out, err = oasis("simulate", *tables, *options, "--repeats", 10, "--out", tmp_path)
+    assert status == 0, err
+    assert (
+        out.startswith('In arm "a1", a lift of') and "3 not of the graph's members" in out and "too few members" in out
+    )
+    rows = pd.read_csv(tmp_path / "planning.csv").set_index(["metric", "wanted_lift"])
+    posts, textbook = rows.loc["posts", 0.03], 2.8016 * y.posts.std() / y.posts.mean() * np.sqrt(2 / (0.1 * len(y)))
+    assert (posts["mean"], rows.zero_share["paid", 0.03]) == pytest.approx((y.posts.mean(), 1 - y.paid.mean()))
+    assert posts.detectable_lift == pytest.approx(textbook, rel=0.08)
+    assert posts.measured_share == pytest.approx(0.1 * (textbook / 0.03) ** 2, rel=0.16)
+    assert rows.fits["posts"].tolist() == [True, False] and rows.loc["none"].detectable_lift.isna().all()
+    assert set(pd.read_csv(tmp_path / "summary.csv").setting) == {"posts", "paid", "none"}
+    assert "The shares that a lift needs" in (tmp_path / "report.html").read_text()
+
+
+@pytest.mark.slow
+def test_a_sample_of_the_members_is_scaled_to_the_whole(spark, inputs):
+    folder, y = inputs
+    overrides = ["estimate.estimator=unadjusted", "simulate.max_edges=12000", 'estimate.metrics=["posts"]']
+    tables = {"edges": folder / "edges.parquet", "config": folder / "e.toml", "repeats": 10, "overrides": overrides}
+    result = api.simulate(spark, responses=folder / "before.csv", **tables)
+    assert "sampled_graph" in [warning["code"] for warning in result.warnings]
+    textbook = 2.8016 * y.posts.std() / y.posts.mean() * np.sqrt(2 / (0.1 * len(y)))
+    assert result.planning.first().detectable_lift == pytest.approx(textbook, rel=0.12)
+    with pytest.raises(api.InputError, match="shares no id"):
+        api.simulate(spark, responses=spark.sql("select 'x' member, 1 posts"), **tables)
