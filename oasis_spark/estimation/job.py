@@ -76,7 +76,8 @@ def estimate(
     diagnostics = diagnose(inputs, latest, model, delivery, summaries, warnings)
     decision = None
     if rules := inputs.rules:
-        by_arm = {arm: caveats(arm, diagnostics, by_level or [], rules) for arm in experiment.config.arm_names}
+        last_row = inputs.responses.period.latest
+        by_arm = {arm: caveats(arm, diagnostics, by_level or [], rules, last_row) for arm in latest.plan.arms}
         evidence = _evidence(inputs, rules, latest.readout, earlier)
         decision = decide(evidence, rules, faults(diagnostics, latest.census), by_arm)
     timeline = timeline_rows(inputs, earlier, latest.readout)

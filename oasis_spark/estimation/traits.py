@@ -48,20 +48,22 @@ def _segment_value(table: InputTable, name: str, is_date: bool) -> _SegmentValue
         raise table.wrong_type(name, "one value for each member, to be a segment")
     text = F.trim(raw.cast("string"))
     text = F.when(~text.isin("", *NULL_MARKERS), text)
+
+    def unless_empty(checks: list[Check]) -> list[Check]:
+        """Among numbers or dates, NA and the like can only mean that there is none."""
+        return [replace(check, failed=check.failed & ~F.lower(text).isin(*NO_VALUE)) for check in checks]
+
     if is_date:
         day = utc_day(table, name, None)
-        checks = [replace(check, failed=check.failed & ~F.lower(text).isin(*NO_VALUE)) for check in day.checks]
         as_text = F.date_from_unix_date(day.column.cast("int")).cast("string")
-        return _SegmentValue("date", as_text, day.column.cast("double"), checks)
+        return _SegmentValue("date", as_text, day.column.cast("double"), unless_empty(day.checks))
     if name in table.numbers - table.booleans or isinstance(kind, T.NumericType):
         value = table.number(name)
-        known = ~not_finite(value.column)  # pandas writes an empty cell as NaN
-        whole = F.when(
-            (value.column == F.rint(value.column)) & (F.abs(value.column) < 2.0**53), value.column.cast("long")
-        )
-        return _SegmentValue(
-            "number", F.when(known, F.coalesce(whole.cast("string"), text)), F.when(known, value.column), value.checks
-        )
+        number = F.when(~not_finite(value.column), value.column)  # pandas writes an empty cell as NaN
+        # 2.0 is the level 2. A longer whole number keeps its own digits.
+        whole = F.when((number == F.rint(number)) & (F.abs(number) < 2.0**53), number.cast("long").cast("string"))
+        as_text = F.when(number.isNotNull(), F.coalesce(whole, text))
+        return _SegmentValue("number", as_text, number, unless_empty(value.checks))
     return _SegmentValue("text", text, F.lit(None).cast("double"), [])
 
 

@@ -1,5 +1,7 @@
 """What a verdict takes from the settings, and from the readout's checks."""
 
+import datetime as dt
+
 from oasis_spark.errors import InputError, some, suggestion
 from oasis_spark.estimation.census import Census
 from oasis_spark.estimation.diagnostics import Diagnostics
@@ -63,7 +65,9 @@ def faults(diagnostics: Diagnostics, census: Census) -> list[str]:
     return found
 
 
-def caveats(arm: str, diagnostics: Diagnostics, segments: list[SegmentEffect], rules: Rules) -> list[str]:
+def caveats(
+    arm: str, diagnostics: Diagnostics, segments: list[SegmentEffect], rules: Rules, last_row: dt.date | None
+) -> list[str]:
     """Sentences to read before acting on a verdict."""
     losers = [
         f'{row.segment} "{row.level}" on "{row.metric}"'
@@ -72,6 +76,11 @@ def caveats(arm: str, diagnostics: Diagnostics, segments: list[SegmentEffect], r
         if direction(row, rules.confidence) == ("up" if row.metric in rules.lower_is_better else "down")
     ]
     found = [f"Segments have no say in the verdict, but these clearly lose: {some(losers, 5)}."] if losers else []
+    last_day = diagnostics.settings.last_day
+    if last_row and (look := rules.latest_look(last_day)) and last_row < look:
+        found.append(
+            f"The last row of responses is dated {last_row}. If more are to come, the look of {look} is not yet due."
+        )
     if doubts := list(dict.fromkeys(warning.code for warning in diagnostics.warnings if warning.code in _DOUBTS)):
         found.append(f"Before you act, read the warnings that bear on it: {', '.join(doubts)}.")
     return found

@@ -167,7 +167,9 @@ def test_a_hybrid_design(spark):
     assert groups.groupby("cluster")[["group", "arm"]].nunique().max().tolist() == [1, 1]
     assert "few_clusters" in codes(both.result.diagnostics)
 
-    traits = spark.createDataFrame(groups[["member"]].assign(half=groups.member.astype(int) % 2))
+    traits = spark.createDataFrame(
+        groups[["member"]].assign(half=np.where(groups.member.astype(int) % 2, "odd", "even"))
+    )
     result = api.estimate(
         spark, both.design, both.tables["responses"], traits=traits, overrides=['estimate.segments=["half"]']
     )

@@ -55,7 +55,7 @@ def experiment(spark, tmp_path_factory):
             "email": members.member + "@example.com",
         }
     )
-    traits.to_csv(folder / "traits.csv", index=False)
+    traits.assign(tier=traits.tier.astype(str).fillna("NA")).to_csv(folder / "traits.csv", index=False)
     gain = (members.arm == "a1") * np.where(traits.country == "007", -1.0, 1.5)
     daily = [
         members[["member"]].assign(
@@ -202,6 +202,8 @@ def test_failed_checks_make_the_verdict_invalid_and_old_files_do_not_outlive_the
     assert verdict["verdict"] == "launch" and "response_ratio_mismatch" in verdict["reasons"][-1]
     [verdict] = read_out(y.assign(before=y.posts), goal, 'estimate.covariates=["before"]').decision["arms"]
     assert verdict["verdict"] == "invalid" and "differed before" in verdict["reasons"][0]
+    early = read_out(y.assign(day=RUNS[0]), goal, 'decision.looks=["2026-03-20"]', "estimate.last_day=2026-03-20")
+    assert any("is not yet due" in reason for reason in early.decision["arms"][0]["reasons"])
     (tmp_path / "segments.csv").write_text("mine")
     assert read_out(y).decision is None and not (tmp_path / "decision.json").exists()
     assert (tmp_path / "segments.csv").read_text() == "mine"

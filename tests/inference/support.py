@@ -18,8 +18,8 @@ from tests.support import config
 ARMS = ["a0", "a1"]
 
 
-def played(name, *overrides):
-    world, rng = rehearsal_worlds(heavy_tailed(8000, 15, 0), [name])[0], np.random.default_rng(0)
+def played(name, *overrides, members=8000):
+    world, rng = rehearsal_worlds(heavy_tailed(members, 15, 0), [name])[0], np.random.default_rng(0)
     network, settings = world.network, config("solver.method=projection", *overrides)
     jitter = draw_jitter(network, settings, np.random.default_rng(1))
     return design_in_memory(network, draw_cells(network, settings, rng), settings, jitter), world, rng

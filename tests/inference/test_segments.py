@@ -75,10 +75,10 @@ def test_levels_that_share_their_luck_differ_as_often_as_they_should(levels, buc
 
 
 def test_each_level_is_corrected_along_its_own_curve():
-    """Among the small producers, who miss their targets most, one kind answers to exposure and the other does not."""
-    trial, world, rng = played("plain", "compensation.rate=0.05")
-    kind, inside = np.arange(8000) % 2, trial.cell >= 0
-    seen = observe(trial, world, np.zeros(8000), rng, with_doses=True)
+    """A small pool leaves most of the gap open. One kind of producer answers to exposure, and the other does not."""
+    trial, world, rng = played("plain", "compensation.rate=0.05", members=40_000)
+    kind, inside = np.arange(40_000) % 2, trial.cell >= 0
+    seen = observe(trial, world, np.zeros(40_000), rng, with_doses=True)
     y = kind[inside] * 3 * np.log1p(seen.members.exposure) + rng.normal(0, 0.1, inside.sum())
     seen = replace(seen, members=replace(seen.members, values=y[:, None]))
     rows, [summary] = analyse_segments(seen, config("estimate.bootstrap=50"), {"kind": kind})
