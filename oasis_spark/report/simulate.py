@@ -50,15 +50,17 @@ def simulation_summary(
     ]
     table = TextTable(["Setting", "Estimator", "True effect", "Bias", "RMSE", "Coverage", "Detectable"], cells, 2)
     details = ["Detectable is the smallest effect that would be found 80% of the time.", *notes]
-    if row := next((row for row in rows if row.disturbance != row.planned_disturbance), None):
+    if row := next((row for row in rows if not math.isclose(row.disturbance, row.planned_disturbance)), None):
         details.append(
             f"Once requests are sorted, the boosts move {percent(row.disturbance)} of the average consumer's attention"
             f" in {row.setting}. The design reckons {percent(row.planned_disturbance)} from its probabilities."
         )
     if needs is None:
         return Summary(lines, table, details, warnings)
-    details.insert(
-        1, "The shares are for every arm, scaled from those in the settings. Once you choose them, run this again."
+    # The detectable lift takes the place of the last column, whose formula does not allow for outliers.
+    table = TextTable(table.headers[:-1], [row[:-1] for row in cells], table.labels)
+    details[0] = (
+        "The shares are for every arm, scaled from those in the settings. Once you choose them, run this again."
     )
     first, *others = [*planning_tables(needs), table]
     return Summary(planning_lines(needs) + lines, first, details, warnings, more_tables=others)

@@ -27,6 +27,7 @@ from oasis_spark.simulation.repeats import Answer, Truth, draw_assignment, has_t
 from oasis_spark.simulation.trial import Trial, design_in_memory
 
 DEFAULT_LIFTS = [0.01, 0.02, 0.05, 0.1]
+_LEAST_MEASURED = 200  # members. Shares are not scaled down past this, where errors stop following the root of the size
 _LEAST_POOL = 0.05  # that the arms must leave, for their shares to fit
 
 
@@ -40,15 +41,23 @@ class RealMetrics:
 
 
 @dataclass(frozen=True)
+class Shape:
+    """Of one metric, over the members that it is averaged over."""
+
+    members: int
+    mean: float
+    zero_share: float
+    binary: bool  # it is only ever 0 or 1
+
+
+@dataclass(frozen=True)
 class Outcome:
     """Of one repeat, for one metric and arm."""
 
     metric: str
     arm: int
     method: str
-    mean: float
-    zero_share: float
-    binary: bool
+    shape: Shape
     test: NullTest | None  # None if the estimate had no error
     answers: list[Answer]  # of every estimator
 
@@ -78,8 +87,7 @@ def _served(trial: Trial, world: FeedWorld | None, pilot: bool, rng: np.random.G
     return record(trial, delivered, np.zeros((network.members, 1)), rng, [None] * len(network.p), nothing)
 
 
-def _truths(values: Floats, network: Network, real: RealMetrics) -> dict[str, tuple[float, float, bool]]:
-    """Each metric's mean, its share of zeros, and whether it is only ever 0 or 1."""
+def _shapes(values: Floats, network: Network, real: RealMetrics) -> dict[str, Shape]:
     found, side = {}, np.zeros(network.members, int) if network.side is None else network.side
     for metric in real.metrics:
         sides = np.max(real.has_values[:, metric.columns], axis=1)
@@ -87,7 +95,9 @@ def _truths(values: Floats, network: Network, real: RealMetrics) -> dict[str, tu
         top = mine[:, metric.column]
         below = 1.0 if metric.denominator is None else mine[:, metric.denominator].mean()
         binary = metric.denominator is None and set(np.unique(top)) == {0, 1}
-        found[metric.name] = float(top.mean() / below) if below else 0.0, float(np.mean(top == 0)), binary
+        found[metric.name] = Shape(
+            len(top), float(top.mean() / below) if below else 0.0, float(np.mean(top == 0)), binary
+        )
     return found
 
 
@@ -97,7 +107,7 @@ def null_repeats(
     network, world, columns = pickle.loads(packed), None, real.has_values.shape[1]
     network = network.scored(*network.p)  # a sample of the members leaves each consumer only some of its edges
     values, covariates = _capped(network, real.has_values, config)
-    truths = _truths(values, network, real)
+    shapes = _shapes(values, network, real)
     if real.new_share is not None:
         [world] = feed_worlds(network, ["moving"], real.new_share, seed=config.simulate.seed)
         network = world.feed.log
@@ -126,14 +136,14 @@ def null_repeats(
             both = np.c_[values[inside], values[inside] * (arm_of(cell[inside]) > 0)[:, None]]
             seen = replace(seen, members=replace(seen.members, values=both, covariates=covariates[inside]))
             readout = analyse(seen, uncapped, estimators, world is not None, np.tile(real.has_values, 2), metrics)
-            for k, (name, (mean, zeros, binary)) in enumerate(truths.items()):
-                truth = Truth(name, np.full(len(config.arms), mean), inert=True)
+            for k, (name, shape) in enumerate(shapes.items()):
+                truth = Truth(name, np.full(len(config.arms), shape.mean), inert=True)
                 for arm in range(1, len(config.arms)):
                     rows = [row for row in readout.effects if (row.metric, row.arm) == (str(k), config.arms[arm].name)]
                     headline, means = next(row for row in rows if row.headline), readout.headline_means
                     test = NullTest.of(headline, means[str(k)], means[f"{k} treated"], arm)
                     answers = readout_answers(truth, config, rows, seen.trial.disturbance, seen.trial.disturbance)
-                    outcomes.append(Outcome(name, arm, headline.method, mean, zeros, binary, test, answers))
+                    outcomes.append(Outcome(name, arm, headline.method, shape, test, answers))
     return outcomes
 
 
@@ -145,20 +155,21 @@ def needs(outcomes: Iterable[Outcome], config: Config, sampled: float = 1.0) -> 
     rows = []
     room = 1 - (config.compensation.share or (_LEAST_POOL if config.compensation.enabled else 0.0))
     for (metric, k), group in groups.items():
-        first, arm, tests = group[0], config.arms[k], [each.test for each in group if each.test]
+        shape, arm, tests = group[0].shape, config.arms[k], [each.test for each in group if each.test]
         alarms = sum(abs(test.a) > test.critical * test.aa**0.5 for test in tests) / len(group) if tests else None
-        curve = PowerCurve(np.array(tests), first.mean, first.binary) if tests and first.mean else None
+        curve = PowerCurve(np.array(tests), shape.mean, shape.binary) if tests and shape.mean else None
         detectable = curve.detectable_lift(1 / sampled) if curve else None
+        measured = shape.members * min(each.measured for each in config.arms)  # in a repeat's smallest arm
         for lift in config.simulate.lifts or DEFAULT_LIFTS:
             size = curve.size_for(lift) if curve else None
-            factor = size and size * sampled
+            factor = size and max(size, min(_LEAST_MEASURED / measured, 1 / sampled)) * sampled
             rows.append(
                 Need(
                     metric=metric,
                     arm=arm.name,
                     estimator=statistics.mode(each.method for each in group),
-                    mean=first.mean,
-                    zero_share=first.zero_share,
+                    mean=shape.mean,
+                    zero_share=shape.zero_share,
                     false_alarm_rate=alarms,
                     detectable_lift=detectable,
                     wanted_lift=lift,
