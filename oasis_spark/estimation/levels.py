@@ -1,6 +1,7 @@
 """The levels of each segment: its common values, or bands of a number. No treatment can change them."""
 
 import datetime as dt
+import re
 from collections import defaultdict
 from dataclasses import dataclass
 
@@ -74,8 +75,13 @@ def _common_values(people: DataFrame, texts: dict[str, Column], experiment: Expe
     return {name: found[name] for name in texts}
 
 
+def _in_reading_order(name: str) -> tuple[str, str]:
+    """So that "tier 2" comes before "tier 10"."""
+    return re.sub(r"\d+", lambda digits: digits[0].zfill(20), name.casefold()), name
+
+
 def _listed(text: Column, values: list[str], kind: Kind) -> tuple[list[str], Column]:
-    names = sorted((value for value in values if value != NONE), key=float if kind == "number" else str)
+    names = sorted((value for value in values if value != NONE), key=float if kind == "number" else _in_reading_order)
     names += [NONE] if NONE in values else []
     level = F.when(text == OTHER, len(names))
     for k, name in enumerate(names):

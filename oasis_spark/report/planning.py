@@ -39,21 +39,27 @@ def planning_lines(needs: list[Need]) -> list[str]:
 
 
 def planning_tables(needs: list[Need]) -> list[TextTable]:
+    """The answer comes first, and the arm only if there are several, so that a phone shows it."""
+    labels = ["Metric", "Arm"] if len({row.arm for row in needs}) > 1 else ["Metric"]
+
+    def named(row: Need, *figures: str) -> list[str]:
+        return [*[row.metric[:80], row.arm[:80]][: len(labels)], *figures]
+
     metrics = [
-        [
-            *(row.metric[:80], row.arm[:80], number(row.mean), percent(row.zero_share)),
-            *(percent(row.false_alarm_rate), percent(row.detectable_lift)),
-        ]
+        named(
+            row, percent(row.detectable_lift), percent(row.false_alarm_rate), number(row.mean), percent(row.zero_share)
+        )
         for row in _one_for_each(needs)
     ]
     shares = [
-        [
-            *(row.metric[:80], row.arm[:80], percent(row.wanted_lift)),
-            *(percent(share) if row.fits else "too few members" for share in (row.measured_share, row.shadow_share)),
-        ]
+        named(
+            row,
+            percent(row.wanted_lift),
+            *(percent(share) if row.fits else "no room" for share in (row.measured_share, row.shadow_share)),
+        )
         for row in needs
     ]
     return [
-        TextTable(["Metric", "Arm", "Mean", "Zeros", "False alarms", "Detectable lift"], metrics, 2),
-        TextTable(["Metric", "Arm", "Wanted lift", "Measured share", "Shadow share"], shares, 2),
+        TextTable([*labels, "Detectable lift", "False alarms", "Mean", "Zeros"], metrics, len(labels)),
+        TextTable([*labels, "Wanted lift", "Measured share", "Shadow share"], shares, len(labels)),
     ]

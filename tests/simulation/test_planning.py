@@ -107,9 +107,7 @@ def test_planning_from_a_table_agrees_with_the_textbook(oasis, inputs, tmp_path)
     options = "--set=estimate.estimator=unadjusted", "--set=simulate.lifts=[0.03, 0.001]", "--set=responses.time=day"
     status, out, err = oasis("simulate", *tables, *options, "--repeats", 10, "--out", tmp_path)
     assert status == 0, err
-    assert (
-        out.startswith('In arm "a1", a lift of') and "3 not of the graph's members" in out and "too few members" in out
-    )
+    assert out.startswith('In arm "a1", a lift of') and "3 not of the graph's members" in out and "no room" in out
     rows = pd.read_csv(tmp_path / "planning.csv").set_index(["metric", "wanted_lift"])
     posts, textbook = rows.loc["posts", 0.03], 2.8016 * y.posts.std() / y.posts.mean() * np.sqrt(2 / (0.1 * len(y)))
     assert (posts["mean"], rows.zero_share["paid", 0.03]) == pytest.approx((y.posts.mean(), 1 - y.paid.mean()))
