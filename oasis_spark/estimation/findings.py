@@ -24,3 +24,8 @@ class Findings:
     segments: list[SegmentEffect] | None = None
     timeline: list[TimelineEffect] | None = None
     decision: Decision | None = None
+
+
+def trusted_headlines(segments: list[SegmentEffect] | None, diagnostics: Diagnostics) -> list[SegmentEffect]:
+    balanced = set() if diagnostics.untrusted else {each.segment for each in diagnostics.segments if each.is_balanced}
+    return [row for row in segments or [] if row.headline and row.effect is not None and row.segment in balanced]

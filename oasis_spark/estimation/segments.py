@@ -54,4 +54,11 @@ def segment_warnings(summaries: list[SegmentSummary], clustered: bool) -> list[N
             " falls back, as the column method shows. Larger groups or more compensation.jitter would help."
         )
         warnings.append(Notice("weak_segments", message))
+    if uneven := [f'"{each.segment}"' for each in summaries if not each.is_balanced]:
+        message = (
+            f"The groups differ in their shares of the levels of {some(uneven)}, so the effects within those levels"
+            " cannot be trusted, and are only in segments.csv. Check that the column dates from before the experiment,"
+            " and that --traits has every member, active or not."
+        )
+        warnings.append(Notice("segment_imbalance", message))
     return warnings

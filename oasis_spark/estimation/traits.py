@@ -1,5 +1,6 @@
 """The table of traits: one row for each member, from before the experiment."""
 
+import re
 from dataclasses import dataclass, replace
 from typing import Literal
 
@@ -16,7 +17,7 @@ from oasis_spark.runtime.cache import Cache
 from oasis_spark.tables.reader import Source, read_table
 from oasis_spark.tables.samples import first_values, text_columns, with_quoted_numbers
 from oasis_spark.tables.sniff import Expect, fold
-from oasis_spark.tables.spellings import NO_VALUE, NULL_MARKERS
+from oasis_spark.tables.spellings import NO_VALUE, NULL_MARKERS, NUMBER
 from oasis_spark.tables.table import Check, InputTable, any_of, not_finite
 from oasis_spark.tables.times import utc_day
 
@@ -73,6 +74,10 @@ def _segment_values(table: InputTable, config: Config) -> dict[str, _SegmentValu
     table.require({name: "Correct estimate.segments." for name in wanted if fold(name) != PRODUCER_SIZE})
     found = {name: own for name in wanted if (own := table.find(name))}
     table, dates = examined(table, [name for name in table.names if name not in found.values()])
+    # Where most cells of a text file are numbers, the others would be faults in a metric. Here they make it a code.
+    for own, values in first_values(table, [own for own in found.values() if own in table.numbers]).items():
+        if not all(re.match(NUMBER, text.strip()) or text.strip().lower() in NO_VALUE for text in values):
+            table = replace(table, numbers=table.numbers - {own})
     return {name: _segment_value(table, own, own in dates) for name, own in found.items()}
 
 

@@ -6,6 +6,7 @@ from oasis_spark.errors import InputError, some, suggestion
 from oasis_spark.estimation.census import Census
 from oasis_spark.estimation.diagnostics import Diagnostics
 from oasis_spark.estimation.experiment import Experiment
+from oasis_spark.estimation.findings import trusted_headlines
 from oasis_spark.estimation.responses import Responses
 from oasis_spark.inference.decision import Rules
 from oasis_spark.inference.effects import direction
@@ -66,13 +67,13 @@ def faults(diagnostics: Diagnostics, census: Census) -> list[str]:
 
 
 def caveats(
-    arm: str, diagnostics: Diagnostics, segments: list[SegmentEffect], rules: Rules, last_row: dt.date | None
+    arm: str, diagnostics: Diagnostics, segments: list[SegmentEffect] | None, rules: Rules, last_row: dt.date | None
 ) -> list[str]:
     """Sentences to read before acting on a verdict."""
     losers = [
         f'{row.segment} "{row.level}" on "{row.metric}"'
-        for row in segments
-        if row.headline and row.arm == arm and row.metric in rules.named
+        for row in trusted_headlines(segments, diagnostics)
+        if row.arm == arm and row.metric in rules.named
         if direction(row, rules.confidence) == ("up" if row.metric in rules.lower_is_better else "down")
     ]
     found = [f"Segments have no say in the verdict, but these clearly lose: {some(losers, 5)}."] if losers else []

@@ -54,6 +54,7 @@ class PowerCurve:
     tests: Floats  # (repeats, the fields of NullTest)
     mean: float  # of the metric
     binary: bool  # a lift then turns some zeros into ones
+    testable: float = 1.0  # the share of the repeats in which the metric varied at all. The others find nothing
 
     def power(self, lift: float, size: float = 1.0) -> float:
         """In an experiment with `size` times the members."""
@@ -73,10 +74,10 @@ class PowerCurve:
 
     def detectable_lift(self, size: float = 1.0) -> float | None:
         """None if not even `MOST_LIFT` would be found often enough."""
-        return _first_enough(lambda lift: self.power(lift, size), 1e-9, MOST_LIFT)
+        return _first_enough(lambda lift: self.testable * self.power(lift, size), 1e-9, MOST_LIFT)
 
     def size_for(self, lift: float) -> float | None:
-        return _first_enough(lambda size: self.power(lift, size), 1e-9, 1e12)
+        return _first_enough(lambda size: self.testable * self.power(lift, size), 1e-9, 1e12)
 
 
 def _first_enough(power: Callable[[float], float], low: float, high: float) -> float | None:

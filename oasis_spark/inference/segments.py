@@ -4,7 +4,7 @@ A level is read out as an experiment of its own, on the columns and the caps of 
 for their own exposure, along a response curve that is learnt from them alone.
 """
 
-from collections.abc import Sequence
+from collections.abc import Iterable, Sequence
 from dataclasses import dataclass, replace
 
 import numpy as np
@@ -12,8 +12,9 @@ import scipy  # which loads scipy.stats, a second's work, only once it is used
 
 from oasis_spark.arrays import BUCKETS, Floats, Ints
 from oasis_spark.cells import MEASURED
-from oasis_spark.inference.bands import least_units
+from oasis_spark.inference.bands import LEAST_MEMBERS, least_units
 from oasis_spark.inference.diagnostics.dose import is_weak
+from oasis_spark.inference.diagnostics.randomisation import ALARM
 from oasis_spark.inference.effects import Effect, MetricMeans, adjust, adjusted_p, standard_error
 from oasis_spark.inference.encoder import Encoder
 from oasis_spark.inference.estimators import Registry
@@ -56,6 +57,13 @@ class SegmentSummary(Record):
     segment: str
     levels: list[LevelSize]
     differences: list[Difference]
+    balance_p_value: (
+        float | None
+    )  # that every group has the same share of each level. Adjusted for the segments' number
+
+    @property
+    def is_balanced(self) -> bool:
+        return self.balance_p_value is None or self.balance_p_value >= ALARM
 
 
 @dataclass(frozen=True)
@@ -70,7 +78,7 @@ class Estimate:
 
 @dataclass(frozen=True)
 class LevelReadout:
-    members: int
+    members: Floats  # in each cell
     effects: list[Effect]
     estimates: dict[tuple[str, str], tuple[Estimate | None, Estimate | None]]  # by metric and arm: effect and lift
     weak: bool = False
@@ -110,7 +118,7 @@ def read_out_level(sums: Sums, level: int, whole: Whole) -> LevelReadout:
     has_values = plan.has_values & (units.min(axis=1) >= least_units(plan.clustered))[:, None]
     metrics = [metric for metric in plan.metrics if has_values[:, metric.columns].any()]
     if not metrics:
-        return LevelReadout(round(counts.sum()), [], {})
+        return LevelReadout(counts.sum(axis=(0, 1)), [], {})
     consumers = whole.consumers and replace(whole.consumers, level=level)
     plan = replace(plan, metrics=metrics, has_values=has_values)
     readout = read_out(sums, whole.encoder, plan, consumers, whole.estimators)
@@ -119,7 +127,7 @@ def read_out_level(sums: Sums, level: int, whole: Whole) -> LevelReadout:
         for row in readout.effects
         if row.headline
     }
-    return LevelReadout(round(counts.sum()), readout.effects, estimates, is_weak(readout))
+    return LevelReadout(counts.sum(axis=(0, 1)), readout.effects, estimates, is_weak(readout))
 
 
 def equality_test(estimates: Sequence[Estimate], buckets: int) -> float | None:
@@ -148,6 +156,14 @@ def equality_test(estimates: Sequence[Estimate], buckets: int) -> float | None:
     spread = np.sum((1 - ones**2 / np.sum(ones**2)) ** 2 / dof) / (k**2 - 1)
     f = hotelling * (residual @ precision @ residual) / (k - 1) / (1 + 2 * (k - 2) * spread)
     return max(float(scipy.stats.f.sf(f, k - 1, min(1 / (3 * spread), max(buckets - k, k)))), np.finfo(float).tiny)
+
+
+def _balance(levels: Iterable[LevelReadout], segments: int) -> float | None:
+    """A χ² test, which fails if the treatment can move members between levels, or decides whose value is missing."""
+    table = np.array([level.members for level in levels if level.members.sum() >= 2 * LEAST_MEMBERS])
+    if len(table) < 2:
+        return None
+    return min(float(scipy.stats.chi2_contingency(table[:, table.any(axis=0)]).pvalue) * segments, 1.0)
 
 
 def compare_levels(
@@ -187,10 +203,16 @@ def compare_levels(
         SegmentSummary(
             segment=segment,
             levels=[
-                LevelSize(level=level, members=each.members, read_out=bool(each.effects), weak_instruments=each.weak)
+                LevelSize(
+                    level=level,
+                    members=round(each.members.sum()),
+                    read_out=bool(each.effects),
+                    weak_instruments=each.weak,
+                )
                 for level, each in levels.items()
             ],
             differences=differences[segment],
+            balance_p_value=None if plan.clustered else _balance(levels.values(), len(segments)),
         )
         for segment, levels in segments.items()
     ]

@@ -4,7 +4,7 @@ from dataclasses import dataclass
 from itertools import accumulate
 
 from oasis_spark.errors import counted, some
-from oasis_spark.estimation.findings import Findings
+from oasis_spark.estimation.findings import Findings, trusted_headlines
 from oasis_spark.figures import number, percent
 from oasis_spark.inference.effects import direction
 from oasis_spark.inference.segments import OTHER, Difference, SegmentEffect, SegmentSummary
@@ -53,9 +53,8 @@ def _card(rows: list[SegmentEffect], test: Difference, found: Findings) -> Card:
 def segment_cards(found: Findings) -> list[Card]:
     """Those in which some level loses come first, and then those whose levels differ most clearly."""
     grouped: dict[tuple[str, str, str], list[SegmentEffect]] = {}
-    for row in found.segments or []:
-        if row.headline and row.effect is not None and not found.diagnostics.untrusted:
-            grouped.setdefault((row.segment, row.metric, row.arm), []).append(row)
+    for row in trusted_headlines(found.segments, found.diagnostics):
+        grouped.setdefault((row.segment, row.metric, row.arm), []).append(row)
     tests = {
         (each.segment, test.metric, test.arm): test for each in found.diagnostics.segments for test in each.differences
     }

@@ -157,7 +157,11 @@ def needs(outcomes: Iterable[Outcome], config: Config, sampled: float = 1.0) -> 
     for (metric, k), group in groups.items():
         shape, arm, tests = group[0].shape, config.arms[k], [each.test for each in group if each.test]
         alarms = sum(abs(test.a) > test.critical * test.aa**0.5 for test in tests) / len(group) if tests else None
-        curve = PowerCurve(np.array(tests), shape.mean, shape.binary) if tests and shape.mean else None
+        curve = (
+            PowerCurve(np.array(tests), shape.mean, shape.binary, len(tests) / len(group))
+            if tests and shape.mean
+            else None
+        )
         detectable = curve.detectable_lift(1 / sampled) if curve else None
         measured = shape.members * min(each.measured for each in config.arms)  # in a repeat's smallest arm
         for lift in config.simulate.lifts or DEFAULT_LIFTS:

@@ -19,7 +19,7 @@ SETTINGS = {
     "feedback": {"time": "day"},
     "estimate": {"bootstrap": 50, "aggregate": {"rating": "mean", "converted": "max"}},
 }
-SEGMENTS = ["country", "producer_size", "Tier", "age", "joined", "email"]
+SEGMENTS = ["country", "producer_size", "Tier", "age", "joined", "email", "size", "active"]
 DECISION = {"goals": ["Posts"], "margins": {"rating": 0.2}, "looks": ["2026-03-06", "2026-03-20"]}
 
 
@@ -53,6 +53,8 @@ def experiment(spark, tmp_path_factory):
                 "%Y-%m-%d"
             ),
             "email": members.member + "@example.com",
+            "size": np.array(["38", "40", "42", "XL"])[np.arange(n) % 4],
+            "active": np.arange(n) % 10 < np.where(members.arm == "a1", 7, 4),
         }
     )
     traits.assign(tier=traits.tier.astype(str).fillna("NA")).to_csv(folder / "traits.csv", index=False)
@@ -104,6 +106,7 @@ def test_levels_are_values_or_bands_and_small_ones_are_pooled(experiment, result
     *_, largest = found["producer_size"].values()
     assert largest["members"] == (members.producer_degree >= int(largest["level"].removesuffix(" and up"))).sum()
     assert {sum(level["members"] for level in levels.values()) for levels in found.values()} == {len(members)}
+    assert list(found["size"]) == ["38", "40", "42", "XL"]
     assert "segment_not_split" in codes(result.diagnostics) and "traits_unused" not in codes(result.diagnostics)
 
 
@@ -137,6 +140,12 @@ def test_the_losers_are_named_and_only_their_segment_differs(experiment, result)
     page = (experiment.folder / "results" / "report.html").read_text()
     assert page.index("Launch: a1") < page.index("raises") < page.index("Who gains") < page.index("Over time")
     assert "<i>" not in page and "'=a'b" in (experiment.folder / "results" / "segments.csv").read_text()
+
+
+def test_a_segment_that_the_treatment_has_touched_is_left_out_of_the_report(experiment, result):
+    [warning] = [each for each in result.diagnostics["warnings"] if each["code"] == "segment_imbalance"]
+    page = (experiment.folder / "results" / "report.html").read_text()
+    assert 'levels of "active", so' in warning["message"] and "posts by active" not in page and "posts by age" in page
 
 
 def test_each_point_of_the_timeline_is_the_readout_with_that_last_day(experiment, result, at_the_look):

@@ -49,7 +49,9 @@ def with_everything(effects, diagnostics, metrics, arms):
     p_values = dict.fromkeys(("p_value", "p_adjusted", "lift_p_value", "lift_p_adjusted"), 0.01)
     levels = [LevelSize(level=name, members=99, read_out=True, weak_instruments=False) for name in names]
     differences = [Difference(metric=first.metric, arm=first.arm, **p_values)]
-    summaries = [SegmentSummary(segment=name, levels=levels, differences=differences) for name in names]
+    summaries = [
+        SegmentSummary(segment=name, levels=levels, differences=differences, balance_p_value=0.5) for name in names
+    ]
     verdicts = [Verdict(arm=HOSTILE, verdict="wait", reasons=[HOSTILE])]
     return Findings(
         effects,

@@ -76,6 +76,11 @@ def test_a_null_test_gives_the_readout_at_any_lift(new_share):
         assert lifted.aa == pytest.approx(null.aa + 0.8 * null.ab + 0.16 * null.bb)
 
 
+def test_a_metric_that_few_repeats_meet_has_no_detectable_lift():
+    rng = np.random.default_rng(0)
+    assert replace(welch_curve(METRICS["normal"](rng), rng, False), testable=0.7).detectable_lift() is None
+
+
 def test_too_many_false_alarms_are_warned_of():
     def warnings(rate):
         return planning.false_alarm_warnings([Need("y", "a1", "dose", 1, 0, rate, 1, 1, 1, 1, 1, True, 200)], 0.95)
