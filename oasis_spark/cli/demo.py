@@ -10,10 +10,10 @@ from oasis_spark.arrays import Floats
 from oasis_spark.errors import InputError
 from oasis_spark.experiment.manifest import Manifest
 from oasis_spark.figures import number, percent
-from oasis_spark.inference.effects import Effect
+from oasis_spark.inference.effects import Effect, interval
 from oasis_spark.inference.segments import SegmentEffect
 from oasis_spark.report.design import design_summary
-from oasis_spark.report.text import Summary, TextTable, interval, verdict_text
+from oasis_spark.report.text import Summary, TextTable, verdict_text
 from oasis_spark.runtime.store import store_for
 from oasis_spark.simulation import demo
 from oasis_spark.simulation.feed_worlds import FeedWorld

@@ -46,15 +46,16 @@ class Analysis:
 
 
 def model_feedback(inputs: Inputs, people: DataFrame, observe: bool, segments: int, cache: Cache) -> FeedbackModel:
-    experiment, no_curves = inputs.experiment, [None] * len(inputs.experiment.config.arms)
+    experiment = inputs.experiment
+    no_curves: list[Curve | None] = [None] * len(experiment.config.arms)
     if inputs.feedback is None:
-        return FeedbackModel([*no_curves])
+        return FeedbackModel(no_curves)
     if not observe:
-        return FeedbackModel(fit_curves(inputs.feedback.pairs, experiment))
+        return FeedbackModel(fit_curves(inputs.feedback.positive, experiment))
     known = people.select("member", "cell", "unit", *(["levels"] if segments else []))
     producers = broadcast_if_small(on_side(experiment.config, known, "producer"), sum(experiment.arm_sizes))
     pairs = inputs.feedback.positive.join(producers, "producer", "inner")
-    return FeedbackModel([*no_curves], observe_feedback(pairs, experiment, segments, cache))
+    return FeedbackModel(no_curves, observe_feedback(pairs, experiment, segments, cache))
 
 
 def analyse(inputs: Inputs, people: DataFrame, model: FeedbackModel, cache: Cache) -> Analysis:

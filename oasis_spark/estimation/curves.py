@@ -41,7 +41,7 @@ def is_sampled(experiment: Experiment) -> Column:
 
 
 def fit_curves(feedback: DataFrame, experiment: Experiment) -> list[Curve | None]:
-    """One for each arm, or None where no feedback fell on its sample."""
+    """One for each arm, or None where no feedback fell on its sample. `feedback` needs only the positive pairs."""
     edges = experiment.outgoing(experiment.weights)
     # The check leaves a wide margin, so it could refuse a default sample that fits.
     if experiment.config.estimate.curve_edges:
@@ -51,7 +51,7 @@ def fit_curves(feedback: DataFrame, experiment: Experiment) -> list[Curve | None
     sampled, key = is_sampled(experiment), F.xxhash64("producer", "consumer").alias("pair")
     sample = collect(edges.where(sampled).select("*", key).drop("producer", "consumer", "consumer_cell"))
     # Matched here, since a join would shuffle the sample.
-    delivered = collect(feedback.where(sampled & (F.col("feedback") > 0)).select(key, "feedback"))
+    delivered = collect(feedback.where(sampled).select(key, "feedback"))
     amount = look_up(sample["pair"], delivered, "pair")["feedback"].fill_null(0.0).to_numpy()
     rows, (arms, pair, weight) = tasks.edge_rows(sample), columns(sample, "producer_arm", "pair", "weight")
 

@@ -36,14 +36,10 @@ class Feedback:
 
     @property
     def positive(self) -> DataFrame:
-        return self.pairs.where(F.col("feedback") > 0).select("producer", "consumer", "feedback")
-
-    @property
-    def is_dated(self) -> bool:
-        return self.period.day is not None
+        return self.pairs.where(F.col("feedback") > 0)
 
     def through(self, day: dt.date, cache: Cache) -> "Feedback":
-        return replace(self, pairs=cache.keep(_pairs(self.totals.through(day)))) if self.is_dated else self
+        return replace(self, pairs=cache.keep(_pairs(self.totals.through(day)))) if self.period.is_dated else self
 
 
 def read_feedback(
@@ -93,7 +89,7 @@ def read_feedback(
     keys = {name: F.when(used, F.col(name)) for name in ("producer", "consumer", "producer_arm")} | {"within": within}
     figures = [Figure.summed("feedback", F.coalesce(F.sum("feedback"), F.lit(0.0)))]
     figures += [Figure.summed(name, F.count_if(condition)) for name, condition in tallies.items()]
-    totals = Totals.of(rows, keys, figures, [] if period.day is None else cuts, cache)
+    totals = Totals.of(rows, keys, figures, cuts if period.is_dated else [], cache)
     summed = cache.keep(totals.through(None))
     counts = summed.agg(*(F.coalesce(F.sum(name), F.lit(0)).alias(name) for name in tallies)).collect()[0].asDict()
     if counts.pop("faults"):

@@ -11,7 +11,7 @@ from oasis_spark.design.ids import side_of
 from oasis_spark.errors import InputError, Notice, suggestion
 from oasis_spark.estimation.experiment import Experiment
 from oasis_spark.estimation.feedback import Feedback, read_feedback
-from oasis_spark.estimation.period import check_runs, ends_of_runs, last_day_of
+from oasis_spark.estimation.period import check_runs, last_day_of, timeline_days
 from oasis_spark.estimation.population import Population, read_population
 from oasis_spark.estimation.responses import Responses, read_responses
 from oasis_spark.estimation.totals import Totals
@@ -54,11 +54,11 @@ class Inputs:
 
 def _cuts(experiment: Experiment, responses: Responses, rules: Rules | None) -> list[dt.date]:
     """The earlier days that need a readout of their own: those of the timeline, and the latest planned look."""
-    if responses.period.day is None:
+    if not responses.period.is_dated:
         return []
     last_day = last_day_of(experiment, responses.period)
     look = rules.latest_look(last_day) if rules else None
-    days = [] if experiment.config.estimate.timeline is False else ends_of_runs(experiment)
+    days = timeline_days(experiment, responses.period)
     return sorted({day for day in (*days, look) if day and day != last_day})
 
 

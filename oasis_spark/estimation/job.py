@@ -77,7 +77,7 @@ def estimate(
     decision = None
     if rules := inputs.rules:
         last_row = inputs.responses.period.latest
-        by_arm = {arm: caveats(arm, diagnostics, by_level, rules, last_row) for arm in latest.plan.arms}
+        by_arm = {arm: caveats(arm, diagnostics, by_level, rules, last_row) for arm in latest.plan.arms[1:]}
         evidence = _evidence(inputs, rules, latest.readout, earlier)
         decision = decide(evidence, rules, faults(diagnostics, latest.census), by_arm)
     timeline = timeline_rows(inputs, earlier, latest.readout)

@@ -24,6 +24,10 @@ class InPeriod:
     warnings: list[Notice]
     day: Column | None = None  # of each row, if `time` is set
 
+    @property
+    def is_dated(self) -> bool:
+        return self.day is not None
+
 
 def _ends(experiment: Experiment) -> tuple[int, int]:
     return day_number(experiment.first.date), day_number(experiment.config.estimate.last_day or dt.date.max)
@@ -104,7 +108,7 @@ def check_runs(experiment: Experiment, responses: InPeriod) -> tuple[Experiment,
     if experiment.config.estimate.last_day:
         return experiment, []
     today, latest = dt.datetime.now(dt.UTC).date(), responses.latest
-    ended = latest if latest and responses.rows_outside is not None else None
+    ended = latest if latest and responses.is_dated else None
     limit = ended or min(latest or today, today)
     late = [period.manifest.as_of for period in experiment.periods[1:] if period.manifest.date > limit]
     if not late:
@@ -120,9 +124,12 @@ def check_runs(experiment: Experiment, responses: InPeriod) -> tuple[Experiment,
 
 def last_day_of(experiment: Experiment, responses: InPeriod) -> dt.date | None:
     """None unless the settings or the responses' `time` give it."""
-    return experiment.config.estimate.last_day or (None if responses.day is None else responses.latest)
+    return experiment.config.estimate.last_day or (responses.latest if responses.is_dated else None)
 
 
-def ends_of_runs(experiment: Experiment) -> list[dt.date]:
-    """The last day of each run but the last."""
-    return [period.manifest.date - dt.timedelta(days=1) for period in experiment.periods[1:]]
+def timeline_days(experiment: Experiment, responses: InPeriod) -> list[dt.date]:
+    """The last day of each run. There are none unless the responses have a time, and a timeline is wanted."""
+    last_day = last_day_of(experiment, responses)
+    if not (responses.is_dated and last_day) or experiment.config.estimate.timeline is False:
+        return []
+    return [*(period.manifest.date - dt.timedelta(days=1) for period in experiment.periods[1:]), last_day]

@@ -21,7 +21,16 @@ from oasis_spark.inference.marginals import FEEDBACK_TERMS, Crossings, FeedbackP
 from oasis_spark.inference.members import Members
 from oasis_spark.inference.segments import Whole, read_out_level
 from oasis_spark.inference.sums import Sums
-from oasis_spark.runtime.batches import columns, for_spark, gathered, matrix, numbered, sums_by, whole_groups
+from oasis_spark.runtime.batches import (
+    columns,
+    for_spark,
+    gathered,
+    matrix,
+    numbered,
+    run_starts,
+    sums_by,
+    whole_groups,
+)
 
 Rows: TypeAlias = pa.Table | pa.RecordBatch
 _MEMBERS_AT_ONCE = 200_000
@@ -80,7 +89,7 @@ def _by_producer(rows: pa.Table) -> pa.Table:
     """From rows in which those of a pair lie together."""
     producer, ids = numbered(rows["producer"])
     pair, within, served = columns(rows, "pair", "within", dose_column("served"))
-    first = np.flatnonzero(np.r_[True, (pair[1:] != pair[:-1]) | (producer[1:] != producer[:-1])])
+    first = np.flatnonzero(run_starts(pair) | run_starts(producer))
     exposure, within = np.add.reduceat(served, first), within[first]
     by_pair = exposure, np.ones(len(first)), within, within * exposure, within * exposure**2
     sums = [sums_by(producer[first], column, len(ids)) for column in by_pair]

@@ -9,7 +9,7 @@ from oasis_spark.errors import InputError, Notice, some
 from oasis_spark.estimation.analysis import FeedbackModel, analyse, model_feedback
 from oasis_spark.estimation.findings import TimelineEffect
 from oasis_spark.estimation.inputs import Inputs
-from oasis_spark.estimation.period import ends_of_runs
+from oasis_spark.estimation.period import timeline_days
 from oasis_spark.inference.readout import Readout
 from oasis_spark.runtime.cache import Cache
 
@@ -19,7 +19,7 @@ def earlier_readouts(
 ) -> tuple[dict[dt.date, Readout], list[Notice]]:
     """One for each day that the responses were cut at. `dose` keeps the form that it has in `model`."""
     readouts, gaps, warnings = {}, [], []
-    undated = inputs.feedback is not None and not inputs.feedback.is_dated
+    undated = inputs.feedback is not None and not inputs.feedback.period.is_dated
     for day in inputs.by_member.cuts:
         progress.stage(f"Reading out through {day}")
         with Cache() as cache:
@@ -45,16 +45,11 @@ def earlier_readouts(
 
 
 def timeline_rows(inputs: Inputs, earlier: dict[dt.date, Readout], latest: Readout) -> list[TimelineEffect] | None:
-    """None unless the responses have a time, and a timeline is wanted."""
-    if (
-        inputs.responses.period.day is None
-        or inputs.experiment.config.estimate.timeline is False
-        or not inputs.last_day
-    ):
+    """None if there is no timeline."""
+    days = timeline_days(inputs.experiment, inputs.responses.period)
+    if not days:
         return None
-    points = {day: earlier[day] for day in ends_of_runs(inputs.experiment) if day in earlier} | {
-        inputs.last_day: latest
-    }
+    points = {day: earlier[day] for day in days if day in earlier} | {days[-1]: latest}
     return [
         TimelineEffect(**vars(row), through=day.isoformat()) for day, each in points.items() for row in each.effects
     ]

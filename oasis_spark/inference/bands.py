@@ -8,15 +8,17 @@ import numpy as np
 
 from oasis_spark.arrays import Floats, Ints
 from oasis_spark.cells import measured_cell
+from oasis_spark.inference.diagnostics.randomisation import FEW_CLUSTERS
+from oasis_spark.inference.estimators.dose import LEAST_MEMBERS
 from oasis_spark.limits import LEVELS
 
-LEAST_MEMBERS, LEAST_CLUSTERS = 30, 20  # measured, in each arm of a level
 QUARTILES = (0.25, 0.5, 0.75)
 _SIZE_QUANTILES = (0.5, 0.9, 0.99)  # the few largest producers have most of the audience
 
 
 def least_units(clustered: bool) -> int:
-    return LEAST_CLUSTERS if clustered else LEAST_MEMBERS
+    """Measured, in each arm of a level: what the whole readout needs too."""
+    return FEW_CLUSTERS if clustered else LEAST_MEMBERS
 
 
 @dataclass(frozen=True)

@@ -20,7 +20,7 @@ from typing import Literal
 
 from oasis_spark.errors import some
 from oasis_spark.figures import number, percent
-from oasis_spark.inference.effects import Effect, MetricMeans, compare
+from oasis_spark.inference.effects import Effect, MetricMeans, compare, lift_interval
 from oasis_spark.records import Record
 
 Headlines = dict[str, MetricMeans]  # by metric
@@ -96,13 +96,11 @@ class _Reading:
         return self._gains(self.row.lift_low, self.row.lift_high)[1] < -margin
 
     def __str__(self) -> str:
-        row, label = self.row, f"{100 * self.confidence:.5g}% interval"
-        if row.lift_low is not None:
-            return (
-                f"{percent(row.lift, True)} ({label}: {percent(row.lift_low, True)} to {percent(row.lift_high, True)})"
-            )
-        span = f"{number(row.ci_low, True)} to {number(row.ci_high, True)}"
-        return f"{number(row.effect, True)} ({label}: {span}), and no lift, since the control's mean may be 0"
+        row = self.row
+        span = f"({100 * self.confidence:.5g}% interval: {lift_interval(row)})"
+        if row.lift_low is None:
+            return f"{number(row.effect, True)} {span}, and no lift, since the control's mean may be 0"
+        return f"{percent(row.lift, True)} {span}"
 
 
 @dataclass(frozen=True)

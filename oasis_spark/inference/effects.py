@@ -9,6 +9,7 @@ import numpy as np
 import scipy  # which loads scipy.stats, a second's work, only once it is used
 
 from oasis_spark.arrays import Floats
+from oasis_spark.figures import number, percent
 from oasis_spark.inference.encoder import Scale
 from oasis_spark.inference.estimators.network import NETWORK
 from oasis_spark.inference.means import Means
@@ -41,6 +42,10 @@ class Effect:
     @property
     def fell_back(self) -> bool:
         return self.method != self.estimator and self.estimator != NETWORK
+
+    def span(self, as_lift: bool) -> tuple[float | None, float | None, float | None]:
+        """The interval's low end, the estimate, and the high end."""
+        return (self.lift_low, self.lift, self.lift_high) if as_lift else (self.ci_low, self.effect, self.ci_high)
 
 
 Row = TypeVar("Row", bound=Effect)
@@ -145,6 +150,15 @@ def _fieller(lift: float, effect: Floats, base: Floats, signs: Floats, critical:
         return np.nan, np.nan
     half = np.sqrt(np.maximum(b * b - a * c, 0.0))
     return float((b - half) / a), float((b + half) / a)
+
+
+def interval(row: Effect) -> str:
+    return "n/a" if row.ci_low is None else f"{number(row.ci_low, True)} to {number(row.ci_high, True)}"
+
+
+def lift_interval(row: Effect) -> str:
+    """The effect's, where the lift has none."""
+    return interval(row) if row.lift_low is None else f"{percent(row.lift_low, True)} to {percent(row.lift_high, True)}"
 
 
 def direction(row: Effect, confidence: float) -> str:

@@ -12,12 +12,13 @@ import scipy  # which loads scipy.stats, a second's work, only once it is used
 
 from oasis_spark.arrays import BUCKETS, Floats, Ints
 from oasis_spark.cells import MEASURED
-from oasis_spark.inference.bands import LEAST_MEMBERS, least_units
+from oasis_spark.inference.bands import least_units
 from oasis_spark.inference.diagnostics.dose import is_weak
 from oasis_spark.inference.diagnostics.randomisation import ALARM
 from oasis_spark.inference.effects import Effect, MetricMeans, adjust, adjusted_p, standard_error
 from oasis_spark.inference.encoder import Encoder
 from oasis_spark.inference.estimators import Registry
+from oasis_spark.inference.estimators.dose import LEAST_MEMBERS
 from oasis_spark.inference.marginals import Consumers
 from oasis_spark.inference.plan import AnalysisPlan
 from oasis_spark.inference.readout import read_out
@@ -57,9 +58,8 @@ class SegmentSummary(Record):
     segment: str
     levels: list[LevelSize]
     differences: list[Difference]
-    balance_p_value: (
-        float | None
-    )  # that every group has the same share of each level. Adjusted for the segments' number
+    # That every group has the same share of each level. Adjusted for the number of segments.
+    balance_p_value: float | None
 
     @property
     def is_balanced(self) -> bool:

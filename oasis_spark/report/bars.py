@@ -20,8 +20,7 @@ def place_bars(rows: dict[str, Effect], as_lifts: bool = False) -> tuple[list[Ba
     """From rows by their labels. Also returns the place of 0."""
 
     def span(row: Effect) -> list[float]:
-        ends = (row.lift_low, row.lift, row.lift_high) if as_lifts else (row.ci_low, row.effect, row.ci_high)
-        return [end or 0.0 for end in ends]
+        return [end or 0.0 for end in row.span(as_lifts)]
 
     ends = [0.0, *(end for row in rows.values() for end in span(row))]
     low, width = min(ends), (max(ends) - min(ends)) or 1.0

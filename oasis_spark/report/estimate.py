@@ -10,7 +10,7 @@ from oasis_spark.estimation.diagnostics import Diagnostics
 from oasis_spark.estimation.findings import Findings
 from oasis_spark.figures import number, percent
 from oasis_spark.inference.diagnostics.randomisation import ALARM
-from oasis_spark.inference.effects import Effect, direction
+from oasis_spark.inference.effects import Effect, direction, interval, lift_interval
 from oasis_spark.inference.estimators import descriptions
 from oasis_spark.inference.estimators.classic import Classic
 from oasis_spark.inference.estimators.network import NETWORK
@@ -26,7 +26,7 @@ from oasis_spark.report.segments import (
     segment_sentences,
     segment_table,
 )
-from oasis_spark.report.text import Summary, TextTable, input_lines, interval, lift_interval, p_value
+from oasis_spark.report.text import Summary, TextTable, input_lines, p_value
 from oasis_spark.report.timeline import courses, timeline_panels, timeline_table
 
 MOST_CARDS = 600

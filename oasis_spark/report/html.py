@@ -10,6 +10,7 @@ from jinja2 import Environment, PackageLoader, StrictUndefined
 
 from oasis_spark import __version__
 from oasis_spark.figures import number, percent
+from oasis_spark.inference.effects import lift_interval
 from oasis_spark.report import text
 
 MOST_CHARTS = 12  # of one kind, which keeps a report small whatever the numbers of arms and metrics
@@ -24,7 +25,9 @@ def _environment() -> Environment:
         trim_blocks=True,
         lstrip_blocks=True,
     )
-    environment.globals.update(version=__version__, text=text, number=number, percent=percent)
+    environment.globals.update(
+        version=__version__, text=text, number=number, percent=percent, lift_interval=lift_interval
+    )
     return environment
 
 

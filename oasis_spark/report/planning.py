@@ -17,11 +17,9 @@ def _sentence(row: Need) -> str:
     subject = f'In arm "{row.arm}", '
     if row.false_alarm_rate is None:
         return f"{subject}{row.metric} does not vary, so it cannot be planned for."
-    found = (
-        "no lift of {} is" if row.detectable_lift is None else f"a lift of {percent(row.detectable_lift)} in {{}} is"
-    )
+    lift = "no lift of" if row.detectable_lift is None else f"a lift of {percent(row.detectable_lift)} in"
     return (
-        f"{subject}{found.format(row.metric)} found 80% of the time. With no effect, {percent(row.false_alarm_rate)} of"
+        f"{subject}{lift} {row.metric} is found 80% of the time. With no effect, {percent(row.false_alarm_rate)} of"
         f" {counted(row.repeats, 'test')} gave a false alarm."
     )
 

@@ -50,15 +50,6 @@ def p_value(value: float | None) -> str:
     return "n/a" if value is None else "<0.001" if value < 0.001 else f"{value:.3f}"
 
 
-def interval(row: Effect) -> str:
-    return "n/a" if row.ci_low is None else f"{number(row.ci_low, True)} to {number(row.ci_high, True)}"
-
-
-def lift_interval(row: Effect) -> str:
-    """The effect's, where the lift has none."""
-    return interval(row) if row.lift_low is None else f"{percent(row.lift_low, True)} to {percent(row.lift_high, True)}"
-
-
 def lift_or_effect(row: Effect) -> str:
     return number(row.effect, True) if row.lift is None else percent(row.lift, True)
 

@@ -5,8 +5,9 @@ from typing import Any
 
 from oasis_spark.estimation.findings import Findings, TimelineEffect
 from oasis_spark.figures import number, percent
+from oasis_spark.inference.effects import interval, lift_interval
 from oasis_spark.report.html import MOST_CHARTS
-from oasis_spark.report.text import TextTable, interval, lift_interval
+from oasis_spark.report.text import TextTable
 
 Courses = list[list[TimelineEffect]]  # each is one metric in one arm, in order of time
 
@@ -38,8 +39,7 @@ def timeline_panels(shown: Courses, first_day: str, confidence: float) -> list[d
         days = [(dt.date.fromisoformat(row.through) - dt.date.fromisoformat(first_day)).days + 1 for row in rows]
         # A sum grows with the days, and its lift does not.
         as_lifts = all(row.lift_low is not None for row in rows)
-        names = ("lift_low", "lift", "lift_high") if as_lifts else ("ci_low", "effect", "ci_high")
-        low, middle, high = ([getattr(row, name) for row in rows] for name in names)
+        low, middle, high = zip(*(row.span(as_lifts) for row in rows), strict=True)
         title, label = f"{rows[0].metric[:80]}: {rows[0].arm[:80]}", "Lift" if as_lifts else "Effect"
         chart = charts.Chart(title)
         if len(rows) > 1:

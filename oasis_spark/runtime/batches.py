@@ -7,7 +7,7 @@ import numpy as np
 import pyarrow as pa
 import pyarrow.compute as pc
 
-from oasis_spark.arrays import Floats, Ints
+from oasis_spark.arrays import Flags, Floats, Ints
 
 Ids: TypeAlias = pa.Array | pa.ChunkedArray
 BATCH_BYTES = 16_000_000  # the most that is handed to the JVM at once, unless one row has more
@@ -65,6 +65,11 @@ def by_number(number: Ints, values: Any, count: int) -> Any:
     found = np.zeros(count, values.dtype)
     found[number] = values
     return found
+
+
+def run_starts(ordered: Ints) -> Flags:
+    """Where a sorted array takes a new value."""
+    return np.r_[True, ordered[1:] != ordered[:-1]][: len(ordered)]
 
 
 def sums_by(number: Ints, values: Any, count: int) -> Floats:

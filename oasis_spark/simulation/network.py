@@ -21,6 +21,11 @@ class Network:
     cluster: Ints | None = None  # if set, whole clusters are assigned
     figures: Floats | None = None  # (members, columns): real metrics and covariates, with NaN for an empty one
 
+    @property
+    def sides(self) -> Ints:
+        """Each member's, which is 0 unless the graph is bipartite."""
+        return np.zeros(self.members, int) if self.side is None else self.side
+
     @cached_property
     def producer_degree(self) -> Floats:
         return np.bincount(self.producer, minlength=self.members).astype(float)

@@ -85,7 +85,7 @@ def record(
     traits = np.c_[network.producer_degree, network.consumer_degree, network.totals.T]
     everyone = Members(
         bucket=bucket,
-        side=np.zeros(n, int) if network.side is None else network.side,
+        side=network.sides,
         cell=trial.cell.astype(int),
         traits=traits if curves else np.empty((n, 0)),
         covariates=np.empty((n, 0)),

@@ -66,7 +66,7 @@ def _capped(network: Network, has_values: Flags, config: Config) -> tuple[Floats
     """Every member's values, within the caps that a readout would find, and its covariates."""
     assert network.figures is not None
     values, covariates = np.split(network.figures, [has_values.shape[1]], axis=1)
-    values, side = np.nan_to_num(values), np.zeros(network.members, int) if network.side is None else network.side
+    values, side = np.nan_to_num(values), network.sides
     for column, sides in zip(values.T, has_values.T, strict=True):
         if sides[side].any():
             scale = Scale.over(column[sides[side], None], config.estimate.winsorize)
@@ -88,7 +88,7 @@ def _served(trial: Trial, world: FeedWorld | None, pilot: bool, rng: np.random.G
 
 
 def _shapes(values: Floats, network: Network, real: RealMetrics) -> dict[str, Shape]:
-    found, side = {}, np.zeros(network.members, int) if network.side is None else network.side
+    found, side = {}, network.sides
     for metric in real.metrics:
         sides = np.max(real.has_values[:, metric.columns], axis=1)
         mine = values[sides[side]] if sides[side].any() else values
@@ -115,11 +115,7 @@ def null_repeats(
     metrics = [replace(metric, name=str(k)) for k, metric in enumerate(real.metrics)]
     metrics += [replace(metric, name=f"{metric.name} treated", column=columns + metric.column) for metric in metrics]
     uncapped = config.model_copy(update={"estimate": config.estimate.model_copy(update={"winsorize": None})})
-    sides = (
-        [network.side == side for side in np.flatnonzero(real.has_values.any(axis=1))]
-        if network.side is not None
-        else []
-    )
+    sides = [network.sides == side for side in np.flatnonzero(real.has_values.any(axis=1))]
 
     outcomes = []
     with threadpool_limits(1):

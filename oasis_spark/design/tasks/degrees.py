@@ -3,8 +3,8 @@
 import numpy as np
 import pyarrow as pa
 
-from oasis_spark.design.tasks.merging import distinct_codes, pair_keys, run_starts
-from oasis_spark.runtime.batches import by_number, numbered, sums_by, with_columns
+from oasis_spark.design.tasks.merging import distinct_codes, pair_keys
+from oasis_spark.runtime.batches import by_number, numbered, run_starts, sums_by, with_columns
 from oasis_spark.runtime.packing import TO, Bucket, Contents
 
 

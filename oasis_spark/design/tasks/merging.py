@@ -8,11 +8,21 @@ import numpy as np
 import pyarrow as pa
 import pyarrow.compute as pc
 
-from oasis_spark.arrays import Flags, Floats, Ints
+from oasis_spark.arrays import Floats, Ints
 from oasis_spark.cells import POOL, REST, arm_of, in_arm, is_measured
 from oasis_spark.design.row_kinds import RowKind
 from oasis_spark.design.tasks.ids import TEXT, member_text
-from oasis_spark.runtime.batches import Ids, by_number, columns, look_up, numbered, roomy, sums_by, with_columns
+from oasis_spark.runtime.batches import (
+    Ids,
+    by_number,
+    columns,
+    look_up,
+    numbered,
+    roomy,
+    run_starts,
+    sums_by,
+    with_columns,
+)
 from oasis_spark.runtime.packing import TO, Bucket, Contents, Tally
 
 _CARRIED = ("producer", "producer_cell", "producer_home", "same_cluster")
@@ -53,11 +63,6 @@ def distinct_codes(ids: Ids) -> Ints:
         if int(values.max()) - int(least := values.min()) < 2**32:
             return values - least
     return numbered(ids)[0]
-
-
-def run_starts(ordered: Ints) -> Flags:
-    """Where a sorted array takes a new value."""
-    return np.r_[True, ordered[1:] != ordered[:-1]][: len(ordered)]
 
 
 def _recent_exposure(rows: pa.Table, consumer: Ints, keys: Ints, scores: list[Floats]) -> Tally:
