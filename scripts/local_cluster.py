@@ -42,6 +42,7 @@ def local_cluster(work: Path, memory: str = "2g") -> Iterator[Cluster]:
     environment |= {
         "SPARK_HOME": str(SPARK_HOME),
         "SPARK_LOCAL_IP": "127.0.0.1",
+        "SPARK_LOCAL_DIRS": str(work),  # the workers are killed, so they cannot tidy up
         "SPARK_MASTER_OPTS": "-Dspark.master.rest.enabled=false",
     }
     port, processes = free_port(), []

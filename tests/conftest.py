@@ -24,6 +24,11 @@ def pytest_addoption(parser):
     parser.addoption("--platforms", action="store_true", help="run tests/platforms, and no other test")
 
 
+def pytest_make_parametrize_id(val, argname):
+    """Both test processes must name each test alike, and bytes can hold the time, as gzip's do."""
+    return argname if isinstance(val, bytes) else None
+
+
 def is_platform_test(item):
     return item.path.parent.name == "platforms"
 
