@@ -212,6 +212,7 @@ class HadoopStore(Store):
     def create_exclusively(self, path: str, data: bytes) -> bool:
         """Of any number of jobs that try at once, exactly one gets True, if the store has a conditional write."""
         system, location = self._open(path)
+        stream = None
         try:
             if location.toUri().getScheme() == "file":
                 # Hadoop's local system looks and then creates, which is two steps.
@@ -221,11 +222,19 @@ class HadoopStore(Store):
             else:
                 # Without this option S3A looks and then creates too. It has had it since Hadoop 3.4.2.
                 builder = system.createFile(location).recursive().overwrite(False)
-                self._fill(builder.opt("fs.option.create.conditional.overwrite", True).build(), data)
-        except (FileExistsError, Py4JJavaError):
-            if not self.exists(path):
-                raise
+                stream = builder.opt("fs.option.create.conditional.overwrite", True).build()
+                self._fill(stream, data)
+        except FileExistsError:
             return False
+        except OSError as error:
+            raise StoreError(f"{path}: could not be written ({reason(error)}).") from error
+        except Py4JJavaError as error:
+            # HDFS refuses a latecomer when it opens the file, and S3 when it closes it. So an empty file that we did
+            # open is our own, on a store that is full or failing.
+            found = self.entry(path)
+            if found and (stream is None or found.size):
+                return False
+            raise StoreError(f"{path}: could not be written ({reason(error)}).") from error
         return True
 
     def rename(self, source: str, target: str) -> None:

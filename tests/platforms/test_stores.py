@@ -69,6 +69,15 @@ def test_of_many_jobs_one_creates_a_file(spark, root):
     assert sum(won) == 1 and store.read(f"{root}/ticket") == b"%d" % won.index(True)
 
 
+def test_a_full_folder_is_not_blamed_on_another_job(spark, hadoop, local):
+    out = f"{hadoop.url}/over its quota"
+    system, location = HadoopStore(spark)._open(out)
+    system.mkdirs(location)
+    system.setQuota(location, 1000, 1)  # room for files, and none for their bytes
+    with pytest.raises(OSError, match=r"could not be written.*quota"):
+        api.design(spark, local[0] / "edges.parquet", SETTINGS, out=out)
+
+
 def test_design_a_race_to_redesign_a_kill_while_publishing_and_estimate(spark, root, local):
     (folder, tables, effects), store = local, HadoopStore(spark)
     edges, responses, out = f"{root}/edges.parquet", f"{root}/responses.csv", f"{root}/experiment"
