@@ -48,6 +48,10 @@ class Dated(TextFormat):
     date_order: Literal["dmy", "mdy"] | None = None
 
 
+class TraitsFormat(TextFormat):
+    date_order: Literal["dmy", "mdy"] | None = None
+
+
 class Edges(TextFormat):
     producer: Name = "producer"
     consumer: Name = "consumer"
@@ -230,7 +234,7 @@ class Config(Section):
     members: TextFormat = TextFormat()
     responses: Dated = Dated()
     feedback: Dated = Dated()
-    traits: TextFormat | None = None
+    traits: TraitsFormat | None = None
     arms: list[Arm] = Field(min_length=2, max_length=limits.ARMS)
     compensation: Compensation = Compensation()
     risk: Risk = Risk()

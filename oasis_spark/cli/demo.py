@@ -1,6 +1,7 @@
 """The demo: design an experiment on a made-up marketplace, play it, and read it out."""
 
 import tomllib
+from itertools import count
 
 import numpy as np
 from pyspark.sql import SparkSession
@@ -9,16 +10,28 @@ from oasis_spark import api, progress
 from oasis_spark.arrays import Floats
 from oasis_spark.errors import InputError
 from oasis_spark.experiment.manifest import Manifest
+from oasis_spark.experiment.runs import list_runs
 from oasis_spark.figures import number, percent
 from oasis_spark.inference.effects import Effect, interval
 from oasis_spark.inference.segments import SegmentEffect
 from oasis_spark.report.design import design_summary
 from oasis_spark.report.text import Summary, TextTable, verdict_text
-from oasis_spark.runtime.store import store_for
+from oasis_spark.runtime.store import Store, store_for
 from oasis_spark.simulation import demo
 from oasis_spark.simulation.feed_worlds import FeedWorld
 
 AS_OF = "2026-01-05"
+# The experiment is last, so that a move which is cut short is taken up again.
+_LEFT_BEHIND = [
+    "experiment.toml",
+    "decision.toml",
+    "before.csv",
+    "edges.csv",
+    "responses.csv",
+    "feedback.csv",
+    "results",
+    "experiment",
+]
 
 
 def demo_settings(overrides: list[str]) -> api.Config:
@@ -30,9 +43,29 @@ def demo_settings(overrides: list[str]) -> api.Config:
     return api.load_config(settings, overrides)
 
 
+def set_aside_another_demo(store: Store, out: str, config: api.Config) -> None:
+    """One from other settings, or from another release, cannot be played again in place. So it is moved, whole."""
+    runs = list_runs(store, f"{out}/experiment")
+    if [run.as_of.isoformat() for run in runs] != [AS_OF]:
+        return
+    played = runs[0].manifest.config
+    if played.name != tomllib.loads(demo.SETTINGS)["name"] or played.model_dump() == config.model_dump():
+        return
+    place = next(path for k in count(1) if not store.exists(path := f"{out}/earlier-{k}"))
+    for name in _LEFT_BEHIND:
+        if store.exists(f"{out}/{name}"):
+            store.rename(f"{out}/{name}", f"{place}/{name}")
+    progress.note(f"{out} held a demo with other settings. It is now in {place}, which you may delete.")
+
+
 def run_demo(spark: SparkSession, config: api.Config, out: str) -> Summary:
     store = store_for(spark)
     out = store.folder_for_output(out)
+    # A design records its settings for every later readout, and other responses may not have the demo's goal.
+    undecided = config.model_copy(
+        update={"decision": None, "estimate": config.estimate.model_copy(update={"segments": None})}
+    )
+    set_aside_another_demo(store, out, undecided)
     progress.stage("Making a marketplace")
     world = demo.marketplace()
 
@@ -48,10 +81,6 @@ def run_demo(spark: SparkSession, config: api.Config, out: str) -> Summary:
     leave("decision.toml", demo.DECISION)
     leave("before.csv", demo.earlier_responses(world).to_csv(index=False, float_format="%.4f"))
     edges = leave("edges.csv", demo.edge_log(world).to_csv(index=False, float_format="%.6g"))
-    # A design records its settings for every later readout, and other responses may not have the demo's goal.
-    undecided = config.model_copy(
-        update={"decision": None, "estimate": config.estimate.model_copy(update={"segments": None})}
-    )
     design = api.design(spark, edges, undecided, as_of=AS_OF, out=f"{out}/experiment", overwrite=True)
     progress.stage("Playing the experiment")
     groups = api.assign(spark, spark.range(world.feed.live.members).toDF("member"), config)

@@ -44,11 +44,11 @@ class Inputs:
         feedback = self.feedback and self.feedback.through(day, cache)
         return replace(self, experiment=self.experiment.through(day), feedback=feedback, day=day)
 
-    def people(self) -> DataFrame:
+    def people(self, cache: Cache) -> DataFrame:
         """The population, with its traits."""
         people = self.population.members.withColumn("side", side_of(self.experiment.config, F.col("member")))
         if self.traits:
-            return people.join(self.traits.frame, "member", "left")
+            return cache.keep(people.join(self.traits.frame, "member", "left"))
         return people.withColumn("has_traits", F.lit(None).cast("boolean"))
 
 

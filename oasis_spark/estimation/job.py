@@ -45,7 +45,7 @@ def estimate(
     with Cache() as cache, bounded_batches(spark), ExitStack() as limits:
         progress.stage("Reading the responses and the feedback")
         inputs = read_inputs(spark, experiment, responses, feedback, traits, cache)
-        experiment, people, delivery = inputs.experiment, inputs.people(), None
+        experiment, people, delivery = inputs.experiment, inputs.people(cache), None
         limits.enter_context(bounded_batches(spark, inputs.population.longest_id))
         segments = choose_segments(people, inputs)
         if segments:

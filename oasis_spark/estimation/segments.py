@@ -51,7 +51,8 @@ def segment_warnings(summaries: list[SegmentSummary], clustered: bool) -> list[N
     ]:
         message = (
             f"The instruments of dose are weak within {some(weak, 5)}, so there it leans toward a plain regression or"
-            " falls back, as the column method shows. Larger groups or more compensation.jitter would help."
+            " falls back, as the column method shows, and its intervals may miss more often than they state. Larger"
+            " groups or more compensation.jitter would help."
         )
         warnings.append(Notice("weak_segments", message))
     if uneven := [f'"{each.segment}"' for each in summaries if not each.is_balanced]:

@@ -8,7 +8,8 @@ from pyspark.sql import Column, DataFrame, SparkSession
 from pyspark.sql import functions as F
 from pyspark.sql import types as T
 
-from oasis_spark.config import Config, TextFormat
+from oasis_spark.cells import NO_ARM
+from oasis_spark.config import Config, TraitsFormat
 from oasis_spark.errors import InputError, Notice, counted
 from oasis_spark.estimation.experiment import Experiment
 from oasis_spark.estimation.member_rows import finite_numbers, id_names, member_of
@@ -43,7 +44,7 @@ class _SegmentValue:
     checks: list[Check]
 
 
-def _segment_value(table: InputTable, name: str, is_date: bool) -> _SegmentValue:
+def _segment_value(table: InputTable, name: str, is_date: bool, date_order: str | None) -> _SegmentValue:
     raw, kind = table.typed(name)
     if isinstance(kind, T.ArrayType | T.MapType | T.StructType):
         raise table.wrong_type(name, "one value for each member, to be a segment")
@@ -55,7 +56,7 @@ def _segment_value(table: InputTable, name: str, is_date: bool) -> _SegmentValue
         return [replace(check, failed=check.failed & ~F.lower(text).isin(*NO_VALUE)) for check in checks]
 
     if is_date:
-        day = utc_day(table, name, None)
+        day = utc_day(table, name, date_order)
         as_text = F.date_from_unix_date(day.column.cast("int")).cast("string")
         return _SegmentValue("date", as_text, day.column.cast("double"), unless_empty(day.checks))
     if name in table.numbers - table.booleans or isinstance(kind, T.NumericType):
@@ -78,7 +79,8 @@ def _segment_values(table: InputTable, config: Config) -> dict[str, _SegmentValu
     for own, values in first_values(table, [own for own in found.values() if own in table.numbers]).items():
         if not all(re.match(NUMBER, text.strip()) or text.strip().lower() in NO_VALUE for text in values):
             table = replace(table, numbers=table.numbers - {own})
-    return {name: _segment_value(table, own, own in dates) for name, own in found.items()}
+    date_order = config.traits.date_order if config.traits else None
+    return {name: _segment_value(table, own, own in dates, date_order) for name, own in found.items()}
 
 
 def segment_names(config: Config) -> list[str]:
@@ -87,7 +89,7 @@ def segment_names(config: Config) -> list[str]:
 
 def read_traits(spark: SparkSession, source: Source, experiment: Experiment, cache: Cache) -> Traits:
     config = experiment.config
-    table = read_table(spark, source, Expect("traits", id_names(config), config.traits or TextFormat()))
+    table = read_table(spark, source, Expect("traits", id_names(config), config.traits or TraitsFormat()))
     keys, member, checks = member_of(table, experiment.ids)
     covariates = [name for name in dict.fromkeys(config.estimate.covariates) if table.find(name)]
     if not table.parsed:
@@ -103,12 +105,12 @@ def read_traits(spark: SparkSession, source: Source, experiment: Experiment, cac
     checks = table.checks(checks + number_checks)
 
     row = F.when(table.is_row, F.struct(*(column.alias(name) for name, column in columns.items())))
+    fault = any_of([check.failed for check in checks])
+    rows = table.frame.select(member.alias("member"), row.alias("row"), fault.alias("fault"))
     merged = cache.keep(
-        table.frame.groupBy(member.alias("member")).agg(
-            F.min(row).alias("least"),
-            F.max(row).alias("most"),
-            F.count_if(any_of([check.failed for check in checks])).alias("faults"),
-        )
+        rows.repartition("member")  # or Spark sorts before the shuffle too, to merge rows that seldom repeat
+        .groupBy("member")
+        .agg(F.min("row").alias("least"), F.max("row").alias("most"), F.count_if("fault").alias("faults"))
     )
     conflict = F.when(~F.col("least").eqNullSafe(F.col("most")), F.col("member"))
     faults, size, conflicts, example = merged.agg(
@@ -130,4 +132,6 @@ def read_traits(spark: SparkSession, source: Source, experiment: Experiment, cac
         )
         warnings.append(Notice("traits_unused", message))
     frame = merged.where(F.col("member").isNotNull()).select("member", "least.*")
+    if (arm := experiment.arm_of(F.col("member"))) is not None:
+        frame = frame.where(arm != NO_ARM)
     return Traits(table.label, frame, covariates, {name: each.kind for name, each in segments.items()}, size, warnings)

@@ -47,12 +47,17 @@ class World:
         return np.array([self.network.by_producer(self.level * self.shape(p)) for p in self.network.p])
 
     @cached_property
-    def truth(self) -> Floats:
-        """The population's mean response if everyone had each arm."""
-        if not self.counts:
-            return np.array([self.respond(w, z).mean() for w, z in zip(self.seen, self.target, strict=True)])
+    def launched_responses(self) -> Floats:
+        """Shape (arms, members): each one's expected response if everyone had that arm."""
         by_arm = zip(self.seen, self.target, strict=True)
-        return np.array([over_counts(partial(self.respond, seen), mean).mean() for seen, mean in by_arm])
+        if not self.counts:
+            return np.array([self.respond(seen, total) for seen, total in by_arm])
+        return np.array([over_counts(partial(self.respond, seen), mean) for seen, mean in by_arm])
+
+    @cached_property
+    def truth(self) -> Floats:
+        """The population's mean of those."""
+        return self.launched_responses.mean(axis=1)
 
     def deliver(self, expected: Floats, rng: np.random.Generator) -> Floats:
         return rng.poisson(expected).astype(float) if self.counts else expected

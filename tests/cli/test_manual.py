@@ -6,6 +6,7 @@ import json
 import os
 import re
 import shlex
+import shutil
 import subprocess
 import sys
 import sysconfig
@@ -13,8 +14,10 @@ import sysconfig
 import pytest
 
 from oasis_spark import api
+from oasis_spark.cli.demo import set_aside_another_demo
 from oasis_spark.cli.main import app, main
 from oasis_spark.inference.estimators import ESTIMATORS
+from oasis_spark.runtime.store import ArrowStore
 from oasis_spark.settings import known_keys
 from tests.support import FORMAT_1, ROOT, SIX, blocks, by_estimator, need, serving_example
 
@@ -65,6 +68,20 @@ def test_the_readme_shows_what_the_demo_prints(demo):
         found = re.search(rf"{who} creators.*?The truth +(\S+).*?OASIS +\S+ +(\S+) to (\S+)", demo[1], re.DOTALL)
         truth, low, high = map(float, found.groups())
         assert low < truth < high and sign * truth > 0
+
+
+def test_a_demo_with_other_settings_is_moved_whole_and_one_with_the_same_stays(demo, tmp_path):
+    def files(folder):
+        return {path.relative_to(folder): path.read_bytes() for path in folder.rglob("*") if path.is_file()}
+
+    out = shutil.copytree(demo[0] / "oasis-demo", tmp_path / "demo")
+    before, settings = files(out), out / "experiment.toml"
+    set_aside_another_demo(ArrowStore(), str(out), api.load_config(settings))
+    assert files(out) == before
+    (out / "earlier-1").write_text("mine")
+    set_aside_another_demo(ArrowStore(), str(out), api.load_config(settings, ["compensation.jitter=0.2"]))
+    assert files(out / "earlier-2") == before
+    assert sorted(path.name for path in out.iterdir()) == ["earlier-1", "earlier-2"]
 
 
 @pytest.mark.slow

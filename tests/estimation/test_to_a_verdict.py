@@ -17,9 +17,10 @@ HOSTILE = "=a'b\"<i>`%"
 SETTINGS = {
     "responses": {"time": "day"},
     "feedback": {"time": "day"},
+    "traits": {"date_order": "mdy"},
     "estimate": {"bootstrap": 50, "aggregate": {"rating": "mean", "converted": "max"}},
 }
-SEGMENTS = ["country", "producer_size", "Tier", "age", "joined", "email", "size", "active"]
+SEGMENTS = ["country", "producer_size", "Tier", "age", "joined", "email", "size", "active", "trial"]
 DECISION = {"goals": ["Posts"], "margins": {"rating": 0.2}, "looks": ["2026-03-06", "2026-03-20"]}
 
 
@@ -52,6 +53,7 @@ def experiment(spark, tmp_path_factory):
             "joined": (pd.Timestamp("2020-01-01") + pd.to_timedelta(rng.integers(1000, size=n), "D")).strftime(
                 "%Y-%m-%d"
             ),
+            "trial": np.array(["03/04/2020", "05/04/2020"])[np.arange(n) % 2],
             "email": members.member + "@example.com",
             "size": np.array(["38", "40", "42", "XL"])[np.arange(n) % 4],
             "active": np.arange(n) % 10 < np.where(members.arm == "a1", 7, 4),
@@ -106,6 +108,7 @@ def test_levels_are_values_or_bands_and_small_ones_are_pooled(experiment, result
     *_, largest = found["producer_size"].values()
     assert largest["members"] == (members.producer_degree >= int(largest["level"].removesuffix(" and up"))).sum()
     assert {sum(level["members"] for level in levels.values()) for levels in found.values()} == {len(members)}
+    assert list(found["trial"]) == ["2020-03-04", "2020-05-04"]
     assert list(found["size"]) == ["38", "40", "42", "XL"]
     assert "segment_not_split" in codes(result.diagnostics) and "traits_unused" not in codes(result.diagnostics)
 
@@ -233,6 +236,7 @@ def test_failed_checks_make_the_verdict_invalid_and_old_files_do_not_outlive_the
         ),
         (['estimate.segments=["tags"]'], "select 1 member, array(1) tags", "one value for each member"),
         (['estimate.segments=["c"]'], "select 1 member, explode(array('a', 'b')) c", "rows disagree"),
+        (['estimate.segments=["d"]'], "select 1 member, '03/04/2020' d", "Set traits.date_order"),
         (['estimate.segments=["producer_size"]'], None, "the limit is 1"),
     ],
 )
