@@ -8,6 +8,7 @@ from pyspark.sql import Column, DataFrame, SparkSession
 from pyspark.sql import functions as F
 from pyspark.sql import types as T
 
+from oasis_spark import limits
 from oasis_spark.cells import NO_ARM
 from oasis_spark.config import Config, TraitsFormat
 from oasis_spark.errors import InputError, Notice, counted
@@ -18,7 +19,7 @@ from oasis_spark.runtime.cache import Cache
 from oasis_spark.tables.reader import Source, read_table
 from oasis_spark.tables.samples import first_values, text_columns, with_quoted_numbers
 from oasis_spark.tables.sniff import Expect, fold
-from oasis_spark.tables.spellings import NO_VALUE, NULL_MARKERS, NUMBER
+from oasis_spark.tables.spellings import BROKEN_NUMBER, NO_VALUE, NULL_MARKERS, NUMBER
 from oasis_spark.tables.table import Check, InputTable, any_of, not_finite
 from oasis_spark.tables.times import utc_day
 
@@ -69,18 +70,34 @@ def _segment_value(table: InputTable, name: str, is_date: bool, date_order: str 
     return _SegmentValue("text", text, F.lit(None).cast("double"), [])
 
 
-def _segment_values(table: InputTable, config: Config) -> dict[str, _SegmentValue]:
-    """Of the segments that the table has, by their names in the settings."""
+def _without_codes(table: InputTable, mostly_numbers: list[str]) -> InputTable:
+    """A cell such as XL among numbers would be a fault in a metric. In a segment, it makes the column text."""
+    for name, values in first_values(table, mostly_numbers).items():
+        cells = {text.strip() for text in values if text.strip().lower() not in NO_VALUE}
+        numbers = {text for text in cells if re.match(NUMBER, text)}
+        codes = [text for text in cells - numbers if not re.search(BROKEN_NUMBER, text)]
+        if codes:
+            table = replace(table, numbers=table.numbers - {name})
+        if codes and len(numbers) > limits.LEVELS:
+            message = (
+                f'{table.label}: column "{name}" has many numbers, and also text such as "{min(codes)}". So each value'
+                " is a level of its own. To split it at its quartiles, correct or empty those cells."
+            )
+            table = replace(table, warnings=(*table.warnings, Notice("segment_read_as_text", message)))
+    return table
+
+
+def _segment_values(table: InputTable, config: Config) -> tuple[dict[str, _SegmentValue], list[Notice]]:
+    """Of the segments that the table has, by their names in the settings. Also the table's warnings."""
     wanted = segment_names(config)
     table.require({name: "Correct estimate.segments." for name in wanted if fold(name) != PRODUCER_SIZE})
     found = {name: own for name in wanted if (own := table.find(name))}
     table, dates = examined(table, [name for name in table.names if name not in found.values()])
-    # Where most cells of a text file are numbers, the others would be faults in a metric. Here they make it a code.
-    for own, values in first_values(table, [own for own in found.values() if own in table.numbers]).items():
-        if not all(re.match(NUMBER, text.strip()) or text.strip().lower() in NO_VALUE for text in values):
-            table = replace(table, numbers=table.numbers - {own})
+    table = _without_codes(table, [own for own in found.values() if own in table.numbers])
     date_order = config.traits.date_order if config.traits else None
-    return {name: _segment_value(table, own, own in dates, date_order) for name, own in found.items()}
+    return {name: _segment_value(table, own, own in dates, date_order) for name, own in found.items()}, list(
+        table.warnings
+    )
 
 
 def segment_names(config: Config) -> list[str]:
@@ -98,7 +115,7 @@ def read_traits(spark: SparkSession, source: Source, experiment: Experiment, cac
         )
     numbers, number_checks = finite_numbers(table, covariates)
     columns = {"has_traits": F.lit(True)} | {f"trait_{k}": number for k, number in enumerate(numbers)}
-    segments = _segment_values(table, config)
+    segments, warnings = _segment_values(table, config)
     for k, each in enumerate(segments.values()):
         columns |= {f"text_{k}": each.text, f"number_{k}": each.number}
         checks += each.checks
@@ -124,7 +141,6 @@ def read_traits(spark: SparkSession, source: Source, experiment: Experiment, cac
             f" {example})."
             " Keep one row for each member."
         )
-    warnings = list(table.warnings)
     if not covariates and not segments:
         message = (
             f"{table.label}: none of its columns is used. Name those that should remove noise in estimate.covariates,"

@@ -9,7 +9,7 @@ import pyarrow.compute as pc
 from pyarrow import csv
 
 from oasis_spark import limits
-from oasis_spark.tables.spellings import NULL_MARKERS, WHOLE_FLOAT
+from oasis_spark.tables.spellings import DOUBTFUL_DOT, NULL_MARKERS, WHOLE_FLOAT
 
 LINE = "_oasis_line"  # null for a row of data, empty for a skipped line, or what is wrong with the line
 _UNIT = "\x1f"  # stands in for separators that the CSV parser cannot take
@@ -113,7 +113,7 @@ def _plain_numbers(values: pa.Array, dialect: Dialect) -> pa.Array:
     if dialect.decimal == ",":
         doubtful = as_comma
         if not dialect.decimal_certain:
-            flagged = pc.binary_join_element_wise(values, "(a dot, among decimal commas)", " ")
+            flagged = pc.binary_join_element_wise(values, DOUBTFUL_DOT, " ")
             doubtful = pc.if_else(pc.match_substring(values, "."), flagged, as_comma)
     elif dialect.decimal == ".":
         doubtful = as_dot

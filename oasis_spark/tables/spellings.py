@@ -4,6 +4,9 @@ import re
 from collections.abc import Sequence
 
 NUMBER = r"^[+-]?(\d+\.?\d*|\.\d+)([eE][+-]?\d+)?$"
+DOUBTFUL_DOT = "(a dot, among decimal commas)"  # added to a cell such as 1.000, so that it is refused
+# Neither a number nor a code: that, 1 234,5 or a spreadsheet's #DIV/0!
+BROKEN_NUMBER = rf"{re.escape(DOUBTFUL_DOT)}$|^[+-]?\d{{1,3}}(\s\d{{3}})+([.,]\d+)?$|^#[A-Z/0]+[!?]$"
 # In lower case. A single letter counts only in a column that holds nothing but these.
 TRUE, FALSE = ("true", "yes"), ("false", "no")
 TRUE_LETTERS, FALSE_LETTERS = ("t", "y"), ("f", "n")

@@ -20,7 +20,7 @@ SETTINGS = {
     "traits": {"date_order": "mdy"},
     "estimate": {"bootstrap": 50, "aggregate": {"rating": "mean", "converted": "max"}},
 }
-SEGMENTS = ["country", "producer_size", "Tier", "age", "joined", "email", "size", "active", "trial"]
+SEGMENTS = ["country", "producer_size", "Tier", "age", "joined", "email", "size", "active", "trial", "height"]
 DECISION = {"goals": ["Posts"], "margins": {"rating": 0.2}, "looks": ["2026-03-06", "2026-03-20"]}
 
 
@@ -53,6 +53,7 @@ def experiment(spark, tmp_path_factory):
             "joined": (pd.Timestamp("2020-01-01") + pd.to_timedelta(rng.integers(1000, size=n), "D")).strftime(
                 "%Y-%m-%d"
             ),
+            "height": np.where(np.arange(n) == 5, "about 170", (140 + np.arange(n) % 60).astype(str)),
             "trial": np.array(["03/04/2020", "05/04/2020"])[np.arange(n) % 2],
             "email": members.member + "@example.com",
             "size": np.array(["38", "40", "42", "XL"])[np.arange(n) % 4],
@@ -109,6 +110,8 @@ def test_levels_are_values_or_bands_and_small_ones_are_pooled(experiment, result
     assert largest["members"] == (members.producer_degree >= int(largest["level"].removesuffix(" and up"))).sum()
     assert {sum(level["members"] for level in levels.values()) for levels in found.values()} == {len(members)}
     assert list(found["trial"]) == ["2020-03-04", "2020-05-04"]
+    [as_text] = [each["message"] for each in result.diagnostics["warnings"] if each["code"] == "segment_read_as_text"]
+    assert '"height"' in as_text and "about 170" in as_text
     assert list(found["size"]) == ["38", "40", "42", "XL"]
     assert "segment_not_split" in codes(result.diagnostics) and "traits_unused" not in codes(result.diagnostics)
 
@@ -250,3 +253,11 @@ def test_bad_settings_are_refused_with_their_cure(spark, monkeypatch, overrides,
             traits=traits and spark.sql(traits),
             overrides=overrides,
         )
+
+
+@pytest.mark.parametrize("cell", ["1.000", "1\xa0234,5", "#DIV/0!"])
+def test_a_broken_number_is_refused_and_does_not_turn_its_segment_into_text(spark, tmp_path, cell):
+    (tmp_path / "traits.csv").write_text(f"member;spend\n0;0,25\n1;3,5\n2;17\n3;{cell}\n", encoding="utf-8")
+    options = {"traits": tmp_path / "traits.csv", "overrides": ['estimate.segments=["spend"]']}
+    with pytest.raises(api.InputError, match='"spend" is not a finite number'):
+        api.estimate(spark, FORMAT_1 / "experiment", FORMAT_1 / "responses.csv", **options)
