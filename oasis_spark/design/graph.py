@@ -20,6 +20,7 @@ from pyspark.sql import functions as F
 from pyspark.sql import types as T
 from pyspark.sql.pandas.types import to_arrow_schema
 
+from oasis_spark import progress
 from oasis_spark.cells import REST, arm_of, cell_count
 from oasis_spark.config import Config
 from oasis_spark.design.cell_columns import served_arm_index
@@ -39,7 +40,7 @@ from oasis_spark.design.edges import (
 from oasis_spark.design.hashing import assignment_hash
 from oasis_spark.design.id_checks import id_warnings
 from oasis_spark.design.ids import member_text
-from oasis_spark.design.layout import Layout, plan_layout
+from oasis_spark.design.layout import Layout, id_bytes, layouts
 from oasis_spark.design.roster import Roster, read_roster, roster_cells, with_cell
 from oasis_spark.design.row_kinds import RowKind
 from oasis_spark.design.tasks import merging, outputs
@@ -139,7 +140,12 @@ def _to_shuffle(
         .when(F.col(COPY), RowKind.MIRROR.value)
         .otherwise(F.col(STATE))
     )
-    columns = [kind.cast("byte").alias("kind"), *(F.col(end).alias(side) for side, end in _ID.items())]
+    ids = {side: F.col(end) for side, end in _ID.items()}
+    if layout.id_limit:
+        fits = id_bytes() <= layout.id_limit
+        kind = F.when(fits, kind).otherwise(RowKind.TOO_WIDE.value)
+        ids = {side: F.when(fits, column) for side, column in ids.items()}
+    columns = [kind.cast("byte").alias("kind"), *(column.alias(side) for side, column in ids.items())]
     columns += [cell.cast("byte").alias(f"{side}_cell") for side, cell in zip(_ID, cells, strict=True)]
     columns += [layout.home(hashed).alias(f"{side}_home") for side, hashed in zip(_ID, both("hash"), strict=True)]
     if clustered:
@@ -188,13 +194,19 @@ def build_graph(
 ) -> Graph:
     """Check every row, assign members, count degrees, and turn scores into probabilities."""
     label = source.table.label
-    layout = plan_layout(source, config, int(roster.size * roster.mean_bytes) if roster else 0)
-    rows, checks = _scored(with_degrees(source, layout, cache), source, roster, config)
-    scanned = _to_shuffle(rows, checks, source, config, layout, clustered=bool(roster and roster.has_clusters))
-    with _refusing_failed_scores(label, config):
-        bulk = _merged(scanned, roster, config, layout, everything).kept(cache)
-        light = bulk.only("pool", "members", "tally").kept(cache)
-        tally: Tally = Counter(light.total(itemgetter("tally")))
+    for layout in layouts(source, config, int(roster.size * roster.mean_bytes) if roster else 0):
+        rows, checks = _scored(with_degrees(source, layout, cache), source, roster, config)
+        scanned = _to_shuffle(rows, checks, source, config, layout, clustered=bool(roster and roster.has_clusters))
+        with _refusing_failed_scores(label, config):
+            attempt = Cache()
+            bulk = _merged(scanned, roster, config, layout, everything).kept(attempt)
+            light = bulk.only("pool", "members", "tally").kept(attempt)
+            cache.adopt(attempt)
+            tally: Tally = Counter(light.total(itemgetter("tally")))
+        if not tally[RowKind.TOO_WIDE.name]:
+            break
+        progress.note(f"{label}: some ids are much longer than the first ones, so it is read again.")
+        attempt.release()
     kinds = {kind: int(tally[kind.name]) for kind in RowKind}
     if kinds[RowKind.FAULT]:
         keys = [config.edges.producer, config.edges.consumer]

@@ -1,5 +1,6 @@
 """Packed tables: every row arrives once, and nothing that crosses to or from Spark is large."""
 
+import datetime as dt
 import struct
 from collections import defaultdict
 
@@ -10,8 +11,10 @@ import pytest
 from pyspark.sql import functions as F
 
 from oasis_spark import api
+from oasis_spark.design.graph import Request, read_graph
 from oasis_spark.runtime import batch_limit, batches, buckets, packing
 from oasis_spark.runtime.buckets import Buckets
+from oasis_spark.runtime.cache import Cache
 from tests.support import config, spark_conf
 
 IN_BYTES = "spark.sql.execution.arrow.maxBytesPerBatch"
@@ -88,3 +91,19 @@ def test_ids_longer_than_a_frame_go_from_a_zipped_log_to_a_readout(spark, tmp_pa
     assert set(
         api.estimate(spark, design, responses).effects.toPandas().set_index("estimator").control_mean[["classic"]]
     ) == {1}
+
+
+@pytest.mark.smoke
+@pytest.mark.parametrize("late", [40, 9000])
+def test_a_guess_at_the_ids_length_stands_only_if_every_row_fits_it(spark, tmp_path, late):
+    rng = np.random.default_rng(0)
+    names = np.array([f"{k:036}" for k in range(300)], object)
+    edges = pd.DataFrame({"producer": names[rng.integers(150, size=3000)], "consumer": names[150:].repeat(20)})
+    edges.loc[2999, "producer"] = "x" * late
+    edges.assign(s0=1.0, s1=2.0).to_parquet(tmp_path / "e.parquet")
+    with Cache() as cache:
+        request = Request(spark, str(tmp_path / "e.parquet"), None, config(), dt.date(2026, 3, 2))
+        graph = read_graph(request, cache, everything=True)
+        found = {(row.producer, row.consumer) for row in graph.edges.collect()}
+    assert found == set(edges.itertuples(index=False)) and graph.counts.rows_read == 3000
+    assert (graph.layout.id_limit is None) == (late == 9000) and graph.layout.most_bytes > late + 36
