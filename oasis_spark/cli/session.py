@@ -73,6 +73,8 @@ def local_settings() -> dict[str, str]:
         "spark.ui.enabled": "false",
         "spark.ui.showConsoleProgress": "false",
         "spark.sql.shuffle.partitions": str(8 * cores),
+        # Up to this many partitions, Spark writes a shuffle twice: a file for each, and then all of them joined.
+        "spark.shuffle.sort.bypassMergeThreshold": str(8 * cores),
         "spark.sql.optimizer.canChangeCachedPlanOutputPartitioning": "true",
         "spark.sql.execution.arrow.pyspark.enabled": "true",
         "spark.sql.maxPlanStringLength": "1024",  # plans are printed for a UI that is off, at great length

@@ -19,6 +19,13 @@ def col(name: str) -> Column:
     return F.col("`" + name.replace("`", "``") + "`")
 
 
+def _is_rounded(text: Column) -> Column:
+    """The cheap tests come first, so that ordinary ids are spared the pattern, and most are not even searched."""
+    start = F.substring(text, 1, len("-1E+"))
+    may_be = start.contains(".") | start.contains("+") | (text.endswith("0") & text.contains("."))
+    return may_be & text.rlike(spellings.ROUNDED_ID)
+
+
 def any_of(conditions: Sequence[Column]) -> Column:
     """A balanced OR, since Spark's analyser recurses as deep as the tree."""
     if len(conditions) <= 1:
@@ -143,8 +150,7 @@ class InputTable:
             text = raw.cast("string")
             absent = raw.isNull() | F.trim(text).isin("", *spellings.NULL_MARKERS)
             column = F.when(~absent, text)
-            # The cheap tests come first, so that ordinary ids are spared the pattern.
-            rounded = (text.contains(".") | text.contains("+")) & text.rlike(spellings.ROUNDED_ID)
+            rounded = _is_rounded(text)
             cure = (
                 "The digits that it lost cannot be recovered. Export ids as text, and do not save them from a"
                 " spreadsheet."

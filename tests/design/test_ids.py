@@ -25,9 +25,10 @@ def ring(producers, consumers=None):
         ([uuid.UUID(text).bytes for text in TEXTS], "e.parquet", "is bytes and not text.*ranker hashes"),
         ([f"{10**18 + k * 10**12:.5E}" for k in NUMBERS], "e.csv", r"rounded number.*1\.0\d+E\+18"),
         ([f"{10**18 + k * 10**3 + 128}.0" for k in NUMBERS], "e.csv", "rounded number"),
+        (["-1E+18", *TEXTS[1:]], "e.parquet", "rounded number"),
         (["\\N", *TEXTS[1:]], "e.json", "is empty"),
     ],
-    ids=["bytes", "scientific", "long floats", "null marker"],
+    ids=["bytes", "scientific", "long floats", "negative", "null marker"],
 )
 def test_ids_that_cannot_be_the_rankers_are_refused(spark, tmp_path, ids, name, message):
     with pytest.raises(api.InputError, match=message):
