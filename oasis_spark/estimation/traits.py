@@ -95,9 +95,8 @@ def _segment_values(table: InputTable, config: Config) -> tuple[dict[str, _Segme
     table, dates = examined(table, [name for name in table.names if name not in found.values()])
     table = _without_codes(table, [own for own in found.values() if own in table.numbers])
     date_order = config.traits.date_order if config.traits else None
-    return {name: _segment_value(table, own, own in dates, date_order) for name, own in found.items()}, list(
-        table.warnings
-    )
+    values = {name: _segment_value(table, own, own in dates, date_order) for name, own in found.items()}
+    return values, list(table.warnings)
 
 
 def segment_names(config: Config) -> list[str]:

@@ -59,6 +59,7 @@ def submit(work):
                 "ui.enabled=false",
                 "sql.shuffle.partitions=2",
                 "log.level=ERROR",
+                f'executor.extraJavaOptions="-Djava.io.tmpdir={work}"',  # a killed one leaves its copy of the archive
             ]
             command = [
                 SPARK_HOME / "bin" / "spark-submit",
