@@ -10,6 +10,7 @@ from oasis_spark import limits
 from oasis_spark.inference.estimators import ESTIMATORS
 from oasis_spark.inference.plan import Options
 
+DateOrder = Literal["dmy", "mdy"]
 Name = Annotated[str, Field(min_length=1)]
 Share = Annotated[float, Field(ge=0, le=1)]
 StillWorld = Literal["plain", "hidden_quality", "counts", "binary", "saturating", "no_effect", "aa"]
@@ -45,11 +46,11 @@ class Dated(TextFormat):
     """A table whose rows may be chosen by their time."""
 
     time: Name | None = None
-    date_order: Literal["dmy", "mdy"] | None = None
+    date_order: DateOrder | None = None
 
 
 class TraitsFormat(TextFormat):
-    date_order: Literal["dmy", "mdy"] | None = None
+    date_order: DateOrder | None = None
 
 
 class Edges(TextFormat):
@@ -58,7 +59,7 @@ class Edges(TextFormat):
     strength: Name | None = None
     time: Name | None = None
     partition: Name | None = None
-    date_order: Literal["dmy", "mdy"] | None = None
+    date_order: DateOrder | None = None
     window_days: int = Field(default=7, ge=1, le=36_500)
     undirected: bool = False
     bipartite: bool = False

@@ -132,11 +132,11 @@ def reason(error: Exception) -> str:
 
 
 @contextmanager
-def _reading(path: str) -> Iterator[None]:
+def _failing_to_be(done: str, path: str) -> Iterator[None]:
     try:
         yield
     except (Py4JJavaError, OSError) as error:
-        raise StoreError(f"{path}: could not be read ({reason(error)}).") from error
+        raise StoreError(f"{path}: could not be {done} ({reason(error)}).") from error
 
 
 class HadoopStore(Store):
@@ -188,7 +188,7 @@ class HadoopStore(Store):
 
     def read(self, path: str, limit: int = 2**30, start: int = 0) -> bytes:
         system, location = self._open(path)
-        with _reading(path):
+        with _failing_to_be("read", path):
             stream = system.open(location)
             try:
                 stream.seek(start)
@@ -212,29 +212,28 @@ class HadoopStore(Store):
     def create_exclusively(self, path: str, data: bytes) -> bool:
         """Of any number of jobs that try at once, exactly one gets True, if the store has a conditional write."""
         system, location = self._open(path)
-        stream = None
-        try:
-            if location.toUri().getScheme() == "file":
-                # Hadoop's local system looks and then creates, which is two steps.
-                system.mkdirs(location.getParent())
-                with open(location.toUri().getPath(), "xb") as file:
-                    file.write(data)
-            else:
-                # Without this option S3A looks and then creates too. It has had it since Hadoop 3.4.2.
-                builder = system.createFile(location).recursive().overwrite(False)
-                stream = builder.opt("fs.option.create.conditional.overwrite", True).build()
-                self._fill(stream, data)
-        except FileExistsError:
-            return False
-        except OSError as error:
-            raise StoreError(f"{path}: could not be written ({reason(error)}).") from error
-        except Py4JJavaError as error:
-            # HDFS refuses a latecomer when it opens the file, and S3 when it closes it. So an empty file that we did
-            # open is our own, on a store that is full or failing.
-            found = self.entry(path)
-            if found and (stream is None or found.size):
+        with _failing_to_be("written", path):
+            stream = None
+            try:
+                if location.toUri().getScheme() == "file":
+                    # Hadoop's local system looks and then creates, which is two steps.
+                    system.mkdirs(location.getParent())
+                    with open(location.toUri().getPath(), "xb") as file:
+                        file.write(data)
+                else:
+                    # Without this option S3A looks and then creates too. It has had it since Hadoop 3.4.2.
+                    builder = system.createFile(location).recursive().overwrite(False)
+                    stream = builder.opt("fs.option.create.conditional.overwrite", True).build()
+                    self._fill(stream, data)
+            except FileExistsError:
                 return False
-            raise StoreError(f"{path}: could not be written ({reason(error)}).") from error
+            except Py4JJavaError:
+                # HDFS refuses a latecomer when it opens the file, and S3 when it closes it. So an empty file that we
+                # did open is our own, on a store that is full or failing.
+                found = self.entry(path)
+                if found and (stream is None or found.size):
+                    return False
+                raise
         return True
 
     def rename(self, source: str, target: str) -> None:
@@ -285,7 +284,7 @@ class ArrowStore(Store):
 
     def read(self, path: str, limit: int = 2**30, start: int = 0) -> bytes:
         system, location = self._open(path)
-        with _reading(path), system.open_input_file(location) as file:
+        with _failing_to_be("read", path), system.open_input_file(location) as file:
             return bytes(file.read_at(min(limit, file.size() - start), start))
 
     def write(self, path: str, data: bytes) -> None:
