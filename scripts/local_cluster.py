@@ -16,6 +16,7 @@ import pyspark
 
 SPARK_HOME = Path(pyspark.__file__).parent
 _PORTS = iter(random.SystemRandom().sample(range(15_000, 32_000), 1000))
+_CLAIMS: list[socket.socket] = []
 
 
 @dataclass(frozen=True)
@@ -25,9 +26,15 @@ class Cluster:
 
 
 def free_port() -> str:
-    """From below the range that the system hands out, so that nothing else takes it before it is used."""
+    """One that nothing else takes before it is used.
+
+    It is from below the range that the system hands out. This process keeps the UDP port of the same number, which
+    tells other test processes that it is taken.
+    """
     for port in _PORTS:
+        _CLAIMS.append(claim := socket.socket(type=socket.SOCK_DGRAM))
         with suppress(OSError), socket.socket() as probe:
+            claim.bind(("127.0.0.1", port))
             probe.bind(("127.0.0.1", port))
             return str(port)
     raise RuntimeError("No port is free.")

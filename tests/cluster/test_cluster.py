@@ -5,7 +5,7 @@ import os
 import signal
 import subprocess
 import sys
-from contextlib import ExitStack
+from contextlib import ExitStack, suppress
 from pathlib import Path
 from types import SimpleNamespace
 
@@ -90,6 +90,16 @@ def finish(job):
     return output
 
 
+def executors_of(worker):
+    found = []
+    for process in Path("/proc").glob("[0-9]*"):
+        with suppress(OSError):  # it has ended meanwhile
+            parent = int((process / "stat").read_bytes().rpartition(b")")[2].split()[1])
+            if parent == worker and b"ExecutorBackend" in (process / "cmdline").read_bytes():
+                found.append(int(process.name))
+    return found
+
+
 def published(spark, folder):
     return collect(SimpleNamespace(**{name: spark.read.parquet(str(folder / DAY / name)) for name in TABLES}))
 
@@ -104,9 +114,7 @@ def test_the_cluster_gives_local_modes_results_though_an_executor_is_killed_in_m
         before.append(line)
         if "iteration" in line and "gap" in line:
             break
-    threads = Path(f"/proc/{submit.workers[0]}/task").iterdir()
-    children = [int(pid) for thread in threads for pid in (thread / "children").read_text().split()]
-    executors = [pid for pid in children if "ExecutorBackend" in Path(f"/proc/{pid}/cmdline").read_text()]
+    executors = executors_of(submit.workers[0])
     assert len(executors) == 1, "".join(before)[-5000:]
     os.kill(executors[0], signal.SIGKILL)
     assert "Lost executor" in finish(job)

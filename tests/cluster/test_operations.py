@@ -28,6 +28,14 @@ except api.InputError as error:
     print(error)
 """
 
+KILLED_BEFORE_THE_AUDIT = """
+import os, runpy, signal
+from oasis_spark.design import job
+
+job.audit = lambda *_: os.killpg(0, signal.SIGKILL)
+runpy.run_module("oasis_spark", run_name="__main__")
+"""
+
 AIRFLOW = """
 import datetime as dt, json, runpy, sys, types
 scripts = []
@@ -45,11 +53,9 @@ print(json.dumps([dag.schedule, list(task.skip_on_exit_code), *scripts]))
 @pytest.mark.slow
 def test_a_job_killed_while_writing_publishes_nothing_and_can_be_run_again(oasis, tmp_path):
     arguments = ["design", *SIX_INPUTS, "--as-of", "2026-03-02", "--out", tmp_path]
-    with subprocess.Popen(
-        [sys.executable, "-m", "oasis_spark", *arguments], text=True, stderr=subprocess.PIPE, start_new_session=True
-    ) as job:
-        assert any("Auditing" in line for line in job.stderr)
-        os.killpg(job.pid, signal.SIGKILL)
+    command = [sys.executable, "-c", KILLED_BEFORE_THE_AUDIT, *arguments]
+    killed = subprocess.run(command, capture_output=True, text=True, start_new_session=True)
+    assert killed.returncode == -signal.SIGKILL, killed.stderr[-4000:]
     assert list(tmp_path.glob("_staging/*/*/boosts")) and not (tmp_path / "2026-03-02").exists()
     assert oasis(*arguments)[0] == 0
     assert (tmp_path / "2026-03-02" / "manifest.json").exists() and not list(tmp_path.glob("_staging/*"))

@@ -84,19 +84,32 @@ def write_site(path, settings):
     path.write_text(f"<configuration>{listed}</configuration>")
 
 
+def ending(log):
+    return f"{log.name} ends:\n{log.read_text()[-4000:]}"
+
+
+def wait_until(ready, complaint):
+    deadline = time.monotonic() + 300
+    while not ready():
+        assert time.monotonic() < deadline, complaint()
+        time.sleep(0.2)
+
+
 @contextmanager
 def serving(command, log, port, environment=None):
     with open(log, "w") as output:
         process = subprocess.Popen(
             command, cwd=log.parent, env=environment, stdout=output, stderr=output, start_new_session=True
         )
+
+    def listens():
+        assert process.poll() is None, ending(log)
+        with suppress(OSError), socket.create_connection(("127.0.0.1", int(port)), 1):
+            return True
+        return False
+
     try:
-        deadline = time.monotonic() + 180
-        while True:
-            with suppress(OSError), socket.create_connection(("127.0.0.1", int(port)), 1):
-                break
-            assert process.poll() is None and time.monotonic() < deadline, log.read_text()[-4000:]
-            time.sleep(0.2)
+        wait_until(listens, lambda: ending(log))
         yield
     finally:
         process.terminate()  # first, so that YARN stops any container that it still has
@@ -174,6 +187,10 @@ class Hadoop:
         command = [home / "bin" / "java", *self.java(name)[1:]]
         return serving(command, self.folder / f"{name.rpartition('.')[2]}.log", self.ports[address], environment)
 
+    def _stores_a_file(self):
+        put = self.java("fs.FsShell", "-put", "-f", self.conf / "core-site.xml", "/probe")
+        return subprocess.run(put, capture_output=True).returncode == 0
+
     @contextmanager
     def hdfs(self):
         subprocess.run(self.java("hdfs.server.namenode.NameNode", "-format"), check=True, capture_output=True)
@@ -181,10 +198,13 @@ class Hadoop:
             self._daemon("hdfs.server.namenode.NameNode", "dfs.namenode.rpc-address"),
             self._daemon("hdfs.server.datanode.DataNode", "dfs.datanode.ipc.address"),
         ):
+            # A data node listens before it has told the name node of its disk, and until then every write fails.
+            wait_until(self._stores_a_file, lambda: ending(self.folder / "DataNode.log"))
             yield self
 
     @contextmanager
     def yarn(self):
+        """Open ports are enough here, since a job waits in the queue until the node has registered."""
         with (
             self._daemon("yarn.server.resourcemanager.ResourceManager", "yarn.resourcemanager.address"),
             self._daemon("yarn.server.nodemanager.NodeManager", "yarn.nodemanager.address"),
