@@ -181,23 +181,26 @@ def _estimate_charts(diagnostics: Diagnostics) -> dict[str, Any]:
     return {"curves": curves, "densities": densities}
 
 
-def _balance_tables(diagnostics: Diagnostics) -> list[TextTable]:
+def _sizes_table(diagnostics: Diagnostics) -> TextTable:
     ratio = diagnostics.sample_ratio
     gap = max(abs(seen / wanted - 1) for seen, wanted in zip(ratio.observed, ratio.expected, strict=True))
     sizes = [f"Groups' sizes, in {ratio.unit}s", percent(gap), p_value(ratio.p_value), _passes(ratio.p_value)]
+    return TextTable(["Check", "Furthest from its share", "p", "Result"], [sizes])
+
+
+def _balance_table(diagnostics: Diagnostics) -> TextTable:
     traits = [
         [found.trait[:80], f"{abs(found.difference):.3f}", f"{found.allowed:.3f}", _passes(found.p_value)]
         for found in diagnostics.balance
     ]
-    tables = [TextTable(["Check", "Furthest from its share", "p", "Result"], [sizes])]
-    return [*tables, TextTable(["Trait", "Widest gap", "Fails at", "Result"], traits)] if traits else tables
+    return TextTable(["Trait", "Widest gap", "Fails at", "Result"], traits)
 
 
 def _passes(p: float) -> str:
     return "fails" if p < ALARM else "passes"
 
 
-def _diagnostic_tables(diagnostics: Diagnostics) -> list[TextTable]:
+def _arms_table(diagnostics: Diagnostics) -> TextTable:
     by_arm = [
         [
             arm,
@@ -211,7 +214,7 @@ def _diagnostic_tables(diagnostics: Diagnostics) -> list[TextTable]:
         for arm, found in diagnostics.weights.items()
     ]
     headers = ["Arm", "Measured", "Shadow", "Instrument F", "Effective size", "Pareto k", "Target out of range"]
-    return [TextTable(headers, by_arm), *_balance_tables(diagnostics)]
+    return TextTable(headers, by_arm)
 
 
 def estimate_report(found: Findings) -> str:
@@ -251,6 +254,7 @@ def estimate_report(found: Findings) -> str:
             ["Metric", "Arm", "Estimator", "Control mean", "Effect", "Interval", "Adjusted p"], cells, 3
         ),
         estimators=descriptions({row.estimator for row in effects}),
-        checks=_diagnostic_tables(diagnostics),
+        checks=[_arms_table(diagnostics), _sizes_table(diagnostics)],
+        balance=_balance_table(diagnostics),
         **_estimate_charts(diagnostics),
     )
