@@ -7,13 +7,22 @@ import numpy as np
 from pyspark.sql import DataFrame
 from pyspark.sql import functions as F
 
-from oasis_spark.arrays import Flags, Floats
+from oasis_spark.arrays import BUCKETS, Flags, Floats
 from oasis_spark.cells import MEASURED, cell_count
 from oasis_spark.errors import InputError
 from oasis_spark.estimation.experiment import Experiment
 from oasis_spark.estimation.responses import Responses
 from oasis_spark.inference.exposure_grid import ExposureRange
 from oasis_spark.inference.members import PRODUCER_SIDE
+
+
+@dataclass(frozen=True)
+class ClusterCounts:
+    """Each has the shape (buckets, cells). Members are counted on the sides that the responses cover."""
+
+    clusters: Floats
+    members: Floats
+    with_rows: Floats
 
 
 @dataclass(frozen=True)
@@ -24,7 +33,7 @@ class Census:
     with_rows: Floats
     with_edges: Floats
     with_feedback: Floats
-    clusters: Floats | None  # (cells,)
+    by_bucket: ClusterCounts | None  # in a cluster design
     ranges: list[ExposureRange]  # for each arm
     has_values: Flags  # (sides, values)
     extremes: Floats  # (sides, 2, values): the least and the greatest of any member
@@ -36,6 +45,24 @@ class Census:
     lines_skipped: int
     rows_outside_arms: int
     rows_merged: int
+
+    @property
+    def clusters(self) -> Floats | None:
+        """In each cell."""
+        return self.by_bucket.clusters.sum(axis=0) if self.by_bucket else None
+
+
+def _count_clusters(members: DataFrame, answered_sides: Flags, experiment: Experiment) -> ClusterCounts:
+    answered = F.col("side").isin(np.flatnonzero(answered_sides).tolist())
+    rows = (
+        members.where(F.col("cell").isNotNull())
+        .groupBy(experiment.bucket(F.col("unit")), "cell")
+        .agg(F.count_distinct("unit"), F.count_if(answered), F.count_if(F.col("is_row") > 0))
+    )
+    counts = np.zeros((3, BUCKETS, cell_count(len(experiment.config.arms))))
+    for bucket, cell, *found in rows.collect():
+        counts[:, bucket, cell] = found
+    return ClusterCounts(*counts)
 
 
 def take_census(members: DataFrame, responses: Responses, experiment: Experiment) -> Census:
@@ -83,17 +110,14 @@ def take_census(members: DataFrame, responses: Responses, experiment: Experiment
     filled = np.array([table(f"filled_{k}").sum(axis=1) for k in range(len(names))]).T
     # On a side where a column has no value at all, it does not apply. Those cells are not empty ones.
     applies = (filled > 0) | ~filled.any(axis=0)
-    clusters = None
-    if experiment.clustered:
-        found = {row[0]: row[1] for row in members.groupBy("cell").agg(F.count_distinct("unit")).collect()}
-        clusters = np.array([found.get(cell, 0) for cell in range(shape[1])], dtype=np.float64)
+    by_bucket = _count_clusters(members, used > 0, experiment) if experiment.clustered else None
     low, high, producers = (table(name)[PRODUCER_SIDE, MEASURED] for name in ("low", "high", "with_edges"))
     return Census(
         members=table("members"),
         with_rows=table("with_rows"),
         with_edges=table("with_edges"),
         with_feedback=table("with_feedback"),
-        clusters=clusters,
+        by_bucket=by_bucket,
         ranges=[ExposureRange(*figures) for figures in zip(low, high, producers, strict=True)],
         has_values=filled > 0,
         extremes=np.array(

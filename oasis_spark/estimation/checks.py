@@ -75,13 +75,15 @@ def diagnose(
         *_assumptions(inputs, model),
     ]
 
-    if census.clusters is None:
+    if census.by_bucket is None:
         expected, with_rows = census.members[answered].sum(axis=0), census.with_rows[answered].sum(axis=0)
         warnings += randomisation.check_response_ratio(expected, with_rows)
         sample_ratio, found = randomisation.check_sample_ratio(members, shares, "member")
     else:
-        warnings += randomisation.check_cluster_count(census.clusters, plan.arms)
-        sample_ratio, found = randomisation.check_sample_ratio(census.clusters, shares, "cluster")
+        clusters = census.by_bucket.clusters.sum(axis=0)
+        warnings += randomisation.check_response_ratio(census.by_bucket.members, census.by_bucket.with_rows)
+        warnings += randomisation.check_cluster_count(clusters, plan.arms)
+        sample_ratio, found = randomisation.check_sample_ratio(clusters, shares, "cluster")
     warnings += found
     traits = [*covariates, *inputs.population.traits]
     balance, found = randomisation.check_balance(sums, encoder.layout, traits, plan.arms)

@@ -14,7 +14,7 @@ from oasis_spark.arrays import BUCKETS, Floats, Ints
 from oasis_spark.cells import MEASURED
 from oasis_spark.inference.bands import least_units
 from oasis_spark.inference.diagnostics.dose import is_weak
-from oasis_spark.inference.diagnostics.randomisation import ALARM
+from oasis_spark.inference.diagnostics.randomisation import ALARM, equal_shares_p_value
 from oasis_spark.inference.effects import Effect, MetricMeans, adjust, adjusted_p, standard_error
 from oasis_spark.inference.encoder import Encoder
 from oasis_spark.inference.estimators import Registry
@@ -78,7 +78,7 @@ class Estimate:
 
 @dataclass(frozen=True)
 class LevelReadout:
-    members: Floats  # in each cell
+    members: Floats  # (buckets, cells)
     effects: list[Effect]
     estimates: dict[tuple[str, str], tuple[Estimate | None, Estimate | None]]  # by metric and arm: effect and lift
     weak: bool = False
@@ -118,7 +118,7 @@ def read_out_level(sums: Sums, level: int, whole: Whole) -> LevelReadout:
     has_values = plan.has_values & (units.min(axis=1) >= least_units(plan.clustered))[:, None]
     metrics = [metric for metric in plan.metrics if has_values[:, metric.columns].any()]
     if not metrics:
-        return LevelReadout(counts.sum(axis=(0, 1)), [], {})
+        return LevelReadout(counts.sum(axis=1), [], {})
     consumers = whole.consumers and replace(whole.consumers, level=level)
     plan = replace(plan, metrics=metrics, has_values=has_values)
     readout = read_out(sums, whole.encoder, plan, consumers, whole.estimators)
@@ -127,7 +127,7 @@ def read_out_level(sums: Sums, level: int, whole: Whole) -> LevelReadout:
         for row in readout.effects
         if row.headline
     }
-    return LevelReadout(counts.sum(axis=(0, 1)), readout.effects, estimates, is_weak(readout))
+    return LevelReadout(counts.sum(axis=1), readout.effects, estimates, is_weak(readout))
 
 
 def equality_test(estimates: Sequence[Estimate], buckets: int) -> float | None:
@@ -159,11 +159,11 @@ def equality_test(estimates: Sequence[Estimate], buckets: int) -> float | None:
 
 
 def _balance(levels: Iterable[LevelReadout], segments: int) -> float | None:
-    """A χ² test, which fails if the treatment can move members between levels, or decides whose value is missing."""
-    table = np.array([level.members for level in levels if level.members.sum() >= 2 * LEAST_MEMBERS])
-    if len(table) < 2:
+    """Small if the treatment can move members between levels, or decides whose value is missing."""
+    members = [level.members for level in levels if level.members.sum() >= 2 * LEAST_MEMBERS]
+    if len(members) < 2:
         return None
-    return min(float(scipy.stats.chi2_contingency(table[:, table.any(axis=0)]).pvalue) * segments, 1.0)
+    return min(equal_shares_p_value(np.stack(members, axis=2)) * segments, 1.0)
 
 
 def compare_levels(
@@ -212,7 +212,7 @@ def compare_levels(
                 for level, each in levels.items()
             ],
             differences=differences[segment],
-            balance_p_value=None if plan.clustered else _balance(levels.values(), len(segments)),
+            balance_p_value=_balance(levels.values(), len(segments)),
         )
         for segment, levels in segments.items()
     ]

@@ -165,7 +165,12 @@ def test_a_hybrid_design(spark):
     both = both_ways(spark, planted(160, 25, 12, 0.4, 0), config(*BASE))
     groups = both.design.members.where("arm is not null").toPandas()
     assert groups.groupby("cluster")[["group", "arm"]].nunique().max().tolist() == [1, 1]
-    assert "few_clusters" in codes(both.result.diagnostics)
+    diagnostics = both.result.diagnostics
+    assert "few_clusters" in codes(diagnostics) and "response_ratio_mismatch" not in codes(diagnostics)
+    assert diagnostics["sample_ratio"]["observed"] == groups.groupby(["arm", "group"]).cluster.nunique().tolist()
+    lost = groups.member[(groups.arm == "a1") & (groups.member.astype(int) % 3 == 0)]
+    short = spark.createDataFrame(both.y.drop(lost).reset_index())
+    assert "response_ratio_mismatch" in codes(api.estimate(spark, both.design, short).diagnostics)
 
     traits = spark.createDataFrame(
         groups[["member"]].assign(half=np.where(groups.member.astype(int) % 2, "odd", "even"))

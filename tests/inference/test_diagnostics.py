@@ -72,6 +72,52 @@ def test_groups_of_the_wrong_size_are_warned_of():
     assert not randomisation.check_response_ratio(everyone, np.array([510, 500.0]))
 
 
+def test_a_few_absent_rows_in_a_small_group_can_be_chance():
+    """It has a fiftieth of the members, so it holds the only absent one in one experiment of fifty."""
+    members = np.array([49_000, 1000.0])
+    assert not randomisation.check_response_ratio(members, members - [0, 1])
+    assert randomisation.check_response_ratio(members, members - [0, 3])  # in one of 125,000
+
+
+UNEQUAL = np.array([10, 10, 1, 1]) / 22
+
+
+def clusters_by_kind(rng, shares, rates):
+    """Members by bucket, cell and kind. Sizes are skewed, and a cluster's rate of the first kind is `rates(cells)`."""
+    cell, size = rng.choice(len(shares), 300, p=shares), np.ceil(rng.lognormal(3, 1, 300)).astype(int)
+    first, counts = rng.binomial(size, rates(cell)), np.zeros((512, len(shares), 2))
+    np.add.at(counts, (rng.integers(512, size=300), cell), np.c_[first, size - first])
+    return counts
+
+
+@pytest.mark.parametrize("shares", [np.full(4, 0.25), UNEQUAL])
+def test_clusters_that_differ_among_themselves_raise_no_alarm(shares):
+    rng = np.random.default_rng(0)
+    drawn = [clusters_by_kind(rng, shares, lambda cell: rng.beta(0.1, 0.9, len(cell))) for _ in range(2000)]
+    assert sum(randomisation.equal_shares_p_value(each) < randomisation.ALARM for each in drawn) <= 6  # 2 are expected
+    as_if_members = [stats.chi2_contingency(each.sum(axis=0)).pvalue for each in drawn[:100]]
+    assert np.median(as_if_members) < randomisation.ALARM
+
+
+def test_rows_lost_from_one_group_of_clusters_are_warned_of():
+    counts = clusters_by_kind(np.random.default_rng(0), np.full(4, 0.25), lambda cell: np.where(cell == 2, 0.8, 1))
+    [notice] = randomisation.check_response_ratio(counts.sum(axis=2), counts[..., 0])
+    assert notice.code == "response_ratio_mismatch" and "and 100.0% of" in notice.message
+    counts[:, 2, 0] = 0  # a group with no row at all was left out, which has a warning of its own
+    assert not randomisation.check_response_ratio(counts.sum(axis=2), counts[..., 0])
+
+
+def test_a_big_spender_in_a_small_group_is_no_imbalance(members):
+    rng, size, alarms = np.random.default_rng(0), len(members.cell), 0
+    for _ in range(10):
+        spending = rng.lognormal(0, 2, (size, 40)) * (rng.random((size, 40)) < 0.05)
+        sums, encoder, _ = reduce(replace(members, cell=rng.choice(4, size, p=UNEQUAL), covariates=spending))
+        for column in encoder.layout.covariates:
+            alone = replace(encoder.layout, covariates=np.array([column]), log_traits=np.array([], int))
+            alarms += len(randomisation.check_balance(sums, alone, ["spending"], ARMS)[1])
+    assert alarms <= 2  # of 400, where 0.4 are expected
+
+
 def test_only_measured_clusters_count_toward_having_enough():
     assert not randomisation.check_cluster_count(np.array([20, 3, 25, 0.0]), ARMS)
     [notice] = randomisation.check_cluster_count(np.array([20, 30, 19, 30.0]), ARMS)

@@ -47,12 +47,62 @@ def check_sample_ratio(units: Floats, shares: Floats, unit: str) -> tuple[Sample
     return found, [Notice("sample_ratio_mismatch", message)]
 
 
+def _excess(totals: Floats, counts: Floats) -> tuple[Floats, Floats]:
+    """How far each group's total of each column lies from its fair share, as z, and the standard error of that total.
+
+    `totals` has the shape (buckets, cells, columns), and `counts`, of members, (buckets, cells). With r a total less
+    its members' share of everyone's, and π the group's share of the members, the variance of the group's Σ r is the
+    larger of:
+
+        pooled    π (1 − π) Σ r², over all groups
+        apart     (1 − π)² Σ r² over the group, plus π² Σ r² over the others
+
+    Buckets hold whole clusters, so both allow for those. The first is too small for a small group that happens to hold
+    an outlier, and the second for one that happens to hold none.
+    """
+    everyone, counts = counts.sum(), counts[..., None]
+    share = counts.sum(axis=0) / everyone
+    residuals = totals - counts * totals.sum(axis=(0, 1)) / everyone
+    own = (residuals**2).sum(axis=0)
+    pooled = share * (1 - share) * own.sum(axis=0)
+    apart = (1 - share) ** 2 * own + share**2 * (own.sum(axis=0) - own)
+    error = np.sqrt(np.maximum(pooled, apart)) * (share > 0)
+    return np.divide(residuals.sum(axis=0), error, out=np.zeros_like(error), where=error > 1e-6), error
+
+
+def _p_values(z: Floats) -> Floats:
+    """Two-sided, with Bonferroni's allowance for their number."""
+    return np.minimum(2 * scipy.stats.norm.sf(np.abs(z)) * z.size, 1.0)
+
+
+def equal_shares_p_value(members: Floats) -> float:
+    """Tests that every group has the same share of each kind of member. The shape is (buckets, cells, kinds)."""
+    z, _ = _excess(members, members.sum(axis=2))
+    return float(_p_values(z[:, :1] if members.shape[2] == 2 else z).min())  # the second of two mirrors the first
+
+
+def _exact_p_value(members: Floats, with_rows: Floats) -> float:
+    """Fisher's test of each group against the others. A χ² test would fail on one absent row in a small group."""
+    members, with_rows = members.astype(np.int64), with_rows.astype(np.int64)
+    law = scipy.stats.hypergeom(members.sum(), with_rows.sum(), members)
+    return min(2 * len(members) * float(np.minimum(law.cdf(with_rows), law.sf(with_rows - 1)).min()), 1.0)
+
+
 def check_response_ratio(members: Floats, with_rows: Floats) -> list[Notice]:
-    """Whether some groups are missing from the responses more often than others."""
-    table = np.array([with_rows, members - with_rows])[:, with_rows > 0]
-    if not table[1].any() or scipy.stats.chi2_contingency(table).pvalue >= ALARM:
+    """Whether some groups are missing from the responses more often than others.
+
+    The counts are by cell, or by bucket and cell where whole clusters were assigned.
+    """
+    answered = np.atleast_2d(with_rows).any(axis=0)
+    members, with_rows = members[..., answered], with_rows[..., answered]
+    if members.ndim == 1:
+        p_value = _exact_p_value(members, with_rows)
+    else:
+        p_value = equal_shares_p_value(np.stack([with_rows, members - with_rows], axis=2))
+        members, with_rows = members.sum(axis=0), with_rows.sum(axis=0)
+    if not p_value < ALARM:
         return []
-    shares = table[0] / table.sum(axis=0)
+    shares = with_rows / members
     message = (
         f"Between {shares.min():.1%} and {shares.max():.1%} of a group's members have a row of responses, a"
         " sample-ratio mismatch. In a table of active members that can be a real effect. Otherwise rows were lost:"
@@ -65,17 +115,14 @@ def check_balance(sums: Sums, layout: Layout, names: list[str], arms: list[str])
     """Each group's pre-experiment traits against everyone's. `names` label the covariates, and then the traits."""
     columns = np.r_[layout.covariates, layout.log_traits]
     totals = column_totals(sums.cross)[..., columns].sum(axis=1)
-    counts = member_counts(sums.cross).sum(axis=1)[..., None]
-    everyone, sizes = counts.sum(), counts.sum(axis=0)
-    excess = totals - counts * totals.sum(axis=(0, 1)) / everyone
-    # A variance from the buckets allows for clusters, and pooling it over groups allows for heavy tails.
-    variance = (excess**2).sum(axis=(0, 1)) / everyone * sizes * (1 - sizes / everyone)
-    z = np.divide(excess.sum(axis=0), np.sqrt(variance), out=np.zeros_like(variance), where=variance > 1e-12)
-    p_values = np.minimum(2 * scipy.stats.norm.sf(np.abs(z)) * z.size, 1.0)
+    counts = member_counts(sums.cross).sum(axis=1)
+    everyone, sizes = counts.sum(), counts.sum(axis=0)[:, None]
+    z, of_total = _excess(totals, counts)
+    p_values = _p_values(z)
     squares = sums.cross[..., columns, columns].sum(axis=(0, 1, 2))
     spread = np.sqrt(np.maximum(squares / everyone - (totals.sum(axis=(0, 1)) / everyone) ** 2, 0))
     unit = spread * sizes * (1 - sizes / everyone)
-    error = np.divide(np.sqrt(variance), unit, out=np.zeros_like(variance), where=unit > 0)  # of a difference
+    error = np.divide(of_total, unit, out=np.zeros_like(z), where=unit > 0)  # of a difference
     allowed = error * scipy.stats.norm.isf(ALARM / 2 / max(z.size, 1))
     found, notices = [], []
     for k, name in enumerate(names):
