@@ -3,6 +3,7 @@ import os
 import pytest
 from hypothesis import HealthCheck, settings
 from pyspark.sql import SparkSession
+from threadpoolctl import threadpool_limits
 
 from oasis_spark.cli.main import main
 from oasis_spark.cli.session import local_session
@@ -17,6 +18,9 @@ settings.load_profile("seeded")
 os.environ["SPARK_LOCAL_IP"] = "127.0.0.1"
 # On tiny tables, the JVM's optimising compiler costs more than it saves.
 os.environ["JAVA_TOOL_OPTIONS"] = "-XX:TieredStopAtLevel=1 -XX:ReservedCodeCacheSize=400m"
+# The test processes already fill the cores, where BLAS's threads spend longer waiting for each other than working.
+os.environ["OPENBLAS_NUM_THREADS"] = "1"  # for libraries that are still to load
+threadpool_limits(1)
 
 
 def pytest_addoption(parser):

@@ -3,7 +3,6 @@ from dataclasses import replace
 import numpy as np
 import pandas as pd
 import pytest
-from threadpoolctl import threadpool_limits
 
 from oasis_spark import api
 from oasis_spark.inference.estimators import ESTIMATORS
@@ -19,8 +18,7 @@ PLAIN = {name: ESTIMATORS[name] for name in ("dose", "unadjusted", "classic")}
 
 
 def study(worlds, settings=STRONGLY_STEERED, repeats=200):
-    with threadpool_limits(1):
-        answers = [answer for number in range(repeats) for answer in feed_repeat(worlds, settings, number, PLAIN)]
+    answers = [answer for number in range(repeats) for answer in feed_repeat(worlds, settings, number, PLAIN)]
     return {(row.setting, row.estimator): row for row in summarise(answers, 0.95)}
 
 

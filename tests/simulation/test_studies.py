@@ -3,7 +3,6 @@ from dataclasses import replace
 import numpy as np
 import pandas as pd
 import pytest
-from threadpoolctl import threadpool_limits
 
 from oasis_spark import api
 from oasis_spark.inference.estimators import dose_logged, importance
@@ -19,8 +18,7 @@ QUICK = config("solver.method=projection", "estimate.bootstrap=50")
 
 
 def study(worlds, repeats=200, settings=QUICK):
-    with threadpool_limits(1):
-        answers = [answer for number in range(repeats) for answer in repeat(worlds, settings, number)]
+    answers = [answer for number in range(repeats) for answer in repeat(worlds, settings, number)]
     return {row.estimator: row for row in summarise(answers, 0.95)}
 
 
