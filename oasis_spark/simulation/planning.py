@@ -63,7 +63,7 @@ class Outcome:
 
 
 def _capped(network: Network, has_values: Flags, config: Config) -> tuple[Floats, Floats]:
-    """Every member's values, within the caps that a readout would find, and its covariates."""
+    """Every member's values, within the caps that a readout would find, and its covariates, filled as in a readout."""
     assert network.figures is not None
     values, covariates = np.split(network.figures, [has_values.shape[1]], axis=1)
     values, side = np.nan_to_num(values), network.sides
@@ -72,7 +72,8 @@ def _capped(network: Network, has_values: Flags, config: Config) -> tuple[Floats
             scale = Scale.over(column[sides[side], None], config.estimate.winsorize)
             column.clip(scale.low, scale.high, out=column)
     known = ~np.isnan(covariates)
-    return values, np.where(known, covariates, np.nansum(covariates, axis=0) / np.maximum(known.sum(axis=0), 1))
+    filled = np.where(known, covariates, np.nansum(covariates, axis=0) / np.maximum(known.sum(axis=0), 1))
+    return values, np.c_[filled, ~known[:, ~known.all(axis=0)]]
 
 
 def _served(trial: Trial, world: FeedWorld | None, pilot: bool, rng: np.random.Generator) -> Observation:

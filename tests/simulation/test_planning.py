@@ -76,6 +76,17 @@ def test_a_null_test_gives_the_readout_at_any_lift(new_share):
         assert lifted.aa == pytest.approx(null.aa + 0.8 * null.ab + 0.16 * null.bb)
 
 
+def test_planning_allows_for_whose_covariate_is_empty():
+    """New members have none, and are far less active. Beyond that, the noise has an SD of 1."""
+    settings, rng = config("solver.method=projection", "estimate.bootstrap=20"), np.random.default_rng(0)
+    new, before = rng.random(3000) < 0.3, rng.normal(10, 1, 3000)
+    figures = np.c_[np.where(new, 0, before) + rng.normal(size=3000), np.where(new, np.nan, before)]
+    network = replace(heavy_tailed(3000, 15, 0), figures=figures)
+    real = planning.RealMetrics([Metric("y", 0)], np.ones((1, 1), bool), None)
+    [outcome] = planning.null_repeats(pickle.dumps(network), [0], settings, real=real)
+    assert outcome.test.aa**0.5 < 2 * np.sqrt(2 / 300)  # with 300 in each group. The metric's own SD is 4.8
+
+
 def test_a_metric_that_few_repeats_meet_has_no_detectable_lift():
     rng = np.random.default_rng(0)
     assert replace(welch_curve(METRICS["normal"](rng), rng, False), testable=0.7).detectable_lift() is None
