@@ -9,12 +9,13 @@ import tempfile
 import time
 from functools import partial
 from pathlib import Path
+from unittest.mock import patch
 
 import pandas as pd
 from bench_data import ROOT, against_baseline, show, timed, write_edges, write_settings
 from local_cluster import SPARK_HOME, local_cluster
 
-CASES = ("small", "large", "uuids", "growth")
+CASES = ("small", "archive", "large", "uuids", "growth")
 DAY = "2026-03-02"
 parser = argparse.ArgumentParser(description=__doc__)
 parser.add_argument("cases", nargs="*", default=CASES, help=f"any of: {', '.join(CASES)}")
@@ -42,6 +43,31 @@ def compare(name: str, edges: Path, *overrides: str) -> list[float]:
 
 def small() -> None:
     compare("300,000 edges", write_edges(work, 300_000, 10_000))
+
+
+def archive() -> None:
+    """The small design, with an archive of the Java classes that the demo loads."""
+    edges, classes = write_edges(work, 300_000, 10_000), work / "classes.jsa"
+    making, using = (
+        patch.dict(os.environ, SPARK_SUBMIT_OPTS=f'"-XX:{option}={classes}" -Xlog:disable')
+        for option in ("ArchiveClassesAtExit", "SharedArchiveFile")
+    )
+    with making, tempfile.TemporaryDirectory(dir=work) as folder:
+        # The JVM writes it after the command has ended. Reading the output to its end waits for that.
+        subprocess.run([sys.executable, "-m", "oasis_spark", "demo", "--out", folder], check=True, capture_output=True)
+    print(f"The archive takes {classes.stat().st_size / 1e6:.0f} MB.")
+
+    without = []
+
+    def ours() -> float:
+        without.append(design(edges))
+        with using:
+            return design(edges)
+
+    name = "300,000 edges, with the archive"
+    seconds = against_baseline(name, ours, "shuffle", edges, work / "copy", repeats=given.repeats)
+    show("  without it", without, without)
+    show("  with it, over that", seconds, without)
 
 
 def uuids() -> None:
@@ -86,4 +112,4 @@ def growth() -> None:
 
 
 for case in given.cases:
-    {"small": small, "large": large, "uuids": uuids, "growth": growth}[case]()
+    {"small": small, "archive": archive, "large": large, "uuids": uuids, "growth": growth}[case]()
