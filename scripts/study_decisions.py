@@ -27,9 +27,11 @@ parser = argparse.ArgumentParser(description=__doc__)
 parser.add_argument("study", choices=["looks", "lifts"])
 parser.add_argument("graph", choices=GENERATED)
 parser.add_argument("--repeats", type=int, default=400)
+parser.add_argument("--set", action="append", default=[], metavar="SECTION.KEY=VALUE", help="override a setting")
 given = parser.parse_args()
 
-config, graph = load_config(BUILT_IN | QUICK, STEERED), gently_favour_the_small(GENERATED[given.graph]())
+config = load_config(BUILT_IN | QUICK, [*STEERED, *given.set])
+graph = gently_favour_the_small(GENERATED[given.graph]())
 [world] = feed_worlds(graph, ["moving"], 1 / 3)
 log, live = world.feed.log, world.feed.live
 DOSE = {"dose": ESTIMATORS["dose"]}
@@ -46,7 +48,7 @@ def fresh_trial(number: int) -> tuple:
 
 def looks() -> None:
     """The rankers differ, and no response does. A member keeps its level from week to week, and its totals grow."""
-    names = ["steady", "noisy", "skewed", "ever"]
+    names = ["steady", "noisy", "skewed", "ever", "spending", "rare"]
     level = world.launched_responses[0, 2]
     launched, peeked = np.zeros((2, given.repeats, len(names)), bool)
     for number in range(given.repeats):
@@ -56,10 +58,10 @@ def looks() -> None:
             likes = likes + world.likes(lambda present, t=trial, f=factors: world.feed.served_attention(t.cell, f), rng)
             noise = rng.normal(size=(4, log.members))
             week = [level + own + 0.3 * noise[0], level + 3 * noise[1], np.exp(own + noise[2]), own + noise[3] > 2]
-            totals = totals + np.transpose(week)
+            totals = totals + np.transpose([*week, (own > 1.65) * np.exp(1.5 * noise[2]), own + noise[3] > 4])
             edges = np.flatnonzero(in_arm(trial.cell)[live.producer] & (likes > 0))
             delivered = Delivered(live.producer[edges], live.consumer[edges], likes[edges])
-            responses = np.c_[totals[:, :3], totals[:, 3] > 0]
+            responses = np.c_[totals[:, :3], totals[:, 3] > 0, totals[:, 4:]]
             # A member's bucket is the same at every look.
             seen = record(
                 trial, delivered, responses, np.random.default_rng(0), [None, None], np.zeros(log.members, int)

@@ -19,6 +19,7 @@ from oasis_spark.inference.diagnostics.outliers import check_outliers
 from oasis_spark.inference.diagnostics.serving import check_serving
 from oasis_spark.inference.diagnostics.weights import check_weights
 from oasis_spark.inference.estimators.importance import Importance
+from oasis_spark.inference.pooling import check_widening
 from oasis_spark.inference.segments import SegmentSummary
 from oasis_spark.limits import MANY_NEW_EDGES
 
@@ -111,6 +112,7 @@ def diagnose(
     warnings += dose.check_agreement(readout.effects)
     values, capped = inputs.responses.roles.values, config.estimate.winsorize is not None
     warnings += check_outliers(sums, encoder, census.extremes, census.has_values, values, capped)
+    warnings += check_widening(readout.headline_means)
     warnings += input_warnings(inputs, census, delivery) + others
 
     last_day = inputs.last_day

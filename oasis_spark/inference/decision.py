@@ -11,7 +11,8 @@ Launch needs every margin to be met, so the margins need no share each. A false 
 α / 2. That is Bonferroni's inequality, which assumes nothing of how one look's data relate to the next one's. The usual
 sequential boundaries assume that each look adds new members, whereas here the same members' outcomes accumulate.
 
-Between looks only harm is tested, with α shared among all the days of the plan.
+Between looks only harm is tested, with α shared among all the days of the plan. Where the arms differ in size, every
+interval is widened as in `pooling`.
 """
 
 import datetime as dt
@@ -113,7 +114,7 @@ class _Look:
     error_rate: float
 
     def _read(self, metric: str, tests: int) -> _Reading:
-        means, confidence = self.headlines[metric], 1 - self.error_rate / tests
+        means, confidence = self.headlines[metric].widened(self.arm), 1 - self.error_rate / tests
         row = compare((metric, "", ""), means, self.arm, confidence, relative_to=means)
         return _Reading(row, -1 if metric in self.rules.lower_is_better else 1, confidence)
 

@@ -57,12 +57,18 @@ class MetricMeans:
 
     offset: float
     rest: Means  # with no axis over values
+    widening: Floats | None = None  # a headline's, for each arm. See `pooling`
 
     def mean(self, arm: int) -> float:
         return float(_snap(self.offset + self.rest.value[arm], self.offset))
 
     def effect_deviations(self, arm: int) -> Floats:
         return self.rest.deviations[:, arm] - self.rest.deviations[:, 0]
+
+    def widened(self, arm: int) -> "MetricMeans":
+        """With errors that stay safe for this arm's effect, where the metric is skewed and the arms are unequal."""
+        factor = 1.0 if self.widening is None else self.widening[arm]
+        return MetricMeans(self.offset, replace(self.rest, deviations=factor * self.rest.deviations))
 
     def __sub__(self, other: "MetricMeans") -> "MetricMeans":
         return MetricMeans(self.offset - other.offset, self.rest - other.rest)

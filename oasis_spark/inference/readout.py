@@ -3,6 +3,7 @@
 from collections.abc import Iterator
 from dataclasses import dataclass, replace
 
+from oasis_spark.cells import MEASURED, SHADOW
 from oasis_spark.inference.effects import Effect, MetricMeans, adjust, compare, in_units
 from oasis_spark.inference.encoder import Encoder
 from oasis_spark.inference.estimators import ESTIMATORS, Registry, choose_headline
@@ -12,6 +13,7 @@ from oasis_spark.inference.estimators.network import NETWORK, classic_to_subtrac
 from oasis_spark.inference.marginals import Consumers
 from oasis_spark.inference.means import Means
 from oasis_spark.inference.plan import AnalysisPlan
+from oasis_spark.inference.pooling import residual_products, widening
 from oasis_spark.inference.sums import Sums
 
 
@@ -41,8 +43,7 @@ def read_out(
         data = Aggregates(sums, encoder, plan, sides, consumers)
         fits[sides] = {name: each.fit(data) for name, each in estimators.items() if each.is_available(data)}
         effects += _effects(fits[sides], data)
-        _, means = _resolve(choose_headline(plan.options.estimator, fits[sides]), fits[sides])
-        headline_means |= {metric.name: in_units(means, metric, encoder.values) for metric in data.metrics}
+        headline_means |= _headline_means(fits[sides], data)
     position = {metric.name: k for k, metric in enumerate(plan.metrics)}
     effects.sort(key=lambda row: position[row.metric])
     return Readout(adjust(effects, plan.options.correction), fits, headline_means)
@@ -52,6 +53,17 @@ def _resolve(name: str, fits: dict[str, Fit]) -> tuple[str, Means]:
     """The estimator whose numbers stand for this one, and those numbers."""
     means = fits[name].means
     return _resolve(means.estimator, fits) if isinstance(means, Fallback) else (name, means)
+
+
+def _headline_means(fits: dict[str, Fit], data: Aggregates) -> dict[str, MetricMeans]:
+    method, means = _resolve(choose_headline(data.plan.options.estimator, fits), fits)
+    groups, scale = SHADOW if method == Classic.name else MEASURED, data.encoder.values
+    products, members = residual_products(data, groups), data.counts.sum(axis=0)[groups]
+    found = {}
+    for metric in data.metrics:
+        own = in_units(means, metric, scale)
+        found[metric.name] = replace(own, widening=widening(products, members, metric, own.mean(0), scale.unit))
+    return found
 
 
 def _effects(fits: dict[str, Fit], data: Aggregates) -> Iterator[Effect]:
