@@ -28,7 +28,8 @@ def simulation_summary(
         worst = min(mine, key=lambda row: row.coverage)
         # Three standard errors, since it is the worst of several.
         holds = worst.coverage >= confidence - max(3 * math.sqrt(confidence * (1 - confidence) / worst.repeats), 0.03)
-        span = f"{percent(worst.coverage)} to {percent(max(row.coverage for row in mine))}"
+        least, most = percent(worst.coverage), percent(max(row.coverage for row in mine))
+        span = least if least == most else f"{least} to {most}"
         verdict = "hold in every setting" if holds else f"fail in {worst.setting}"
         lines.append(
             f"The {confidence * 100:g}% intervals of {name} {verdict}: they cover the truth {span} of the time, over"
