@@ -171,6 +171,8 @@ def test_a_hybrid_design(spark):
     lost = groups.member[(groups.arm == "a1") & (groups.member.astype(int) % 3 == 0)]
     short = spark.createDataFrame(both.y.drop(lost).reset_index())
     assert "response_ratio_mismatch" in codes(api.estimate(spark, both.design, short).diagnostics)
+    with pytest.raises(api.InputError, match="shares no id"):
+        api.estimate(spark, both.design, spark.sql("select 'x' member, 1 response"))
 
     traits = spark.createDataFrame(
         groups[["member"]].assign(half=np.where(groups.member.astype(int) % 2, "odd", "even"))
