@@ -18,11 +18,11 @@ from oasis_spark.inference.members import PRODUCER_SIDE
 
 @dataclass(frozen=True)
 class ClusterCounts:
-    """Each has the shape (buckets, cells). Members are counted on the sides that the responses cover."""
+    """Members are counted on the sides that the responses cover."""
 
-    clusters: Floats
-    members: Floats
-    with_rows: Floats
+    clusters: Floats  # (cells,)
+    members: Floats  # (buckets, cells)
+    with_rows: Floats  # likewise
 
 
 @dataclass(frozen=True)
@@ -33,7 +33,7 @@ class Census:
     with_rows: Floats
     with_edges: Floats
     with_feedback: Floats
-    by_bucket: ClusterCounts | None  # in a cluster design
+    clustered: ClusterCounts | None  # in a cluster design
     ranges: list[ExposureRange]  # for each arm
     has_values: Flags  # (sides, values)
     extremes: Floats  # (sides, 2, values): the least and the greatest of any member
@@ -46,11 +46,6 @@ class Census:
     rows_outside_arms: int
     rows_merged: int
 
-    @property
-    def clusters(self) -> Floats | None:
-        """In each cell."""
-        return self.by_bucket.clusters.sum(axis=0) if self.by_bucket else None
-
 
 def _count_clusters(members: DataFrame, answered_sides: Flags, experiment: Experiment) -> ClusterCounts:
     answered = F.col("side").isin(np.flatnonzero(answered_sides).tolist())
@@ -62,7 +57,7 @@ def _count_clusters(members: DataFrame, answered_sides: Flags, experiment: Exper
     counts = np.zeros((3, BUCKETS, cell_count(len(experiment.config.arms))))
     for bucket, cell, *found in rows.collect():
         counts[:, bucket, cell] = found
-    return ClusterCounts(*counts)
+    return ClusterCounts(counts[0].sum(axis=0), *counts[1:])
 
 
 def take_census(members: DataFrame, responses: Responses, experiment: Experiment) -> Census:
@@ -110,14 +105,14 @@ def take_census(members: DataFrame, responses: Responses, experiment: Experiment
     filled = np.array([table(f"filled_{k}").sum(axis=1) for k in range(len(names))]).T
     # On a side where a column has no value at all, it does not apply. Those cells are not empty ones.
     applies = (filled > 0) | ~filled.any(axis=0)
-    by_bucket = _count_clusters(members, used > 0, experiment) if experiment.clustered else None
+    clustered = _count_clusters(members, used > 0, experiment) if experiment.clustered else None
     low, high, producers = (table(name)[PRODUCER_SIDE, MEASURED] for name in ("low", "high", "with_edges"))
     return Census(
         members=table("members"),
         with_rows=table("with_rows"),
         with_edges=table("with_edges"),
         with_feedback=table("with_feedback"),
-        by_bucket=by_bucket,
+        clustered=clustered,
         ranges=[ExposureRange(*figures) for figures in zip(low, high, producers, strict=True)],
         has_values=filled > 0,
         extremes=np.array(

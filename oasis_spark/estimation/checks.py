@@ -76,15 +76,14 @@ def diagnose(
         *_assumptions(inputs, model),
     ]
 
-    if census.by_bucket is None:
+    if (counts := census.clustered) is None:
         expected, with_rows = census.members[answered].sum(axis=0), census.with_rows[answered].sum(axis=0)
         warnings += randomisation.check_response_ratio(expected, with_rows)
         sample_ratio, found = randomisation.check_sample_ratio(members, shares, "member")
     else:
-        clusters = census.by_bucket.clusters.sum(axis=0)
-        warnings += randomisation.check_response_ratio(census.by_bucket.members, census.by_bucket.with_rows)
-        warnings += randomisation.check_cluster_count(clusters, plan.arms)
-        sample_ratio, found = randomisation.check_sample_ratio(clusters, shares, "cluster")
+        warnings += randomisation.check_response_ratio(counts.members, counts.with_rows)
+        warnings += randomisation.check_cluster_count(counts.clusters, plan.arms)
+        sample_ratio, found = randomisation.check_sample_ratio(counts.clusters, shares, "cluster")
     warnings += found
     traits = [*covariates, *inputs.population.traits]
     balance, found = randomisation.check_balance(sums, encoder.layout, traits, plan.arms)

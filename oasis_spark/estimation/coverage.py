@@ -26,7 +26,7 @@ def check_coverage(census: Census, arms: list[str], label: str, has_feedback: bo
         )
     sides = census.has_values.any(axis=1) if census.has_values.any() else np.ones(len(census.has_values), bool)
     sizes = census.members[sides]
-    _require_two_measured(sizes.min(axis=0), census.clusters, arms)
+    _require_two_measured(sizes.min(axis=0), census.clustered.clusters if census.clustered else None, arms)
 
     no_responses = ((sizes > 0) & (census.with_rows[sides] == 0)).any(axis=0)
     no_feedback = has_feedback & (census.with_edges[PRODUCER_SIDE] > 0) & (census.with_feedback[PRODUCER_SIDE] == 0)

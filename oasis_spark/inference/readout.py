@@ -42,8 +42,10 @@ def read_out(
     for sides in sorted({plan.sides_of(metric) for metric in plan.metrics}):
         data = Aggregates(sums, encoder, plan, sides, consumers)
         fits[sides] = {name: each.fit(data) for name, each in estimators.items() if each.is_available(data)}
-        effects += _effects(fits[sides], data)
-        headline_means |= _headline_means(fits[sides], data)
+        headline = choose_headline(plan.options.estimator, fits[sides])
+        resolved = {name: _resolve(name, fits[sides]) for name in fits[sides]}
+        headline_means |= _headline_means(*resolved[headline], data)
+        effects += _effects(resolved, headline, headline_means, data)
     position = {metric.name: k for k, metric in enumerate(plan.metrics)}
     effects.sort(key=lambda row: position[row.metric])
     return Readout(adjust(effects, plan.options.correction), fits, headline_means)
@@ -55,8 +57,7 @@ def _resolve(name: str, fits: dict[str, Fit]) -> tuple[str, Means]:
     return _resolve(means.estimator, fits) if isinstance(means, Fallback) else (name, means)
 
 
-def _headline_means(fits: dict[str, Fit], data: Aggregates) -> dict[str, MetricMeans]:
-    method, means = _resolve(choose_headline(data.plan.options.estimator, fits), fits)
+def _headline_means(method: str, means: Means, data: Aggregates) -> dict[str, MetricMeans]:
     groups, scale = SHADOW if method == Classic.name else MEASURED, data.encoder.values
     products, members = residual_products(data, groups), data.counts.sum(axis=0)[groups]
     found = {}
@@ -66,24 +67,26 @@ def _headline_means(fits: dict[str, Fit], data: Aggregates) -> dict[str, MetricM
     return found
 
 
-def _effects(fits: dict[str, Fit], data: Aggregates) -> Iterator[Effect]:
-    """The rows of the metrics that are averaged over these sides."""
+def _effects(
+    resolved: dict[str, tuple[str, Means]], headline: str, totals: dict[str, MetricMeans], data: Aggregates
+) -> Iterator[Effect]:
+    """The rows of the metrics that are averaged over these sides. `totals` are the headline's means."""
     plan, scale, confidence = data.plan, data.encoder.values, data.plan.options.confidence
-    resolved = {name: _resolve(name, fits) for name in fits}
-    headline = choose_headline(plan.options.estimator, fits)
     headline_method, headline_means = resolved[headline]
     classic = None
-    if Classic.name in fits and headline != Classic.name:
+    if Classic.name in resolved and headline != Classic.name:
         classic = classic_to_subtract(data, headline_means, resolved[Classic.name][1])
 
     for metric in data.metrics:
-        by_estimator = {name: in_units(means, metric, scale) for name, (_, means) in resolved.items()}
+        total = totals[metric.name]
+        by_estimator = {
+            name: total if name == headline else in_units(means, metric, scale) for name, (_, means) in resolved.items()
+        }
         for arm in range(1, len(plan.arms)):
             for name, means in by_estimator.items():
                 row = compare((metric.name, plan.arms[arm], name), means, arm, confidence, relative_to=means)
                 yield replace(row, headline=name == headline, method=resolved[name][0])
             if classic is not None:
-                total = by_estimator[headline]
                 missed = total - in_units(classic, metric, scale)
                 row = compare((metric.name, plan.arms[arm], NETWORK), missed, arm, confidence, relative_to=total)
                 yield replace(row, method=f"{headline_method} - {Classic.name}")
