@@ -25,6 +25,7 @@ class Feed:
     logged: Ints  # for each live edge, its number in the log, or -1 if it is new
     appeal: Floats  # of each live edge: its likes for each unit of attention
     quality: Floats  # of each member. It raises scores, appeal and responses together
+    appetite: Floats  # of each member, for making requests
 
     @classmethod
     def around(cls, graph: Network, new_share: float, seed: int, consumers_return: bool = True) -> Self:
@@ -50,7 +51,7 @@ class Feed:
         appeal = live.strength * np.exp(quality[live.producer]) * taste
         live = replace(live, p=live.p * np.exp(quality[live.producer]))
         requests = Requests.draw(live, appetite, rng)
-        return cls(log, live, requests, log.numbers_of(live), appeal / (2 * appeal.mean() or 1), quality)
+        return cls(log, live, requests, log.numbers_of(live), appeal / (2 * appeal.mean() or 1), quality, appetite)
 
     @cached_property
     def attention(self) -> Floats:

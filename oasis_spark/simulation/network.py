@@ -65,7 +65,7 @@ class Network:
             strength=self.strength[edges],
         )
 
-    @property
+    @cached_property
     def keys(self) -> Ints:
         """A number for each pair, which rises with the order of the edges."""
         return self.consumer.astype(np.int64) * self.members + self.producer

@@ -38,6 +38,16 @@ def _attention(starts: Ints, edge: Ints, luck: Floats, requests: Ints, scores: F
     return total
 
 
+@compiled
+def _ranks(starts: Ints, scores: Floats) -> Ints:
+    ranks = np.empty(len(scores), np.int64)
+    for request in range(len(starts) - 1):
+        first = starts[request]
+        for place, item in enumerate(np.argsort(-scores[first : starts[request + 1]], kind="mergesort")):
+            ranks[first + item] = place
+    return ranks
+
+
 @dataclass(frozen=True)
 class Requests:
     """Request k is made by `consumer[k]`, and its candidates are the items from `starts[k]` up to `starts[k + 1]`."""
@@ -45,10 +55,13 @@ class Requests:
     consumer: Ints
     starts: Ints
     edge: Ints  # of each item
-    luck: Floats  # of each item: the factor on its edge's score
+    luck: Floats  # of each item: the factor on its edge's score. An item whose luck is 0 is absent
+    slots: tuple[float, ...] = tuple(ATTENTION)  # the attention that each position gets
 
     @classmethod
-    def draw(cls, network: Network, appetite: Floats, rng: np.random.Generator) -> Self:
+    def draw(
+        cls, network: Network, appetite: Floats, rng: np.random.Generator, item_chance: float = ITEM_CHANCE
+    ) -> Self:
         """Each consumer makes one request, and a Poisson number more in proportion to its `appetite`."""
         degree = network.consumer_degree.astype(int)
         counts = (1 + rng.poisson((MEAN_REQUESTS - 1) * appetite)) * (degree > 0)
@@ -57,7 +70,7 @@ class Requests:
         request = np.repeat(np.arange(len(consumer)), sizes)
         # Edges are sorted by consumer, so a request's candidates are one run of them.
         edge = np.arange(sizes.sum()) + ((degree.cumsum() - degree)[consumer] - (sizes.cumsum() - sizes))[request]
-        present = rng.random(len(edge)) < ITEM_CHANCE
+        present = rng.random(len(edge)) < item_chance
         starts = np.searchsorted(request[present], np.arange(len(consumer) + 1))
         return cls(consumer, starts, edge[present], rng.lognormal(0, SCORE_NOISE, present.sum()))
 
@@ -65,14 +78,11 @@ class Requests:
         """Each edge's total over the requests, or over those of some consumers. Only the items `present` compete."""
         requests = np.arange(len(self.consumer)) if consumers is None else np.flatnonzero(consumers[self.consumer])
         luck = self.luck if present is None else self.luck * present
-        return _attention(self.starts, self.edge, luck, requests, scores, ATTENTION)
+        return _attention(self.starts, self.edge, luck, requests, scores, np.array(self.slots))
 
     def ranks(self, scores: Floats) -> Ints:
         """Each item's place in its request, from 0."""
-        request = np.repeat(np.arange(len(self.consumer)), np.diff(self.starts))
-        ranks = np.empty(len(self.edge), int)
-        ranks[np.lexsort((-scores[self.edge] * self.luck, request))] = np.arange(len(ranks)) - self.starts[request]
-        return ranks
+        return _ranks(self.starts, scores[self.edge] * self.luck)
 
     def interleaved_attention(self, ranks: Ints, arm: Ints, rng: np.random.Generator) -> Floats:
         """Counterfactual interleaving. `ranks` is (arms, items), and `arm` is that of each edge's producer.
@@ -80,5 +90,5 @@ class Requests:
         An item claims its rank under its own arm, and a coin breaks ties.
         """
         claims = ranks[arm[self.edge], np.arange(len(self.edge))]
-        priority, every = 1 / (1 + claims + rng.random(len(claims))), np.arange(len(self.consumer))
-        return _attention(self.starts, self.edge, priority, every, np.ones(len(arm)), ATTENTION)
+        priority, every = (self.luck > 0) / (1 + claims + rng.random(len(claims))), np.arange(len(self.consumer))
+        return _attention(self.starts, self.edge, priority, every, np.ones(len(arm)), np.array(self.slots))

@@ -42,15 +42,18 @@ class Trial:
 
         `logged` is each live edge's number in the network, or -1.
         """
+        by_producer = 1.0 if self.producer_boosts is None else self.producer_boosts[live.producer]
+        return np.where(logged >= 0, self._pair_boosts[logged], by_producer)
+
+    @cached_property
+    def _pair_boosts(self) -> Floats:
         network, base = self.network, self.network.p[0]
         ratio = np.divide(self.served, base, out=np.ones(len(base)), where=base > 0)
         # As in `boosts/`, unmeasured parents have 1 unless they are shut out.
         unmeasured = np.flatnonzero(~is_measured(self.cell)[network.producer] & (ratio > 0) & (base > 0))
         scale = np.ones(network.members)
         scale[network.consumer[unmeasured]] = ratio[unmeasured]
-        by_pair = np.where(base > 0, ratio / scale[network.consumer], 1.0)
-        by_producer = 1.0 if self.producer_boosts is None else self.producer_boosts[live.producer]
-        return np.where(logged >= 0, by_pair[logged], by_producer)
+        return np.where(base > 0, ratio / scale[network.consumer], 1.0)
 
     @cached_property
     def arm(self) -> Ints:
