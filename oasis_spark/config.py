@@ -15,6 +15,7 @@ Name = Annotated[str, Field(min_length=1)]
 Share = Annotated[float, Field(ge=0, le=1)]
 StillWorld = Literal["plain", "hidden_quality", "counts", "binary", "saturating", "no_effect", "aa"]
 FeedWorld = Literal["moving", "moving_aa", "posting", "no_return"]
+LivingWorld = Literal["living", "living_aa", "keen", "views", "popular", "newcomers", "fickle", "leaving"]
 
 
 class Section(BaseModel):
@@ -47,6 +48,17 @@ class Dated(TextFormat):
 
     time: Name | None = None
     date_order: DateOrder | None = None
+
+
+class FeedbackFormat(Dated):
+    values: list[Name] | None = Field(default=None, max_length=limits.FEEDBACK_KINDS)
+
+    @property
+    def kinds(self) -> list[str]:
+        """The columns of amounts. With none, each row counts 1."""
+        return (
+            ["feedback"] if self.values is None else list({name.strip().lower(): name for name in self.values}.values())
+        )
 
 
 class TraitsFormat(TextFormat):
@@ -186,6 +198,8 @@ class EstimateSettings(Section):
     population: Name | None = None
     segments: list[Name] | None = Field(default=None, max_length=limits.SEGMENTS)
     timeline: bool | None = None
+    moderators: list[Name] | None = Field(default=None, max_length=limits.MODERATORS)
+    newcomers: bool | None = None
 
     @field_validator("estimator")
     @classmethod
@@ -208,7 +222,9 @@ class DecisionSettings(Section):
 
 
 class SimulateSettings(Section):
-    worlds: list[Literal[StillWorld, FeedWorld]] = Field(default=list(get_args(StillWorld)), min_length=1)
+    worlds: list[Literal[StillWorld, "still_keen", FeedWorld, LivingWorld]] = Field(
+        default=list(get_args(StillWorld)), min_length=1
+    )
     new_share: Share | None = None
     lifts: list[Annotated[float, Field(gt=0, le=100)]] | None = Field(default=None, min_length=1, max_length=10)
     noise: float = Field(default=1.0, gt=0)
@@ -219,7 +235,7 @@ class SimulateSettings(Section):
     @property
     def chosen_worlds(self) -> list[str]:
         """Every manifest records `worlds`, so its default names only those that every release can read."""
-        return list(self.worlds) if "worlds" in self.model_fields_set else [*self.worlds, "moving"]
+        return list(self.worlds) if "worlds" in self.model_fields_set else [*self.worlds, "moving", "keen"]
 
 
 class ProfileSettings(Section):
@@ -234,7 +250,7 @@ class Config(Section):
     edges: Edges = Edges()
     members: TextFormat = TextFormat()
     responses: Dated = Dated()
-    feedback: Dated = Dated()
+    feedback: FeedbackFormat = FeedbackFormat()
     traits: TraitsFormat | None = None
     arms: list[Arm] = Field(min_length=2, max_length=limits.ARMS)
     compensation: Compensation = Compensation()
@@ -250,7 +266,7 @@ class Config(Section):
     @field_validator("responses", "feedback", mode="before")
     @classmethod
     def _plain_format_will_do(cls, given: object) -> object:
-        return given.model_dump(exclude_unset=True) if type(given) is TextFormat else given
+        return given.model_dump(exclude_unset=True) if type(given) in (TextFormat, Dated) else given
 
     @model_validator(mode="after")
     def _arms_fit(self) -> Self:

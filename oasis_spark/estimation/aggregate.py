@@ -13,9 +13,11 @@ from oasis_spark.estimation import tasks
 from oasis_spark.estimation.census import Census
 from oasis_spark.estimation.experiment import Experiment
 from oasis_spark.estimation.inputs import Inputs
+from oasis_spark.estimation.received import Observed
 from oasis_spark.estimation.tasks import DOSE_COLUMNS, EXPOSURE_COLUMNS
 from oasis_spark.inference.encoder import SAMPLE_MEMBERS, Encoder
 from oasis_spark.inference.members import Members
+from oasis_spark.inference.observed_columns import ObservedColumns
 from oasis_spark.inference.sums import Sums, size_in_bytes
 from oasis_spark.runtime.driver import collect, require_driver_memory
 
@@ -33,13 +35,13 @@ def join_members(people: DataFrame, exposures: DataFrame, inputs: Inputs) -> Dat
     """Responses of members outside the population stay, with a null `cell`, so that they can be counted."""
     member, experiment = F.col("member"), inputs.experiment
     jitter = jitter_draw(experiment.config, member) if experiment.jittered else F.lit(0.0)
-    return (
+    members = (
         people.join(exposures.hint("shuffle_hash"), "member", "left")
         .join(inputs.by_member.through(inputs.day).hint("shuffle_hash"), "member", "full")
         .withColumn("chance", uniform("sample", member))
         .withColumn("jitter", F.when(is_measured(F.col("cell")), jitter).otherwise(0.0))
-        .drop("member")
     )
+    return members if experiment.config.estimate.newcomers else members.drop("member")
 
 
 def member_rows(members: DataFrame, covariates: list[Column], inputs: Inputs) -> DataFrame:
@@ -49,18 +51,23 @@ def member_rows(members: DataFrame, covariates: list[Column], inputs: Inputs) ->
         inputs.experiment.bucket(F.col("unit")).alias("bucket"),
         *("side", "cell", "chance", "jitter", "degree"),
         F.coalesce("direction", F.lit(0)).alias("direction"),
-        *(name for name in members.columns if name.startswith("traits_") or name == "levels"),
+        *(
+            name
+            for name in members.columns
+            if name.startswith(("traits_", "tilts_", "moderators_")) or name == "levels"
+        ),
         *(F.coalesce(name, F.lit(0.0)).alias(name) for name in [*EXPOSURE_COLUMNS, *DOSE_COLUMNS, *received]),
         *(F.coalesce(f"value_{k}", F.lit(0.0)).alias(f"values_{k}") for k in range(len(inputs.responses.roles.values))),
         *(column.alias(f"covariates_{k}") for k, column in enumerate(covariates)),
     )
 
 
-def reduce_members(rows: DataFrame, census: Census, experiment: Experiment, feedback_unit: float) -> Reduced:
+def reduce_members(rows: DataFrame, census: Census, experiment: Experiment, observed: Observed | None) -> Reduced:
     settings, values = experiment.config.estimate, census.has_values.shape[1]
     rows, size = rows.drop("levels"), census.members.sum()
     sample = tasks.members(collect(rows.where(F.col("chance") < SAMPLE_MEMBERS / size)))
-    encoder = Encoder.fit(sample, census.ranges, census.has_values, settings.winsorize, feedback_unit)
+    columns = observed and ObservedColumns.fit(sample, observed.weighting, observed.moderation, experiment.has_pool)
+    encoder = Encoder.fit(sample, census.ranges, census.has_values, settings.winsorize, columns)
     cure = ", or list fewer metrics in estimate.metrics"
     require_driver_memory(
         rows.sparkSession, size_in_bytes(encoder), f"The sums for {values} metrics and {encoder.arms} arms", cure

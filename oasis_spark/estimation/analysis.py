@@ -13,9 +13,11 @@ from oasis_spark.estimation.coverage import Coverage, check_coverage
 from oasis_spark.estimation.curves import fit_curves
 from oasis_spark.estimation.exposure import exposures
 from oasis_spark.estimation.inputs import Inputs
+from oasis_spark.estimation.moderators import fit_moderation, moderator_columns
+from oasis_spark.estimation.newcomers import Counted, count_newcomers
 from oasis_spark.estimation.received import Observed, observe_feedback
+from oasis_spark.inference.consumers import Consumers
 from oasis_spark.inference.feedback import Curve
-from oasis_spark.inference.marginals import Consumers
 from oasis_spark.inference.plan import AnalysisPlan
 from oasis_spark.inference.readout import Readout, read_out
 from oasis_spark.runtime.cache import Cache
@@ -43,6 +45,7 @@ class Analysis:
     reduced: Reduced
     plan: AnalysisPlan
     readout: Readout
+    counted: Counted | None  # only with `estimate.newcomers`
 
 
 def model_feedback(inputs: Inputs, people: DataFrame, observe: bool, segments: int, cache: Cache) -> FeedbackModel:
@@ -52,10 +55,12 @@ def model_feedback(inputs: Inputs, people: DataFrame, observe: bool, segments: i
         return FeedbackModel(no_curves)
     if not observe:
         return FeedbackModel(fit_curves(inputs.feedback.positive, experiment))
-    known = people.select("member", "cell", "unit", *(["levels"] if segments else []))
+    known = people.select("member", "cell", "unit", *moderator_columns(people), *(["levels"] if segments else []))
     producers = broadcast_if_small(on_side(experiment.config, known, "producer"), sum(experiment.arm_sizes))
     pairs = inputs.feedback.positive.join(producers, "producer", "inner")
-    return FeedbackModel(no_curves, observe_feedback(pairs, experiment, segments, cache))
+    return FeedbackModel(
+        no_curves, observe_feedback(pairs, experiment, fit_moderation(people, experiment), segments, cache)
+    )
 
 
 def analyse(inputs: Inputs, people: DataFrame, model: FeedbackModel, cache: Cache) -> Analysis:
@@ -72,7 +77,7 @@ def analyse(inputs: Inputs, people: DataFrame, model: FeedbackModel, cache: Cach
         )
     covariates = settle_covariates(members, census, inputs)
     rows = member_rows(members, list(covariates.columns.values()), inputs)
-    reduced = reduce_members(rows, census, experiment, observed.unit if observed else 1.0)
+    reduced = reduce_members(rows, census, experiment, observed)
     plan = AnalysisPlan(
         arms=config.arm_names,
         metrics=inputs.responses.roles.metrics,
@@ -82,5 +87,7 @@ def analyse(inputs: Inputs, people: DataFrame, model: FeedbackModel, cache: Cach
         has_doses=coverage.shadow_feedback and (observed is not None or not experiment.pilot),
         has_shadow=coverage.shadow_responses,
     )
-    readout = read_out(reduced.sums, reduced.encoder, plan, model.consumers)
-    return Analysis(rows, census, coverage, covariates, reduced, plan, readout)
+    counted = count_newcomers(members, inputs, observed, reduced.encoder, cache) if config.estimate.newcomers else None
+    newcomers = counted.newcomers if counted else None
+    readout = read_out(reduced.sums, reduced.encoder, plan, model.consumers, newcomers=newcomers)
+    return Analysis(rows, census, coverage, covariates, reduced, plan, readout, counted)

@@ -3,8 +3,9 @@
 import numpy as np
 
 from oasis_spark import __version__
+from oasis_spark.arrays import Floats
 from oasis_spark.cells import MEASURED, SHADOW
-from oasis_spark.errors import Notice
+from oasis_spark.errors import Notice, some
 from oasis_spark.estimation.analysis import Analysis, FeedbackModel
 from oasis_spark.estimation.curves import sampled_share
 from oasis_spark.estimation.diagnostics import Columns, Dates, Diagnostics, NewFeedback, RunInForce
@@ -14,11 +15,13 @@ from oasis_spark.estimation.inputs import Inputs
 from oasis_spark.estimation.serving import Delivery
 from oasis_spark.estimation.trust import reasons_for_distrust
 from oasis_spark.experiment.manifest import ArmSizes
-from oasis_spark.inference.diagnostics import dose, randomisation
+from oasis_spark.inference.diagnostics import dose, randomisation, response
+from oasis_spark.inference.diagnostics.new_producers import check_new_producers
 from oasis_spark.inference.diagnostics.outliers import check_outliers
 from oasis_spark.inference.diagnostics.serving import check_serving
 from oasis_spark.inference.diagnostics.weights import check_weights
 from oasis_spark.inference.estimators.importance import Importance
+from oasis_spark.inference.moderators import Moderation
 from oasis_spark.inference.pooling import check_widening
 from oasis_spark.inference.segments import SegmentSummary
 from oasis_spark.limits import MANY_NEW_EDGES
@@ -32,6 +35,10 @@ def _assumptions(inputs: Inputs, model: FeedbackModel) -> list[Notice]:
             "There is no feedback table, so the estimates rest on the assumption that an edge delivers strength × p. If"
             " the treatment favours edges that deliver more or less than that, they are biased. Pass --feedback."
         )
+        if inputs.experiment.config.estimate.newcomers:
+            message += (
+                " Without it, the effect on newcomers is only that of their own feeds, and not of their exposure."
+            )
         warnings.append(Notice("no_feedback", message))
     if inputs.experiment.pilot and inputs.feedback is None:
         message = (
@@ -59,10 +66,11 @@ def diagnose(
     analysis: Analysis,
     model: FeedbackModel,
     delivery: Delivery | None,
+    left_out: tuple[Floats, Floats] | None,
     segments: list[SegmentSummary],
     others: list[Notice],
 ) -> Diagnostics:
-    """`others` are the warnings of the segments and the timeline."""
+    """`others` are the warnings of the segments and the timeline. `left_out` is of `feedback_to_newcomers`."""
     census, reduced, plan, readout = analysis.census, analysis.reduced, analysis.plan, analysis.readout
     covariates = list(analysis.covariates.columns)
     experiment, config = inputs.experiment, inputs.experiment.config
@@ -101,6 +109,11 @@ def diagnose(
 
     instruments, found = dose.check_instruments(readout, encoder, sample, plan)
     warnings += found
+    names = response.Names(config.feedback.kinds or ["rows"], list(inputs.moderators.columns))
+    warnings += response.check_fit(readout, plan) + response.check_kinds(readout, plan, names.kinds)
+    warnings += response.check_supply(readout) + _constant_moderators(encoder.moderation, names.moderators)
+    new_producers, found = check_new_producers(*left_out, readout, plan.arms) if left_out else (None, [])
+    warnings += found
     share_of_edges = sampled_share(experiment) if new and not new.observed and plan.has_doses else 0.0
     feedback_curve, small_sample = dose.check_feedback_curve(readout, share_of_edges)
     warnings += small_sample
@@ -114,7 +127,7 @@ def diagnose(
     warnings += check_widening(readout.headline_means)
     warnings += input_warnings(inputs, census, delivery) + others
 
-    last_day = inputs.last_day
+    last_day, counted = inputs.last_day, analysis.counted
     return Diagnostics(
         version=__version__,
         name=config.name,
@@ -129,7 +142,7 @@ def diagnose(
             name: ArmSizes(measured=int(measured), shadow=int(shadow))
             for name, measured, shadow in zip(plan.arms, members[MEASURED], members[SHADOW], strict=True)
         },
-        counts=input_counts(inputs, census),
+        counts=input_counts(inputs, census, counted.response_rows if counted else 0),
         ignored_columns=inputs.responses.roles.ignored,
         columns=Columns(
             covariates=covariates,
@@ -144,9 +157,23 @@ def diagnose(
         weights=weights,
         new_edges=new,
         serving=serving,
+        new_producers=new_producers,
+        response=response.describe_response(readout, encoder, sample, plan, names),
+        newcomers=counted.size if counted else None,
         untrusted=reasons_for_distrust(experiment, readout, new, warnings),
         segments=segments,
     )
+
+
+def _constant_moderators(moderation: Moderation, names: list[str]) -> list[Notice]:
+    constant = [f'"{name}"' for name, spread in zip(names, moderation.given.spread, strict=True) if np.isinf(spread)]
+    if not constant:
+        return []
+    message = (
+        f"No slope can differ along {some(constant)}, since every producer who has a value has the same one. Check"
+        " estimate.moderators, and that --traits has the producers."
+    )
+    return [Notice("traits_unused", message)]
 
 
 def _new_edges(delivery: Delivery, experiment: Experiment) -> list[Notice]:

@@ -8,7 +8,9 @@ from oasis_spark.config import EstimateSettings
 from oasis_spark.errors import Notice
 from oasis_spark.experiment.manifest import ArmSizes
 from oasis_spark.inference.diagnostics.dose import FeedbackCurve, Instruments
+from oasis_spark.inference.diagnostics.new_producers import NewProducers
 from oasis_spark.inference.diagnostics.randomisation import Balance, SampleRatio
+from oasis_spark.inference.diagnostics.response import ResponseModel
 from oasis_spark.inference.diagnostics.serving import Serving
 from oasis_spark.inference.diagnostics.weights import Weights
 from oasis_spark.inference.segments import SegmentSummary
@@ -76,6 +78,9 @@ class Diagnostics(Record):
     # None without a table of feedback:
     new_edges: NewFeedback | None = None
     serving: Serving | None = None
+    new_producers: NewProducers | None = None  # None too where they are counted, or got no feedback
+    response: ResponseModel | None = None  # None where `dose` fitted none
+    newcomers: int | None = None  # how many were counted, with `estimate.newcomers`
     untrusted: list[str] = []  # why no estimator can be trusted, if none can  # noqa: RUF012
     segments: list[SegmentSummary] = []  # noqa: RUF012
 

@@ -49,6 +49,10 @@ class Experiment:
         return any(period.manifest.config.compensation.jitter for period in self.periods)
 
     @property
+    def has_pool(self) -> bool:
+        return any(period.manifest.config.compensation.enabled for period in self.periods)
+
+    @property
     def steers_new_edges(self) -> bool:
         return all(period.manifest.config.compensation.new_edges for period in self.periods)
 
@@ -63,6 +67,9 @@ class Experiment:
         lengths = days_in_force([period.manifest.date for period in self.periods], last_day)
         periods = [replace(period, days=days) for period, days in zip(self.periods, lengths, strict=True) if days]
         return replace(self, periods=periods)
+
+    def only_first_run(self) -> "Experiment":
+        return replace(self, periods=self.periods[:1])
 
     @cached_property
     def ids(self) -> Ids:

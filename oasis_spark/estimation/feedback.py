@@ -3,10 +3,13 @@
 import datetime as dt
 from dataclasses import dataclass, replace
 
-from pyspark.sql import DataFrame, SparkSession
+from pyspark.sql import Column, DataFrame, SparkSession
 from pyspark.sql import functions as F
 
 from oasis_spark.cells import NO_ARM
+from oasis_spark.config import Config
+from oasis_spark.design.cell_columns import arm_index
+from oasis_spark.design.hashing import hashed_cell
 from oasis_spark.design.ids import member_text
 from oasis_spark.errors import InputError
 from oasis_spark.estimation.experiment import Experiment
@@ -19,27 +22,42 @@ from oasis_spark.runtime.driver import broadcast_if_small
 from oasis_spark.tables.reader import Source, read_table
 from oasis_spark.tables.samples import text_columns
 from oasis_spark.tables.sniff import Expect
-from oasis_spark.tables.table import amount_checks, any_of
+from oasis_spark.tables.table import Check, InputTable, amount_checks, any_of
 
 
 @dataclass(frozen=True)
 class Feedback:
     """Summed for each pair whose producer is in an arm, whether or not a design has that pair."""
 
-    pairs: DataFrame  # producer, consumer, producer_arm, within (the consumer shares that arm), feedback, rows
+    pairs: DataFrame  # producer, consumer, producer_arm, within (the consumer shares that arm), `kind_columns`, rows
     totals: Totals
     period: InPeriod
     rows_read: int
     lines_skipped: int
     self_loops: int
-    empty_cells: int
+    empty_cells: dict[str, int]  # by column
 
     @property
     def positive(self) -> DataFrame:
-        return self.pairs.where(F.col("feedback") > 0)
+        """The pairs that have feedback of any kind."""
+        return self.pairs.where(any_of([F.col(name) > 0 for name in self.pairs.columns if name.startswith("feedback")]))
 
     def through(self, day: dt.date, cache: Cache) -> "Feedback":
         return replace(self, pairs=cache.keep(_pairs(self.totals.through(day)))) if self.period.is_dated else self
+
+
+def kind_columns(config: Config) -> list[str]:
+    """A column for each kind. Whatever takes only one kind takes the first, `feedback`."""
+    return ["feedback", *(f"feedback_of_kind_{k}" for k in range(1, len(config.feedback.kinds)))]
+
+
+def _amounts(table: InputTable, kinds: list[str]) -> tuple[list[Column], list[Check]]:
+    columns, checks = [], []
+    for name in kinds:
+        amount = table.number(name)
+        columns.append(amount.column)
+        checks += amount.checks + amount_checks(amount.column, f'column "{name}"', "Amounts of feedback")
+    return columns or [F.when(table.is_row, 1.0)], checks
 
 
 def read_feedback(
@@ -48,18 +66,24 @@ def read_feedback(
     """`cuts` are the earlier days that it will be wanted through."""
     config, window = experiment.config, window_of(experiment, experiment.config.feedback)
     table = read_table(spark, source, Expect("feedback", SIDES, config.feedback), window.keeps if window else None)
-    table.require(dict.fromkeys((*SIDES, "feedback"), "A table of feedback needs it."))
+    kinds, columns = config.feedback.kinds, kind_columns(config)
+    table.require(
+        dict.fromkeys(SIDES, "A table of feedback needs it.")
+        | dict.fromkeys(kinds, "Name the columns of amounts in feedback.values.")
+    )
     # Only a column of text can hide true and false, and only the other columns can be dates.
-    plain = table.parsed or not text_columns(table, [table.find("feedback") or ""])
-    table, dates = examined(table, [*SIDES, *(["feedback"] if plain else []), *([window.time] if window else [])])
-    period = keep_period(table, [name for name in dates if name != table.find("feedback")], config.feedback, experiment)
+    own = [table.find(name) or "" for name in kinds]
+    texts = [] if table.parsed else text_columns(table, own)
+    table, dates = examined(
+        table, [*SIDES, *(name for name in own if name not in texts), *([window.time] if window else [])]
+    )
+    period = keep_period(table, [name for name in dates if name not in own], config.feedback, experiment)
     table = period.table
-    ends, amount = {side: experiment.ids.text(table, side) for side in SIDES}, table.number("feedback")
-    checks = [check for value in (*ends.values(), amount) for check in value.checks] + period.checks
-    checks = table.checks(checks + amount_checks(amount.column, 'column "feedback"', "Amounts of feedback"))
+    ends, (amounts, amount_faults) = {side: experiment.ids.text(table, side) for side in SIDES}, _amounts(table, kinds)
+    checks = table.checks([check for end in ends.values() for check in end.checks] + amount_faults + period.checks)
     rows = table.frame.select(
         *(end.column.alias(side) for side, end in ends.items()),
-        amount.column.alias("feedback"),
+        *(amount.alias(name) for name, amount in zip(columns, amounts, strict=True)),
         *([] if period.day is None else [period.day.alias(DAY)]),
         table.is_row.alias("is_row"),
         table.is_skipped.alias("skipped"),
@@ -70,10 +94,10 @@ def read_feedback(
         arm = experiment.arm_of(member)
         if arm is None:
             arms = broadcast_if_small(experiment.everyone_in_arms(), sum(experiment.arm_sizes))
-            rows, arm = (
-                rows.join(arms, member == arms["member"], "left").drop("member"),
-                F.coalesce("arm", F.lit(NO_ARM)),
-            )
+            rows = rows.join(arms, member == arms["member"], "left").drop("member")
+            # A producer whom no run knows is a cluster of its own. `newcomers` sorts those from the others that this keeps.
+            alone = side == "producer" and not experiment.first.assignment.table
+            arm = F.coalesce("arm", arm_index(hashed_cell(config, member)) if alone else F.lit(NO_ARM))
         rows = rows.withColumn(f"{side}_arm", arm).drop("arm")
 
     loop = F.lit(not config.edges.bipartite) & (F.col("producer") == F.col("consumer"))
@@ -84,19 +108,22 @@ def read_feedback(
         "rows_read": F.col("is_row"),
         "lines_skipped": F.col("skipped"),
         "self_loops": loop,
-        "empty_cells": F.col("is_row") & F.col("feedback").isNull(),
     }
+    tallies |= {f"empty_{k}": F.col("is_row") & F.col(name).isNull() for k, name in enumerate(columns)}
     keys = {name: F.when(used, F.col(name)) for name in ("producer", "consumer", "producer_arm")} | {"within": within}
-    figures = [Figure.summed("feedback", F.coalesce(F.sum("feedback"), F.lit(0.0)))]
+    figures = [Figure.summed(name, F.coalesce(F.sum(name), F.lit(0.0))) for name in columns]
     figures += [Figure.summed(name, F.count_if(condition)) for name, condition in tallies.items()]
     totals = Totals.of(rows, keys, figures, cuts if period.is_dated else [], cache)
     summed = cache.keep(totals.through(None))
     counts = summed.agg(*(F.coalesce(F.sum(name), F.lit(0)).alias(name) for name in tallies)).collect()[0].asDict()
     if counts.pop("faults"):
         raise InputError(*table.diagnose(table.frame, checks, list(ends)))
-    return Feedback(_pairs(summed), totals, period, **counts)
+    empty = [counts.pop(f"empty_{k}") for k in range(len(columns))]
+    empty_cells = {name: count for name, count in zip(kinds, empty, strict=False) if count}
+    return Feedback(_pairs(summed), totals, period, empty_cells=empty_cells, **counts)
 
 
 def _pairs(summed: DataFrame) -> DataFrame:
-    columns = ("producer", "consumer", "producer_arm", "within", "feedback", F.col("rows_read").alias("rows"))
+    kinds = [name for name in summed.columns if name.startswith("feedback")]
+    columns = ("producer", "consumer", "producer_arm", "within", *kinds, F.col("rows_read").alias("rows"))
     return summed.where(F.col("producer").isNotNull()).select(*columns)

@@ -65,9 +65,7 @@ def _summed_booleans(inputs: Inputs, census: Census) -> list[Notice]:
 
 
 def _empty_cells(inputs: Inputs, census: Census) -> list[Notice]:
-    empty = dict(census.empty_cells)
-    if inputs.feedback and inputs.feedback.empty_cells:
-        empty["feedback"] = inputs.feedback.empty_cells
+    empty = census.empty_cells | (inputs.feedback.empty_cells if inputs.feedback else {})
     if not empty:
         return []
     listed = ", ".join(f'{counted(count, "empty cell")} in "{name}"' for name, count in empty.items())
@@ -75,11 +73,11 @@ def _empty_cells(inputs: Inputs, census: Census) -> list[Notice]:
     return [Notice("empty_cells", message)]
 
 
-def input_counts(inputs: Inputs, census: Census) -> InputCounts:
+def input_counts(inputs: Inputs, census: Census, newcomers_rows: int) -> InputCounts:
     counts = InputCounts(
         rows_read=census.rows_read,
         lines_skipped=census.lines_skipped,
-        rows_outside_arms=census.rows_outside_arms,
+        rows_outside_arms=census.rows_outside_arms - newcomers_rows,
         rows_merged=census.rows_merged,
         members_without_row=int((census.members - census.with_rows)[census.with_rows.any(axis=1)].sum()),
     )
@@ -97,5 +95,5 @@ def input_counts(inputs: Inputs, census: Census) -> InputCounts:
         feedback_rows_read=inputs.feedback.rows_read,
         feedback_lines_skipped=inputs.feedback.lines_skipped,
         feedback_self_loops=inputs.feedback.self_loops,
-        feedback_empty_cells=inputs.feedback.empty_cells,
+        feedback_empty_cells=sum(inputs.feedback.empty_cells.values()),
     )

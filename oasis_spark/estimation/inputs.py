@@ -7,15 +7,17 @@ from pyspark.sql import DataFrame, SparkSession
 from pyspark.sql import functions as F
 
 from oasis_spark.cells import NO_ARM
+from oasis_spark.config import Config
 from oasis_spark.design.ids import side_of
 from oasis_spark.errors import InputError, Notice, suggestion
 from oasis_spark.estimation.experiment import Experiment
 from oasis_spark.estimation.feedback import Feedback, read_feedback
+from oasis_spark.estimation.moderators import Moderators, choose_moderators, with_tilts
 from oasis_spark.estimation.period import check_runs, last_day_of, timeline_days
 from oasis_spark.estimation.population import Population, read_population
 from oasis_spark.estimation.responses import Responses, read_responses
 from oasis_spark.estimation.totals import Totals
-from oasis_spark.estimation.traits import PRODUCER_SIZE, Traits, read_traits, segment_names
+from oasis_spark.estimation.traits import PRODUCER_SIZE, Traits, moderator_names, read_traits, segment_names
 from oasis_spark.estimation.verdicts import decision_rules
 from oasis_spark.inference.decision import Rules
 from oasis_spark.runtime.cache import Cache
@@ -30,6 +32,7 @@ class Inputs:
     responses: Responses
     feedback: Feedback | None
     traits: Traits | None
+    moderators: Moderators
     by_member: Totals  # of the responses
     rules: Rules | None
     warnings: list[Notice]
@@ -45,11 +48,14 @@ class Inputs:
         return replace(self, experiment=self.experiment.through(day), feedback=feedback, day=day)
 
     def people(self, cache: Cache) -> DataFrame:
-        """The population, with its traits."""
+        """The population, with its traits, tilts and moderators."""
         people = self.population.members.withColumn("side", side_of(self.experiment.config, F.col("member")))
+        people = with_tilts(people, self.experiment)
         if self.traits:
-            return cache.keep(people.join(self.traits.frame, "member", "left"))
-        return people.withColumn("has_traits", F.lit(None).cast("boolean"))
+            people = people.join(self.traits.frame, "member", "left")
+        else:
+            people = people.withColumn("has_traits", F.lit(None).cast("boolean"))
+        return cache.keep(self.moderators.add_to(people))
 
 
 def _cuts(experiment: Experiment, responses: Responses, rules: Rules | None) -> list[dt.date]:
@@ -62,12 +68,13 @@ def _cuts(experiment: Experiment, responses: Responses, rules: Rules | None) -> 
     return sorted({day for day in (*days, look) if day and day != last_day})
 
 
-def _require_traits_for_segments(experiment: Experiment) -> None:
-    if names := [name for name in segment_names(experiment.config) if fold(name) != PRODUCER_SIZE]:
-        raise InputError(
-            f'estimate.segments has "{names[0]}", and there is no --traits table to find it in.'
-            f"{suggestion(names[0], [PRODUCER_SIZE])} Pass one, or set estimate.segments without it."
-        )
+def _require_no_traits_named(config: Config) -> None:
+    for key, listed in (("segments", segment_names(config)), ("moderators", moderator_names(config))):
+        if names := [name for name in listed if fold(name) != PRODUCER_SIZE]:
+            raise InputError(
+                f'estimate.{key} has "{names[0]}", and there is no --traits table to find it in.'
+                f"{suggestion(names[0], [PRODUCER_SIZE])} Pass one, or set estimate.{key} without it."
+            )
 
 
 def read_inputs(
@@ -85,7 +92,7 @@ def read_inputs(
     # Which columns the responses must have depends on the traits, so a fault in those comes alone.
     known = None if traits is None else read_traits(spark, traits, experiment, cache)
     if traits is None:
-        _require_traits_for_segments(experiment)
+        _require_no_traits_named(experiment.config)
     try:
         answered = read_responses(spark, responses, experiment, known.covariates if known else [])
         experiment, warnings = check_runs(experiment, answered.period)
@@ -108,4 +115,5 @@ def read_inputs(
     # Where the hash shows that a member is in no arm, its rows fold into one before the shuffle.
     member, arm = F.col("member"), experiment.arm_of(F.col("member"))
     by_member = answered.by_member(member if arm is None else F.when(arm != NO_ARM, member), cuts, cache)
-    return Inputs(experiment, population, answered, delivered, known, by_member, rules, warnings)
+    moderators = choose_moderators(known, population.members, experiment)
+    return Inputs(experiment, population, answered, delivered, known, moderators, by_member, rules, warnings)

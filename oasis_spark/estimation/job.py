@@ -7,6 +7,7 @@ from pyspark.sql import SparkSession
 from pyspark.sql import functions as F
 
 from oasis_spark import progress
+from oasis_spark.config import Config
 from oasis_spark.design.ids import on_side
 from oasis_spark.estimation.analysis import analyse, model_feedback
 from oasis_spark.estimation.checks import diagnose
@@ -14,21 +15,24 @@ from oasis_spark.estimation.experiment import Experiment
 from oasis_spark.estimation.findings import Findings
 from oasis_spark.estimation.inputs import Inputs, read_inputs
 from oasis_spark.estimation.levels import choose_segments, pilot_warnings
-from oasis_spark.estimation.segments import read_out_segments, segment_warnings
+from oasis_spark.estimation.newcomers import feedback_to_newcomers, require_a_hash
+from oasis_spark.estimation.segments import newcomer_levels, read_out_segments, segment_warnings
 from oasis_spark.estimation.serving import compare_with_design
 from oasis_spark.estimation.timeline import earlier_readouts, timeline_rows
-from oasis_spark.estimation.verdicts import caveats, faults
-from oasis_spark.inference.decision import Evidence, Rules, decide
+from oasis_spark.estimation.verdicts import caveats, faults, partial_view
+from oasis_spark.inference.decision import Evidence, PartialView, Rules, decide
 from oasis_spark.inference.estimators import ESTIMATORS
 from oasis_spark.inference.readout import Readout
-from oasis_spark.inference.segments import SegmentSummary, Whole
+from oasis_spark.inference.segments import Whole, compare_levels
 from oasis_spark.limits import FEW_NEW_EDGES
 from oasis_spark.runtime.batch_limit import bounded_batches
 from oasis_spark.runtime.cache import Cache
 from oasis_spark.tables.reader import Source
 
 
-def _evidence(inputs: Inputs, rules: Rules, latest: Readout, earlier: dict[dt.date, Readout]) -> Evidence:
+def _evidence(
+    inputs: Inputs, rules: Rules, latest: Readout, earlier: dict[dt.date, Readout], partial: PartialView
+) -> Evidence:
     look = rules.latest_look(inputs.last_day)
     return Evidence(
         arms=inputs.experiment.config.arm_names,
@@ -36,12 +40,19 @@ def _evidence(inputs: Inputs, rules: Rules, latest: Readout, earlier: dict[dt.da
         last_day=inputs.last_day,
         newest=latest.headline_means,
         through_look=earlier[look].headline_means if look in earlier else None,
+        partial=partial,
     )
+
+
+def _asks_for_observed(config: Config) -> bool:
+    """A design's edges say nothing of newcomers, nor of how kinds of feedback differ."""
+    return bool(config.estimate.newcomers) or len(config.feedback.kinds) > 1
 
 
 def estimate(
     spark: SparkSession, experiment: Experiment, responses: Source, feedback: Source | None, traits: Source | None
 ) -> Findings:
+    require_a_hash(experiment)
     with Cache() as cache, bounded_batches(spark), ExitStack() as limits:
         progress.stage("Reading the responses and the feedback")
         inputs = read_inputs(spark, experiment, responses, feedback, traits, cache)
@@ -58,27 +69,33 @@ def estimate(
         if inputs.feedback:
             producers = on_side(experiment.config, inputs.population.members, "producer")
             delivery = compare_with_design(inputs.feedback.positive, producers, experiment)
-        observe = delivery is not None and (experiment.pilot or delivery.new_share > FEW_NEW_EDGES)
+        observe = delivery is not None and (
+            experiment.pilot or delivery.new_share > FEW_NEW_EDGES or _asks_for_observed(experiment.config)
+        )
         model = model_feedback(inputs, people, observe, len(segments), cache)
         progress.stage("Estimating")
         latest = analyse(inputs, people, model, cache)
 
-        by_level = None
-        summaries: list[SegmentSummary] = []
+        reduced, levels = latest.reduced, newcomer_levels(latest)
+        whole = Whole(reduced.encoder, latest.plan, reduced.sums.buckets, model.consumers, dict(ESTIMATORS))
         if segments:
             progress.stage("Reading out the segments")
-            reduced, members = latest.reduced, int(latest.census.members.sum())
-            whole = Whole(reduced.encoder, latest.plan, reduced.sums.buckets, model.consumers, dict(ESTIMATORS))
-            by_level, summaries = read_out_segments(latest.rows, members, segments, whole)
+            levels = read_out_segments(latest.rows, int(latest.census.members.sum()), segments, whole) | levels
+        by_level, summaries = compare_levels(levels, whole) if levels else (None, [])
+        left_out = None
+        if inputs.feedback and not experiment.config.estimate.newcomers:
+            left_out = feedback_to_newcomers(inputs.feedback, inputs.population.members, experiment)
         earlier, warnings = earlier_readouts(inputs, people, model)
 
     warnings += pilot_warnings(inputs) + segment_warnings(summaries, experiment.clustered)
-    diagnostics = diagnose(inputs, latest, model, delivery, summaries, warnings)
+    diagnostics = diagnose(inputs, latest, model, delivery, left_out, summaries, warnings)
     decision = None
     if rules := inputs.rules:
         last_row = inputs.responses.period.latest
         by_arm = {arm: caveats(arm, diagnostics, by_level, rules, last_row) for arm in latest.plan.arms[1:]}
-        evidence = _evidence(inputs, rules, latest.readout, earlier)
+        evidence = _evidence(
+            inputs, rules, latest.readout, earlier, partial_view(diagnostics, latest.plan, latest.readout)
+        )
         decision = decide(evidence, rules, faults(diagnostics, latest.census), by_arm)
     timeline = timeline_rows(inputs, earlier, latest.readout)
     return Findings(latest.readout.effects, diagnostics, by_level, timeline, decision)

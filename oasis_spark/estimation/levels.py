@@ -17,8 +17,8 @@ from oasis_spark.estimation.experiment import Experiment
 from oasis_spark.estimation.inputs import Inputs
 from oasis_spark.estimation.traits import Kind, segment_names
 from oasis_spark.inference import bands
+from oasis_spark.inference.consumers import EVERYONE
 from oasis_spark.inference.encoder import SAMPLE_MEMBERS
-from oasis_spark.inference.marginals import EVERYONE
 from oasis_spark.inference.members import PRODUCER_SIDE
 from oasis_spark.inference.segments import NONE, OTHER
 from oasis_spark.runtime.driver import collect

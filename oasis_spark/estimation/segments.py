@@ -8,9 +8,12 @@ from pyspark.sql import functions as F
 
 from oasis_spark.errors import Notice, some
 from oasis_spark.estimation import tasks
+from oasis_spark.estimation.analysis import Analysis
 from oasis_spark.estimation.levels import Segment
 from oasis_spark.inference.bands import least_units
-from oasis_spark.inference.segments import SegmentEffect, SegmentSummary, Whole, compare_levels
+from oasis_spark.inference.newcomers import NEW, OTHERS, SEGMENT
+from oasis_spark.inference.segments import LevelReadout, SegmentSummary, Whole, level_readout
+from oasis_spark.inference.sums import member_counts
 
 _LEVELS_IN_A_TASK = 8  # of small ones, since a task costs more than they do
 _TASK_MEMBERS = 100_000
@@ -18,7 +21,7 @@ _TASK_MEMBERS = 100_000
 
 def read_out_segments(
     rows: DataFrame, members: int, segments: list[Segment], whole: Whole
-) -> tuple[list[SegmentEffect], list[SegmentSummary]]:
+) -> dict[str, dict[str, LevelReadout]]:
     """`rows` are those of `aggregate.member_rows`. A level's sums are as large as the whole's, and stay in its task."""
     levels = sum(len(segment.levels) for segment in segments)
     parts = min(levels, 1 + max(levels // _LEVELS_IN_A_TASK, members * len(segments) // _TASK_MEMBERS))
@@ -30,15 +33,23 @@ def read_out_segments(
         .mapInArrow(partial(tasks.read_out_levels, whole=whole), "level int, readout binary")
     )
     readouts = {level: pickle.loads(readout) for level, readout in found.collect()}
-    by_name = {
+    return {
         segment.name: {name: readouts[k] for k, name in enumerate(segment.levels, segment.first) if k in readouts}
         for segment in segments
     }
-    return compare_levels(by_name, whole)
+
+
+def newcomer_levels(analysis: Analysis) -> dict[str, dict[str, LevelReadout]]:
+    """The newcomers and the others, as the two levels of one more segment. It is absent unless both are counted."""
+    if not (analysis.counted and analysis.counted.newcomers):
+        return {}
+    counts = {NEW: analysis.counted.newcomers.counts, OTHERS: member_counts(analysis.reduced.sums.cross)}
+    parts = analysis.readout.parts
+    return {SEGMENT: {name: level_readout(parts[name], counts[name].sum(axis=1), analysis.plan) for name in counts}}
 
 
 def segment_warnings(summaries: list[SegmentSummary], clustered: bool) -> list[Notice]:
-    warnings = []
+    warnings, summaries = [], [each for each in summaries if each.segment != SEGMENT]
     if whole := [f'"{each.segment}"' for each in summaries if sum(level.read_out for level in each.levels) < 2]:
         message = (
             f"Nothing can be compared within {some(whole)}: fewer than two levels have {least_units(clustered)}"

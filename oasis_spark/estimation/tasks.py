@@ -14,11 +14,14 @@ import pyarrow.compute as pc
 from threadpoolctl import threadpool_limits
 
 from oasis_spark.arrays import Floats
+from oasis_spark.inference.consumers import Crossings
 from oasis_spark.inference.doses import DOSES, Doses, edge_doses
 from oasis_spark.inference.encoder import Encoder
 from oasis_spark.inference.feedback import Curve, EdgeRows
-from oasis_spark.inference.marginals import FEEDBACK_TERMS, Crossings, FeedbackPairs, Received, Weighting
+from oasis_spark.inference.marginals import FEEDBACK_TERMS, FeedbackPairs, Received, Weighting
 from oasis_spark.inference.members import Members
+from oasis_spark.inference.moderators import Moderation
+from oasis_spark.inference.newcomers import NewcomerEncoder, NewcomerRows
 from oasis_spark.inference.segments import Whole, read_out_level
 from oasis_spark.inference.sums import Sums
 from oasis_spark.runtime.batches import (
@@ -50,13 +53,22 @@ def _received_widths(arms: int) -> dict[str, int]:
     return {field.name: by_arm.get(field.name, 1) for field in fields(Received)}
 
 
-def received_columns(arms: int) -> list[str]:
-    return [f"received_{name}_{k}" for name, width in _received_widths(arms).items() for k in range(width)]
+def received_columns(arms: int, kinds: int) -> list[str]:
+    widths = _received_widths(arms).items()
+    return [f"received_{kind}_{name}_{k}" for kind in range(kinds) for name, width in widths for k in range(width)]
 
 
-def _received(rows: Rows) -> Received:
-    parts = [matrix(rows, f"received_{field.name}") for field in fields(Received)]
-    return Received(*(part[0] if len(part) == 1 else part.T for part in parts))
+def _received(rows: Rows) -> tuple[Received, ...]:
+    found: list[Received] = []
+    while f"received_{len(found)}_total_0" in rows.schema.names:
+        parts = [matrix(rows, f"received_{len(found)}_{field.name}") for field in fields(Received)]
+        found.append(Received(*(part[0] if len(part) == 1 else part.T for part in parts)))
+    return tuple(found)
+
+
+def pair_cost(weighting: Weighting, moderation: Moderation) -> int:
+    """The memory that weighing a pair takes, as a multiple of that with two arms and one kind of feedback."""
+    return 1 + weighting.arms * len(weighting.units) * (FEEDBACK_TERMS + moderation.width) // 16
 
 
 def edge_rows(rows: Rows) -> EdgeRows:
@@ -64,11 +76,18 @@ def edge_rows(rows: Rows) -> EdgeRows:
 
 
 def members(rows: Rows) -> Members:
-    arrays: dict[str, Any] = {name: matrix(rows, name).T for name in ("traits", "covariates", "values")}
+    arrays: dict[str, Any] = {
+        name: matrix(rows, name).T for name in ("traits", "covariates", "values", "tilts", "moderators")
+    }
     arrays["doses"] = Doses(**{name: np.asarray(rows[dose_column(name)]) for name in DOSES})
-    arrays["received"] = _received(rows) if "received_total_0" in rows.schema.names else None
+    arrays["received"] = _received(rows)
     arrays |= {field.name: np.asarray(rows[field.name]) for field in fields(Members) if field.name not in arrays}
     return Members(**arrays)
+
+
+def newcomer_rows(rows: Rows) -> NewcomerRows:
+    bucket, side, cell = (np.asarray(rows[name]) for name in ("bucket", "side", "cell"))
+    return NewcomerRows(bucket, side, cell, matrix(rows, "values").T, matrix(rows, "moderators").T, _received(rows))
 
 
 def _edge_doses(batch: pa.RecordBatch, curves: list[Curve | None] | None, shares: Floats) -> dict[str, Floats]:
@@ -116,23 +135,25 @@ def sum_exposures(
             yield from for_spark(_by_producer(rows), schema)
 
 
-def weigh_feedback(batches: Iterable[pa.RecordBatch], weighting: Weighting) -> Iterator[pa.RecordBatch]:
+def weigh_feedback(
+    batches: Iterable[pa.RecordBatch], weighting: Weighting, moderation: Moderation
+) -> Iterator[pa.RecordBatch]:
     """From pairs sorted by producer, a row for each producer. A last row, with no member, has the consumers' sums."""
-    names, total = received_columns(weighting.audience.unboosted.shape[1]), None
+    names, total = received_columns(weighting.arms, len(weighting.units)), None
     schema = pa.schema(
         [("member", pa.string()), *((name, pa.float64()) for name in names), ("consumer_sums", pa.binary())]
     )
     with threadpool_limits(1):
-        for rows in whole_groups(batches, "member", _PAIRS_AT_ONCE):
+        for rows in whole_groups(batches, "member", _PAIRS_AT_ONCE // pair_cost(weighting, moderation)):
             producer, ids = numbered(rows["member"])
-            others = (np.asarray(rows[field.name]) for field in fields(FeedbackPairs)[1:])
-            pairs, count = FeedbackPairs(producer, *others), len(ids)
-            received, crossings = (
-                weighting.received(pairs, count),
-                weighting.crossings(pairs, count, matrix(rows, "level").astype(int)),
-            )
+            others = (np.asarray(rows[field.name]) for field in fields(FeedbackPairs)[2:])
+            pairs, count = FeedbackPairs(producer, matrix(rows, "feedback").T, *others), len(ids)
+            own = rows.take(np.flatnonzero(run_starts(producer)))
+            g = moderation(np.asarray(own["degree"]), matrix(own, "tilts").T, matrix(own, "moderators").T)
+            crossings = Crossings.of(pairs, weighting, g, matrix(rows, "level").astype(int))
             total = Crossings.merge([total, crossings]) if total else crossings
-            figures = np.column_stack([getattr(received, field.name) for field in fields(received)]).T
+            received = weighting.received(pairs, count)
+            figures = np.column_stack([getattr(kind, field.name) for kind in received for field in fields(kind)]).T
             yield from for_spark(pa.table([ids, *figures, pa.nulls(count, pa.binary())], schema.names), schema)
     if total:
         yield pa.RecordBatch.from_pylist([{"consumer_sums": pickle.dumps(total.by_level())}], schema)
@@ -147,6 +168,14 @@ def reduce_members(batches: Iterable[pa.RecordBatch], encoder: Encoder) -> Itera
             total = Sums.merge([total, sums]) if total else sums
     if total:
         yield pa.record_batch([pa.array([pickle.dumps(total)], pa.binary())], ["sums"])
+
+
+def total_newcomers(batches: Iterable[pa.RecordBatch], encoder: NewcomerEncoder) -> Iterator[pa.RecordBatch]:
+    """One row for the whole partition, holding its buckets and their totals."""
+    totals = sum(encoder.totals(newcomer_rows(chunk)) for chunk in gathered(batches, _MEMBERS_AT_ONCE))
+    if isinstance(totals, np.ndarray):
+        buckets = np.flatnonzero(totals.any(axis=(1, 2, 3)))
+        yield pa.record_batch([pa.array([pickle.dumps((buckets, totals[buckets]))], pa.binary())], ["totals"])
 
 
 def _sums_by_level(batches: Iterable[pa.RecordBatch], encoder: Encoder) -> Iterator[tuple[int, Sums]]:

@@ -30,9 +30,12 @@ Kind = Literal["text", "number", "date"]
 @dataclass(frozen=True)
 class Traits:
     label: str
-    frame: DataFrame  # member, has_traits, trait_0, trait_1, …, and each segment's text_k and number_k
+    frame: (
+        DataFrame  # member, has_traits, trait_0, trait_1, …, each segment's text_k and number_k, and given_moderator_k
+    )
     covariates: list[str]  # those of the settings that it has
     segments: dict[str, Kind]  # likewise
+    moderators: dict[str, Kind]
     size: int
     warnings: list[Notice]
 
@@ -48,7 +51,7 @@ class _SegmentValue:
 def _segment_value(table: InputTable, name: str, is_date: bool, date_order: str | None) -> _SegmentValue:
     raw, kind = table.typed(name)
     if isinstance(kind, T.ArrayType | T.MapType | T.StructType):
-        raise table.wrong_type(name, "one value for each member, to be a segment")
+        raise table.wrong_type(name, "one value for each member, to be a segment or a moderator")
     text = F.trim(raw.cast("string"))
     text = F.when(~text.isin("", *NULL_MARKERS), text)
 
@@ -88,10 +91,10 @@ def _without_codes(table: InputTable, mostly_numbers: list[str]) -> InputTable:
 
 
 def _segment_values(table: InputTable, config: Config) -> tuple[dict[str, _SegmentValue], list[Notice]]:
-    """Of the segments that the table has, by their names in the settings. Also the table's warnings."""
-    wanted = segment_names(config)
-    table.require({name: "Correct estimate.segments." for name in wanted if fold(name) != PRODUCER_SIZE})
-    found = {name: own for name in wanted if (own := table.find(name))}
+    """Of the segments and the moderators that the table has, by their names in the settings. Also its warnings."""
+    keys = dict.fromkeys(moderator_names(config), "moderators") | dict.fromkeys(segment_names(config), "segments")
+    table.require({name: f"Correct estimate.{key}." for name, key in keys.items() if fold(name) != PRODUCER_SIZE})
+    found = {name: own for name in keys if (own := table.find(name))}
     table, dates = examined(table, [name for name in table.names if name not in found.values()])
     table = _without_codes(table, [own for own in found.values() if own in table.numbers])
     date_order = config.traits.date_order if config.traits else None
@@ -101,6 +104,10 @@ def _segment_values(table: InputTable, config: Config) -> tuple[dict[str, _Segme
 
 def segment_names(config: Config) -> list[str]:
     return list({fold(name): name for name in config.estimate.segments or []}.values())
+
+
+def moderator_names(config: Config) -> list[str]:
+    return list({fold(name): name for name in config.estimate.moderators or []}.values())
 
 
 def read_traits(spark: SparkSession, source: Source, experiment: Experiment, cache: Cache) -> Traits:
@@ -114,11 +121,16 @@ def read_traits(spark: SparkSession, source: Source, experiment: Experiment, cac
         )
     numbers, number_checks = finite_numbers(table, covariates)
     columns = {"has_traits": F.lit(True)} | {f"trait_{k}": number for k, number in enumerate(numbers)}
-    segments, warnings = _segment_values(table, config)
+    values, warnings = _segment_values(table, config)
+    segments, moderators = (
+        {name: values[name] for name in names if name in values}
+        for names in (segment_names(config), moderator_names(config))
+    )
     for k, each in enumerate(segments.values()):
         columns |= {f"text_{k}": each.text, f"number_{k}": each.number}
-        checks += each.checks
-    checks = table.checks(checks + number_checks)
+    for k, each in enumerate(moderators.values()):
+        columns[f"given_moderator_{k}"] = each.text if each.kind == "text" else each.number
+    checks = table.checks(checks + [check for each in values.values() for check in each.checks] + number_checks)
 
     row = F.when(table.is_row, F.struct(*(column.alias(name) for name, column in columns.items())))
     fault = any_of([check.failed for check in checks])
@@ -140,7 +152,7 @@ def read_traits(spark: SparkSession, source: Source, experiment: Experiment, cac
             f" {example})."
             " Keep one row for each member."
         )
-    if not covariates and not segments:
+    if not covariates and not values:
         message = (
             f"{table.label}: none of its columns is used. Name those that should remove noise in estimate.covariates,"
             " and those to split the effects by in estimate.segments."
@@ -149,4 +161,7 @@ def read_traits(spark: SparkSession, source: Source, experiment: Experiment, cac
     frame = merged.where(F.col("member").isNotNull()).select("member", "least.*")
     if (arm := experiment.arm_of(F.col("member"))) is not None:
         frame = frame.where(arm != NO_ARM)
-    return Traits(table.label, frame, covariates, {name: each.kind for name, each in segments.items()}, size, warnings)
+    segment_kinds, moderator_kinds = (
+        {name: each.kind for name, each in part.items()} for part in (segments, moderators)
+    )
+    return Traits(table.label, frame, covariates, segment_kinds, moderator_kinds, size, warnings)

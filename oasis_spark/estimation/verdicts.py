@@ -8,8 +8,11 @@ from oasis_spark.estimation.diagnostics import Diagnostics
 from oasis_spark.estimation.experiment import Experiment
 from oasis_spark.estimation.findings import trusted_headlines
 from oasis_spark.estimation.responses import Responses
-from oasis_spark.inference.decision import Rules
+from oasis_spark.inference.decision import PartialView, Rules
 from oasis_spark.inference.effects import direction
+from oasis_spark.inference.members import PRODUCER_SIDE
+from oasis_spark.inference.plan import AnalysisPlan
+from oasis_spark.inference.readout import Readout
 from oasis_spark.inference.segments import SegmentEffect
 from oasis_spark.tables.sniff import fold
 
@@ -20,6 +23,7 @@ _DOUBTS = (
     *("response_ratio_mismatch", "no_feedback", "no_feedback_curve", "new_edges", "pilot_targets", "weak_instruments"),
     *("population_after_pilot", "rows_outside_period", "run_after_responses", "one_member_decides", "few_clusters"),
     *("ids_barely_shared", "shadow_responses_missing", "shadow_feedback_missing", "timeline_feedback_undated"),
+    *("new_producers", "curve_does_not_fit", "feedback_kinds_disagree", "supply_changes"),
 )
 
 
@@ -64,6 +68,12 @@ def faults(diagnostics: Diagnostics, census: Census) -> list[str]:
     if diagnostics.untrusted:
         found.insert(0, f"No estimator can be trusted here: {'; '.join(diagnostics.untrusted)}.")
     return found
+
+
+def partial_view(diagnostics: Diagnostics, plan: AnalysisPlan, readout: Readout) -> PartialView:
+    arms = diagnostics.new_producers.moved_by if diagnostics.new_producers else []
+    metrics = [metric.name for metric in plan.metrics if PRODUCER_SIDE in plan.sides_of(metric)]
+    return PartialView(arms, metrics, readout.classic_means)
 
 
 def caveats(

@@ -16,7 +16,7 @@ interval is widened as in `pooling`.
 """
 
 import datetime as dt
-from dataclasses import dataclass
+from dataclasses import dataclass, field, replace
 from typing import Literal
 
 from oasis_spark.errors import some
@@ -25,11 +25,16 @@ from oasis_spark.inference.effects import Effect, MetricMeans, compare, lift_int
 from oasis_spark.records import Record
 
 Headlines = dict[str, MetricMeans]  # by metric
+Word = Literal["launch", "reject", "wait", "invalid"]
+_LEFT_OUT = (
+    "This leaves out the producers whom the first run did not know, and the arm clearly changes their feedback. Set"
+    " estimate.newcomers = true to count them."
+)
 
 
 class Verdict(Record):
     arm: str
-    verdict: Literal["launch", "reject", "wait", "invalid"]
+    verdict: Word
     reasons: list[str]
 
 
@@ -63,12 +68,22 @@ class Rules:
 
 
 @dataclass(frozen=True)
+class PartialView:
+    """Some arms move feedback to or from producers who are not analysed, so some metrics show only part of the effect."""
+
+    arms: list[str] = field(default_factory=list)
+    metrics: list[str] = field(default_factory=list)  # those that producers have
+    direct: Headlines = field(default_factory=dict)  # an ordinary A/B test's, which no producer's exposure is part of
+
+
+@dataclass(frozen=True)
 class Evidence:
     arms: list[str]
     first_day: dt.date
     last_day: dt.date | None
     newest: Headlines
     through_look: Headlines | None = None  # cut at the latest look, if that is past and the responses can be cut
+    partial: PartialView = field(default_factory=PartialView)
 
 
 @dataclass(frozen=True)
@@ -118,13 +133,14 @@ class _Look:
         row = compare((metric, "", ""), means, self.arm, confidence, relative_to=means)
         return _Reading(row, -1 if metric in self.rules.lower_is_better else 1, confidence)
 
-    def harms(self) -> list[str]:
-        found = []
+    def harms(self) -> dict[str, str]:
+        """A sentence for each metric that is clearly worse."""
+        found = {}
         for metric in self.rules.named:
             reading, margin = self._read(metric, len(self.rules.named)), self.rules.margins.get(metric, 0.0)
             if reading.is_beyond(margin):
                 beyond = f" by more than its margin of {percent(margin)}" if margin else ""
-                found.append(f'"{metric}" is worse{beyond}: {reading}.')
+                found[metric] = f'"{metric}" is worse{beyond}: {reading}.'
         return found
 
     def case_for_launch(self) -> tuple[bool, list[str]]:
@@ -171,27 +187,45 @@ def _at_look(evidence: Evidence, rules: Rules) -> tuple[Headlines | None, str]:
     return None, f"{day} is no planned look, so it is checked only for harm.{coming}"
 
 
+def _may_reject(look: _Look, harms: dict[str, str], partial: PartialView) -> bool:
+    """Under a partial view. The analysed producers' loss may be the others' gain, but harm from one's own feed stands."""
+    if any(metric not in partial.metrics for metric in harms):
+        return True
+    has_direct = all(metric in partial.direct for metric in look.rules.named)
+    return has_direct and bool(harms.keys() & replace(look, headlines=partial.direct).harms().keys())
+
+
 def _verdict(arm: int, evidence: Evidence, rules: Rules) -> Verdict:
     name, error_rate = evidence.arms[arm], (1 - rules.confidence) / (len(evidence.arms) - 1)
-    headlines, place = _at_look(evidence, rules)
+    is_partial, (headlines, place) = name in evidence.partial.arms, _at_look(evidence, rules)
+
+    def verdict(word: Word, *reasons: str) -> Verdict:
+        return Verdict(arm=name, verdict=word, reasons=[*reasons, _LEFT_OUT] if is_partial else list(reasons))
+
+    def harm(look: _Look, closing: str) -> Verdict | None:
+        if not (harms := look.harms()):
+            return None
+        if is_partial and not _may_reject(look, harms, evidence.partial):
+            return verdict("wait", *harms.values(), "That is harm to the analysed producers alone.", closing)
+        return verdict("reject", *harms.values(), closing)
+
+    between = None
     if headlines is not evidence.newest:
         days = (rules.looks[-1] - evidence.first_day).days + 1
-        if harms := _Look(evidence.newest, arm, rules, error_rate / days).harms():
-            return Verdict(arm=name, verdict="reject", reasons=[*harms, "Harm is checked for between looks too."])
+        between = harm(_Look(evidence.newest, arm, rules, error_rate / days), "Harm is checked for between looks too.")
     if headlines is None:
-        return Verdict(arm=name, verdict="wait", reasons=[place])
+        return between or verdict("wait", place)
 
     look = _Look(headlines, arm, rules, error_rate / max(len(rules.looks), 1))
-    if harms := look.harms():
-        return Verdict(arm=name, verdict="reject", reasons=[*harms, place])
+    if found := [each for each in (between, harm(look, place)) if each]:
+        return min(found, key=lambda each: each.verdict != "reject")
     made, findings = look.case_for_launch()
     if made:
-        return Verdict(arm=name, verdict="launch", reasons=[*findings, *look.unnamed_falls(), place])
-    if rules.looks and rules.latest_look(evidence.last_day) == rules.looks[-1]:
-        return Verdict(
-            arm=name, verdict="reject", reasons=["The last look makes no case for launch.", *findings, place]
-        )
-    return Verdict(arm=name, verdict="wait", reasons=[*findings, place])
+        return verdict("launch", *findings, *look.unnamed_falls(), place)
+    is_last = bool(rules.looks) and rules.latest_look(evidence.last_day) == rules.looks[-1]
+    if is_last and not (is_partial and set(rules.named) & set(evidence.partial.metrics)):
+        return verdict("reject", "The last look makes no case for launch.", *findings, place)
+    return verdict("wait", *findings, place)
 
 
 def decide(evidence: Evidence, rules: Rules, faults: list[str], caveats: dict[str, list[str]]) -> Decision:

@@ -7,12 +7,12 @@ import numpy as np
 
 from oasis_spark.arrays import Flags, Floats, Ints
 from oasis_spark.inference.exposure_grid import ExposureGrid, ExposureRange
-from oasis_spark.inference.members import Members
-from oasis_spark.inference.observed_columns import ObservedColumns
+from oasis_spark.inference.members import PRODUCER_SIDE, Members
+from oasis_spark.inference.moderators import SIZE, Moderation
+from oasis_spark.inference.observed_columns import ObservedColumns, ObservedLayout
 from oasis_spark.inference.spline import TERMS, DoseBasis
 
 SAMPLE_MEMBERS = 100_000  # enough to place knots, grids and caps
-_OBSERVED = ("controls", "instruments", "received", "shifts")
 CONSTANT = 0  # the column that is 1 for everyone, so that its cross products are counts and plain sums
 
 
@@ -53,16 +53,17 @@ class Layout:
     covariates: Ints
     log_traits: Ints
     squared_traits: Ints
+    # From here to the values, only for `dose` on the design's edges. b is B's first term, and g is the moderators.
+    moderators: Ints  # g, but for size, which is among the traits
     usual: Ints  # B(usual)
     target: Ints  # B(target)
     shock: Ints  # B′(usual) · (unsteered − usual)
     miss: Ints  # B(served) − B(target)
     jitter: Ints  # B′(target) · jitter · target. None unless the design had jitter
-    # In place of those five, where `dose` works from observed feedback. See `ObservedColumns`:
-    controls: Ints
-    instruments: Ints
-    received: Ints
-    shifts: Ints
+    moderated_gap: Ints  # g · (b(target) − b(usual))
+    moderated_shock: Ints  # g · the first of `shock`
+    moderated_miss: Ints  # likewise
+    moderated_jitter: Ints
     values: Ints  # the responses
 
     @classmethod
@@ -74,7 +75,7 @@ class Layout:
     @property
     def traits(self) -> Ints:
         """All that describes a member before the experiment."""
-        return np.r_[self.covariates, self.log_traits, self.squared_traits]
+        return np.r_[self.covariates, self.log_traits, self.squared_traits, self.moderators]
 
     @property
     def regressors(self) -> int:
@@ -84,6 +85,15 @@ class Layout:
     @property
     def width(self) -> int:
         return self.regressors + len(self.values)
+
+
+def own_arms_moderators(members: Members, moderation: Moderation) -> Floats:
+    """Size, one tilt and the user's, for where each arm is fitted by itself. The control's tilt is the treatments' mean."""
+    g = moderation(members.degree, members.tilts, members.moderators)
+    tilts = g[:, moderation.tilt_columns]
+    own = np.c_[tilts.sum(axis=1) / max(tilts.shape[1], 1), tilts]
+    tilt = own[np.arange(len(g)), np.minimum(members.arm, tilts.shape[1])]
+    return np.column_stack([g[:, SIZE], tilt, g[:, moderation.given_columns]])
 
 
 @dataclass(frozen=True)
@@ -97,7 +107,9 @@ class Encoder:
     values: Scale
     bases: list[DoseBasis]  # for each arm
     grids: list[ExposureGrid]  # for each arm
+    moderation: Moderation
     observed: ObservedColumns | None
+    _observed_layout: ObservedLayout | None
 
     @classmethod
     def fit(
@@ -106,7 +118,7 @@ class Encoder:
         ranges: list[ExposureRange],
         has_values: Flags,
         winsorize: float | None,
-        feedback_unit: float = 1.0,
+        observed: ObservedColumns | None = None,
     ) -> Self:
         """`has_values[side, column]` says where a column has values, and so which members set its scale and caps."""
         scales = []
@@ -116,12 +128,17 @@ class Encoder:
         arms = range(len(ranges))
         traits = sample.traits.shape[1]
         sizes = {"covariates": sample.covariates.shape[1], "log_traits": traits, "squared_traits": traits}
-        observed = None if sample.received is None else ObservedColumns.fit(sample, feedback_unit, len(ranges))
         if observed:
-            sizes |= {name: getattr(observed, name)(sample[:0]).shape[1] for name in _OBSERVED}
+            moderation, observed_layout = observed.moderation, observed.layout(sample, sum(sizes.values()))
         else:
+            producers, observed_layout = sample[sample.side == PRODUCER_SIDE], None
+            moderation = Moderation.fit(producers.degree, producers.tilts, producers.moderators)
+            width = own_arms_moderators(sample[:0], moderation).shape[1]
             sizes |= dict.fromkeys(("usual", "target", "shock", "miss"), TERMS)
-            sizes["jitter"] = TERMS if sample.jitter.any() else 0
+            sizes |= dict.fromkeys(("moderated_gap", "moderated_shock", "moderated_miss"), width)
+            sizes["moderators"] = width - 1
+            if sample.jitter.any():
+                sizes |= {"jitter": TERMS, "moderated_jitter": width}
         return cls(
             sides=len(has_values),
             layout=Layout.of(**sizes, values=sample.values.shape[1]),
@@ -130,12 +147,19 @@ class Encoder:
             values=Scale.side_by_side(scales),
             bases=[DoseBasis.over(sample.doses.usual[sample.arm == arm]) for arm in arms],
             grids=[ExposureGrid.over(sample.exposure[sample.measured_producers(arm)], ranges[arm]) for arm in arms],
+            moderation=moderation,
             observed=observed,
+            _observed_layout=observed_layout,
         )
 
     @property
     def arms(self) -> int:
         return len(self.bases)
+
+    @property
+    def observed_layout(self) -> ObservedLayout:
+        assert self._observed_layout is not None, "dose does not work from observed feedback"
+        return self._observed_layout
 
     def columns(self, members: Members) -> Floats:
         """Shape (members, layout.width)."""
@@ -147,8 +171,6 @@ class Encoder:
         columns[:, layout.squared_traits] = traits**2
         columns[:, layout.values] = self.values(members.values)
         if self.observed:
-            for name in _OBSERVED:
-                columns[:, getattr(layout, name)] = getattr(self.observed, name)(members)
             return columns
         for arm, basis in enumerate(self.bases):
             chosen = np.flatnonzero(members.arm == arm)
@@ -160,6 +182,13 @@ class Encoder:
             columns[rows, layout.miss] = basis(doses.served) - at_target
             if len(layout.jitter):
                 columns[rows, layout.jitter] = basis.change(doses.target, members.jitter[chosen] * doses.target)
+        g = own_arms_moderators(members, self.moderation)
+        columns[:, layout.moderators] = g[:, SIZE + 1 :]
+        columns[:, layout.moderated_gap] = g * (columns[:, layout.target[:1]] - columns[:, layout.usual[:1]])
+        columns[:, layout.moderated_shock] = g * columns[:, layout.shock[:1]]
+        columns[:, layout.moderated_miss] = g * columns[:, layout.miss[:1]]
+        if len(layout.jitter):
+            columns[:, layout.moderated_jitter] = g * columns[:, layout.jitter[:1]]
         return columns
 
     def miss_sensitivities(self, members: Members) -> Floats:

@@ -7,6 +7,9 @@ Producer i got z_ij from consumer j, and Z_i in all. For a basis H of totals, j'
 The consumers who were served arm r with no boosts are a random share s_r of everyone. With w_jr = 1 / s_r − 1 for
 them and −1 for all others, Σ_j w_jr·Δ_ij is an unbiased reading of the first-order change in E[H(Z_i)] if everyone had
 arm r. It needs no score and no model of feedback, so it holds on pairs that no design knew.
+
+A large boost is hard to undo to first order. So where most consumers are unboosted, the pool's feedback is set aside,
+and Z above is what the others gave. The reading then moves with the boosts only if the producer's behaviour does.
 """
 
 from collections.abc import Sequence
@@ -20,7 +23,7 @@ from oasis_spark.cells import POOL, SHADOW, arm_served
 
 FEEDBACK_TERMS = 4
 LOG_TERM = 0
-EVERYONE = 0  # as a level. Those of the segments are numbered from 1
+_MOSTLY_UNBOOSTED = 0.6  # of consumers. With fewer, the reading would reach too far beyond what they gave
 
 
 def feedback_unit(log_sum: float, count: float) -> float:
@@ -71,22 +74,27 @@ class Audience:
 
 @dataclass(frozen=True)
 class FeedbackPairs:
-    """Every pair that has positive feedback, for some whole producers."""
+    """Every pair that has positive feedback of some kind, for some whole producers."""
 
     producer: Ints  # numbered from 0
-    feedback: Floats
+    feedback: Floats  # (pairs, kinds)
     producer_arm: Ints
     producer_bucket: Ints
     consumer_cell: Ints
     consumer_bucket: Ints
     fixed: Flags  # the consumer's arm was not drawn apart from the producer's, so its weights are 0
 
+    def __getitem__(self, index: Any) -> "FeedbackPairs":
+        return FeedbackPairs(*(getattr(self, field.name)[index] for field in fields(self)))
+
 
 @dataclass(frozen=True)
 class Received:
-    """A row for each producer."""
+    """One kind of feedback, with a row for each producer. All but the first two are over the pairs that are read."""
 
-    total: Floats  # Z
+    total: Floats  # from every consumer
+    all_givers: Floats
+    read: Floats  # Z: the same, unless the pool's is set aside
     givers: Floats  # how many consumers gave any
     marginal: Floats  # Σ_j Δ_ij, for the first term of H
     first_order: Floats  # (n, arms × FEEDBACK_TERMS): Σ_j w_jr·Δ_ij
@@ -98,109 +106,67 @@ class Received:
 
 
 @dataclass(frozen=True)
-class ConsumerSums:
-    """For the error from which consumers fell in each arm. The last axis is arms × FEEDBACK_TERMS."""
-
-    by_bucket: Floats  # (BUCKETS, ·): Σ w·Δ over each bucket's consumers
-    at_launch: Floats  # (·,): Σ (w + 1)·Δ, which an error in s_r scales
-    squares: Floats  # (·, ·): Σ c·cᵀ over the `Crossings`
-
-    @classmethod
-    def zeros(cls, arms: int) -> Self:
-        terms = arms * FEEDBACK_TERMS
-        return cls(np.zeros((BUCKETS, terms)), np.zeros(terms), np.zeros((terms, terms)))
-
-    def __add__(self, other: "ConsumerSums") -> "ConsumerSums":
-        """The two must come from different buckets of producers."""
-        return ConsumerSums(*(getattr(self, field.name) + getattr(other, field.name) for field in fields(self)))
-
-
-@dataclass(frozen=True)
-class Crossings:
-    """Σ w·Δ from each bucket of consumers to each bucket of each level's producers. These add up over any producers."""
-
-    keys: Ints  # (level × BUCKETS + the producers' bucket) × BUCKETS + the consumers' bucket, in order
-    terms: Floats  # (keys, arms × FEEDBACK_TERMS)
-    at_launch: Floats  # the same for Σ (w + 1)·Δ
-
-    @classmethod
-    def of(cls, keys: Ints, terms: Floats, at_launch: Floats) -> Self:
-        distinct, index = np.unique(keys, return_inverse=True)
-        return cls(distinct, _sums(index, terms, len(distinct)), _sums(index, at_launch, len(distinct)))
-
-    @classmethod
-    def merge(cls, pieces: Sequence[Self]) -> Self:
-        return cls.of(*(np.concatenate([getattr(piece, field.name) for piece in pieces]) for field in fields(cls)))
-
-    def by_level(self) -> dict[int, ConsumerSums]:
-        levels, starts = np.unique(self.keys // BUCKETS**2, return_index=True)
-        found = {}
-        for level, start, end in zip(levels.tolist(), starts, [*starts[1:], len(self.keys)], strict=False):
-            terms, at_launch = self.terms[start:end], self.at_launch[start:end].sum(axis=0)
-            found[level] = ConsumerSums(
-                _sums(self.keys[start:end] % BUCKETS, terms, BUCKETS), at_launch, terms.T @ terms
-            )
-        return found
-
-
-@dataclass(frozen=True)
 class Weighting:
     """All that is needed to weigh a pair."""
 
     audience: Audience
-    unit: float
+    units: list[float]  # of each kind of feedback
     own_arm_only: bool  # a cluster's own consumers never have another arm, so its members speak only for their own
 
-    def _weights_and_marginals(self, pairs: FeedbackPairs, producers: int) -> tuple[Floats, Flags, Floats]:
-        arms = self.audience.unboosted.shape[1]
-        counts = np.broadcast_to(~pairs.fixed[:, None], (len(pairs.fixed), arms))
-        if self.own_arm_only:
-            counts = counts & (pairs.producer_arm[:, None] == np.arange(arms))
-        shares = np.maximum(self.audience.shares_outside(pairs.producer_bucket), 1e-6)
-        weights = (unboosted_arms(pairs.consumer_cell, arms) / shares - 1) * counts
-        total = np.bincount(pairs.producer, pairs.feedback, producers).astype(float)[pairs.producer]
-        without = np.maximum(total - pairs.feedback, 0)
-        return weights, counts, feedback_basis(total, self.unit) - feedback_basis(without, self.unit)
+    @property
+    def arms(self) -> int:
+        return self.audience.unboosted.shape[1]
 
-    def received(self, pairs: FeedbackPairs, producers: int) -> Received:
-        weights, _, marginals = self._weights_and_marginals(pairs, producers)
+    @property
+    def sets_pool_aside(self) -> bool:
+        return bool(self.audience.unboosted.sum() >= _MOSTLY_UNBOOSTED * self.audience.everyone.sum())
+
+    def weights(self, pairs: FeedbackPairs) -> tuple[Floats, Flags]:
+        """w, shape (pairs, arms), and where a pair counts at all."""
+        counts = np.broadcast_to(~pairs.fixed[:, None], (len(pairs.fixed), self.arms))
+        if self.own_arm_only:
+            counts = counts & (pairs.producer_arm[:, None] == np.arange(self.arms))
+        shares = np.maximum(self.audience.shares_outside(pairs.producer_bucket), 1e-6)
+        return (unboosted_arms(pairs.consumer_cell, self.arms) / shares - 1) * counts, counts
+
+    def marginals(self, pairs: FeedbackPairs, producers: int, kind: int) -> Floats:
+        """Δ, shape (pairs, FEEDBACK_TERMS)."""
+        feedback, unit = pairs.feedback[:, kind], self.units[kind]
+        total = np.bincount(pairs.producer, feedback, producers).astype(float)
+        without = np.maximum(total[pairs.producer] - feedback, 0)
+        return feedback_basis(total, unit)[pairs.producer] - feedback_basis(without, unit)
+
+    def received(self, pairs: FeedbackPairs, producers: int) -> tuple[Received, ...]:
+        """One for each kind."""
+        return tuple(self._received(pairs, producers, kind) for kind in range(len(self.units)))
+
+    def _received(self, pairs: FeedbackPairs, producers: int, kind: int) -> Received:
+        total = np.bincount(pairs.producer, pairs.feedback[:, kind], producers).astype(float)
+        all_givers = np.bincount(pairs.producer, pairs.feedback[:, kind] > 0, producers).astype(float)
+        pairs = pairs[(pairs.feedback[:, kind] > 0) & ~(self.sets_pool_aside & (pairs.consumer_cell == POOL))]
+        feedback, weights, marginals = (
+            pairs.feedback[:, kind],
+            self.weights(pairs)[0],
+            self.marginals(pairs, producers, kind),
+        )
 
         def by_producer(columns: Floats) -> Floats:
-            return _sums(pairs.producer, columns, producers)
+            return sums_by_index(pairs.producer, columns, producers)
 
-        total, givers, marginal = by_producer(np.c_[pairs.feedback, np.ones(len(weights)), marginals[:, LOG_TERM]]).T
-        share = (pairs.feedback / total[pairs.producer])[:, None]
+        read, givers, marginal = by_producer(np.c_[feedback, np.ones(len(weights)), marginals[:, LOG_TERM]]).T
+        share = (feedback / read[pairs.producer])[:, None]
         mean_weight, distinct_pairs = by_producer(weights * share), 1 - by_producer(share**2)
         products = mean_weight**2 - by_producer((weights * share) ** 2)
         has_pairs = (givers[:, None] > 1) & (distinct_pairs > 1e-9)
         pair_weight = np.divide(products, distinct_pairs, out=np.zeros_like(products), where=has_pairs)
-        return Received(total, givers, marginal, by_producer(_outer(weights, marginals)), mean_weight, pair_weight)
-
-    def crossings(self, pairs: FeedbackPairs, producers: int, levels: Ints) -> Crossings:
-        """`levels` has a row for each segment, with the level of each pair's producer."""
-        weights, counts, marginals = self._weights_and_marginals(pairs, producers)
-        crossing = pairs.producer_bucket.astype(np.int64) * BUCKETS + pairs.consumer_bucket
-        terms, at_launch = _outer(weights, marginals), _outer(weights + counts, marginals)
-        keys = [level * BUCKETS**2 + crossing for level in (EVERYONE, *levels.astype(np.int64))]
-        return Crossings.merge([Crossings.of(each, terms, at_launch) for each in keys])
+        first_order = by_producer(row_products(weights, marginals))
+        return Received(total, all_givers, read, givers, marginal, first_order, mean_weight, pair_weight)
 
 
-@dataclass(frozen=True)
-class Consumers:
-    """The consumers' side of an experiment, for `dose` on observed feedback."""
-
-    audience: Audience
-    by_level: dict[int, ConsumerSums]  # a level that got no feedback is absent
-    level: int = EVERYONE  # the one that is being read out
-
-    @property
-    def sums(self) -> ConsumerSums:
-        return self.by_level.get(self.level) or ConsumerSums.zeros(self.audience.unboosted.shape[1])
+def row_products(left: Floats, right: Floats) -> Floats:
+    """Each column of `left` times each of `right`, with the columns of `right` running faster."""
+    return (left[:, :, None] * right[:, None, :]).reshape(len(left), left.shape[1] * right.shape[1])
 
 
-def _outer(weights: Floats, marginals: Floats) -> Floats:
-    return (weights[:, :, None] * marginals[:, None, :]).reshape(len(weights), weights.shape[1] * FEEDBACK_TERMS)
-
-
-def _sums(index: Ints, columns: Floats, size: int) -> Floats:
+def sums_by_index(index: Ints, columns: Floats, size: int) -> Floats:
     return np.column_stack([np.bincount(index, column, size) for column in columns.T]).astype(float, copy=False)

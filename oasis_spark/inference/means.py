@@ -1,6 +1,6 @@
 """Each arm's mean with its uncertainty, and the jackknife over buckets."""
 
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 
 import numpy as np
 
@@ -25,16 +25,23 @@ class Means:
     def signs(self) -> Floats:
         return np.ones(len(self.deviations)) if self.subtracted is None else np.where(self.subtracted, -1.0, 1.0)
 
-    def __sub__(self, other: "Means") -> "Means":
-        """The difference from an estimate that shares its buckets, or else shares no members."""
+    def __add__(self, other: "Means") -> "Means":
+        """The sum with an estimate that shares its buckets, or else shares no members."""
         paired = self.by_bucket and other.by_bucket
-        ours, theirs = self.deviations, other.deviations
+        ours, theirs = (each.deviations[each.signs > 0] for each in (self, other))
         start = 0 if paired else len(ours)
-        deviations = np.zeros((max(len(ours), start + len(theirs)), *ours.shape[1:]))
-        deviations[: len(ours)] = ours
-        deviations[start : start + len(theirs)] -= theirs
-        subtracted = np.pad(self.signs < 0, (0, len(deviations) - len(ours)))
-        return Means(self.value - other.value, deviations, np.minimum(self.dof, other.dof), paired, subtracted)
+        added = np.zeros((max(len(ours), start + len(theirs)), *ours.shape[1:]))
+        added[: len(ours)] = ours
+        added[start : start + len(theirs)] += theirs
+        deviations = np.concatenate([added, *(each.deviations[each.signs < 0] for each in (self, other))])
+        subtracted = np.arange(len(deviations)) >= len(added)
+        return Means(self.value + other.value, deviations, np.minimum(self.dof, other.dof), paired, subtracted)
+
+    def __mul__(self, factor: float) -> "Means":
+        return replace(self, value=self.value * factor, deviations=self.deviations * factor)
+
+    def __sub__(self, other: "Means") -> "Means":
+        return self + other * -1.0
 
 
 def leave_one_out(by_bucket: Floats) -> Floats:
@@ -51,3 +58,14 @@ def jackknife(estimates: Floats, counts: Floats) -> Means:
     moves = estimates[1:] - estimates[0]
     deviations = (moves - moves.mean(axis=0)) * np.sqrt(1 - 1 / len(moves))
     return Means(estimates[0], deviations, (counts > 0).sum(axis=0) - 1.0, by_bucket=True)
+
+
+def jackknife_variance(estimates: Floats) -> Floats:
+    """Of each entry, from estimates on the samples of `leave_one_out`."""
+    return np.asarray((len(estimates) - 2) * np.var(estimates[1:], axis=0))
+
+
+def z_scores(estimates: Floats) -> Floats:
+    """Each sample's estimate over the jackknife's standard error. What varies only by rounding has a z of 0."""
+    error = np.sqrt(jackknife_variance(estimates))
+    return estimates / np.where(error > 1e-10, error, np.inf)

@@ -30,12 +30,13 @@ class Members:
     arm_exposure: Floats  # Σ Z_ij over those k
     arm_squares: Floats  # Σ Z_ij² over those k
     degree: Floats  # its children in the first run
-    received: Received | None = None  # only where `dose` works from observed feedback
+    tilts: Floats  # (members, treatments), NaN with no edge. After a pilot it has no column. See `moderators`
+    moderators: Floats  # the user's, NaN where there is no value
+    received: tuple[Received, ...] = ()  # for each kind, where `dose` works from observed feedback
 
     def __getitem__(self, index: Any) -> "Members":
-        parts: list[Any] = [getattr(self, field.name) for field in fields(self)]
-        chosen: list[Any] = [part if part is None else part[index] for part in parts]
-        return Members(*chosen)
+        parts = {field.name: getattr(self, field.name)[index] for field in fields(self) if field.name != "received"}
+        return Members(**parts, received=tuple(kind[index] for kind in self.received))
 
     @property
     def arm(self) -> Ints:

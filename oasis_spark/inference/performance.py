@@ -2,6 +2,8 @@
 
 from dataclasses import dataclass
 
+FAIR_ORACLE = "oracle_adjusted"  # a perfect experiment, adjusted for the traits that `dose` has
+
 
 @dataclass(frozen=True)
 class Performance:

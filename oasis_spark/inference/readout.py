@@ -1,17 +1,21 @@
 """Every estimator on one experiment's sums, and the rows of `effects.csv` that follow."""
 
 from collections.abc import Iterator
-from dataclasses import dataclass, replace
+from dataclasses import dataclass, field, replace
+
+import numpy as np
 
 from oasis_spark.cells import MEASURED, SHADOW
+from oasis_spark.inference.consumers import Consumers
 from oasis_spark.inference.effects import Effect, MetricMeans, adjust, compare, in_units
 from oasis_spark.inference.encoder import Encoder
 from oasis_spark.inference.estimators import ESTIMATORS, Registry, choose_headline
 from oasis_spark.inference.estimators.base import Aggregates, Fallback, Fit
 from oasis_spark.inference.estimators.classic import Classic
+from oasis_spark.inference.estimators.dose import LEAST_MEMBERS
 from oasis_spark.inference.estimators.network import NETWORK, classic_to_subtract
-from oasis_spark.inference.marginals import Consumers
 from oasis_spark.inference.means import Means
+from oasis_spark.inference.newcomers import NEW, OTHERS, NewcomerMeans, Newcomers
 from oasis_spark.inference.plan import AnalysisPlan
 from oasis_spark.inference.pooling import residual_products, widening
 from oasis_spark.inference.sums import Sums
@@ -22,11 +26,43 @@ class Readout:
     effects: list[Effect]
     fits: dict[tuple[int, ...], dict[str, Fit]]  # by the sides of the graph, and then by estimator
     headline_means: dict[str, MetricMeans]  # by metric
+    classic_means: dict[str, MetricMeans]  # likewise, where there are shadow members
+    parts: dict[str, "Readout"] = field(default_factory=dict)  # of the newcomers and the others, if both are counted
 
     @property
     def headline(self) -> str:
         """The estimator whose numbers the first headline row holds."""
         return next(row.method for row in self.effects if row.headline)
+
+
+@dataclass(frozen=True)
+class _Estimates:
+    """For the metrics that are averaged over one set of sides."""
+
+    data: Aggregates
+    fits: dict[str, Fit]
+    resolved: dict[str, tuple[str, Means]]  # by estimator: the one whose numbers stand for it, and those numbers
+    headline: str
+    to_subtract: Means | None  # classic's, in the form that `network` needs
+
+    @classmethod
+    def of(cls, data: Aggregates, estimators: Registry) -> "_Estimates":
+        fits = {name: each.fit(data) for name, each in estimators.items() if each.is_available(data)}
+        headline = choose_headline(data.plan.options.estimator, fits)
+        resolved, classic = {name: _resolve(name, fits) for name in fits}, None
+        if Classic.name in resolved and headline != Classic.name:
+            classic = classic_to_subtract(data, resolved[headline][1], resolved[Classic.name][1])
+        return cls(data, fits, resolved, headline, classic)
+
+    def with_newcomers(self, newcomers: Newcomers, estimators: Registry, alone: bool) -> "_Estimates":
+        def counted(method: str, known: Means) -> Means:
+            view = NewcomerMeans(newcomers, self.data, estimators[method].groups, self.fits[method].feedback_slopes)
+            return view.alone() if alone else view.together_with(known)
+
+        resolved = {name: (method, counted(method, means)) for name, (method, means) in self.resolved.items()}
+        return replace(
+            self, resolved=resolved, to_subtract=self.to_subtract and counted(Classic.name, self.to_subtract)
+        )
 
 
 def read_out(
@@ -35,20 +71,41 @@ def read_out(
     plan: AnalysisPlan,
     consumers: Consumers | None = None,
     estimators: Registry = ESTIMATORS,
+    newcomers: Newcomers | None = None,
 ) -> Readout:
-    fits = {}
+    if newcomers:
+        sums = Sums.merge([sums], np.union1d(sums.buckets, newcomers.buckets))
+    every_sides = sorted({plan.sides_of(metric) for metric in plan.metrics})
+    known = [_Estimates.of(Aggregates(sums, encoder, plan, sides, consumers), estimators) for sides in every_sides]
+    if not newcomers:
+        return _readout(known, plan)
+    parts = {
+        OTHERS: known,
+        NEW: [each.with_newcomers(newcomers, estimators, True) for each in known if _enough(newcomers, each.data)],
+    }
+    everyone = _readout([each.with_newcomers(newcomers, estimators, False) for each in known], plan)
+    return replace(everyone, parts={name: _readout(part, plan) for name, part in parts.items()})
+
+
+def _enough(newcomers: Newcomers, data: Aggregates) -> bool:
+    """To be read out alone."""
+    counts = newcomers.counts[:, list(data.sides)].sum(axis=1)
+    return bool((counts > 0 if data.plan.clustered else counts).sum(axis=0)[MEASURED].min() >= LEAST_MEMBERS)
+
+
+def _readout(estimates: list[_Estimates], plan: AnalysisPlan) -> Readout:
     headline_means: dict[str, MetricMeans] = {}
+    classic_means: dict[str, MetricMeans] = {}
     effects: list[Effect] = []
-    for sides in sorted({plan.sides_of(metric) for metric in plan.metrics}):
-        data = Aggregates(sums, encoder, plan, sides, consumers)
-        fits[sides] = {name: each.fit(data) for name, each in estimators.items() if each.is_available(data)}
-        headline = choose_headline(plan.options.estimator, fits[sides])
-        resolved = {name: _resolve(name, fits[sides]) for name in fits[sides]}
-        headline_means |= _headline_means(*resolved[headline], data)
-        effects += _effects(resolved, headline, headline_means, data)
+    for each in estimates:
+        headline_means |= _headline_means(*each.resolved[each.headline], each.data)
+        if Classic.name in each.resolved:
+            classic_means |= _headline_means(*each.resolved[Classic.name], each.data)
+        effects += _effects(each, headline_means)
     position = {metric.name: k for k, metric in enumerate(plan.metrics)}
     effects.sort(key=lambda row: position[row.metric])
-    return Readout(adjust(effects, plan.options.correction), fits, headline_means)
+    fits = {each.data.sides: each.fits for each in estimates}
+    return Readout(adjust(effects, plan.options.correction), fits, headline_means, classic_means)
 
 
 def _resolve(name: str, fits: dict[str, Fit]) -> tuple[str, Means]:
@@ -67,16 +124,11 @@ def _headline_means(method: str, means: Means, data: Aggregates) -> dict[str, Me
     return found
 
 
-def _effects(
-    resolved: dict[str, tuple[str, Means]], headline: str, totals: dict[str, MetricMeans], data: Aggregates
-) -> Iterator[Effect]:
-    """The rows of the metrics that are averaged over these sides. `totals` are the headline's means."""
+def _effects(estimates: _Estimates, totals: dict[str, MetricMeans]) -> Iterator[Effect]:
+    """`totals` are the headline's means."""
+    data, resolved, headline, classic = estimates.data, estimates.resolved, estimates.headline, estimates.to_subtract
     plan, scale, confidence = data.plan, data.encoder.values, data.plan.options.confidence
-    headline_method, headline_means = resolved[headline]
-    classic = None
-    if Classic.name in resolved and headline != Classic.name:
-        classic = classic_to_subtract(data, headline_means, resolved[Classic.name][1])
-
+    headline_method = resolved[headline][0]
     for metric in data.metrics:
         total = totals[metric.name]
         by_estimator = {

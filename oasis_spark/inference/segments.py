@@ -12,16 +12,17 @@ import scipy  # which loads scipy.stats, a second's work, only once it is used
 
 from oasis_spark.arrays import BUCKETS, Floats, Ints
 from oasis_spark.cells import MEASURED
+from oasis_spark.inference import newcomers
 from oasis_spark.inference.bands import least_units
+from oasis_spark.inference.consumers import Consumers
 from oasis_spark.inference.diagnostics.dose import is_weak
 from oasis_spark.inference.diagnostics.randomisation import ALARM, equal_shares_p_value
 from oasis_spark.inference.effects import Effect, MetricMeans, adjust, adjusted_p, standard_error
 from oasis_spark.inference.encoder import Encoder
 from oasis_spark.inference.estimators import Registry
 from oasis_spark.inference.estimators.dose import LEAST_MEMBERS
-from oasis_spark.inference.marginals import Consumers
 from oasis_spark.inference.plan import AnalysisPlan
-from oasis_spark.inference.readout import read_out
+from oasis_spark.inference.readout import Readout, read_out
 from oasis_spark.inference.sums import Sums, member_counts
 from oasis_spark.records import Record
 
@@ -121,13 +122,16 @@ def read_out_level(sums: Sums, level: int, whole: Whole) -> LevelReadout:
         return LevelReadout(counts.sum(axis=1), [], {})
     consumers = whole.consumers and replace(whole.consumers, level=level)
     plan = replace(plan, metrics=metrics, has_values=has_values)
-    readout = read_out(sums, whole.encoder, plan, consumers, whole.estimators)
+    return level_readout(read_out(sums, whole.encoder, plan, consumers, whole.estimators), counts.sum(axis=1), plan)
+
+
+def level_readout(readout: Readout, members: Floats, plan: AnalysisPlan) -> LevelReadout:
     estimates = {
         (row.metric, row.arm): _effect_and_lift(row, readout.headline_means[row.metric], plan.arms.index(row.arm))
         for row in readout.effects
         if row.headline
     }
-    return LevelReadout(counts.sum(axis=1), readout.effects, estimates, is_weak(readout))
+    return LevelReadout(members, readout.effects, estimates, is_weak(readout))
 
 
 def equality_test(estimates: Sequence[Estimate], buckets: int) -> float | None:
@@ -212,7 +216,8 @@ def compare_levels(
                 for level, each in levels.items()
             ],
             differences=differences[segment],
-            balance_p_value=_balance(levels.values(), len(segments)),
+            # The treatment may change who turns up, and the newcomers' estimate allows for that.
+            balance_p_value=None if segment == newcomers.SEGMENT else _balance(levels.values(), len(segments)),
         )
         for segment, levels in segments.items()
     ]

@@ -40,6 +40,9 @@ class Sums:
     moments: Floats  # (buckets, arms, the fields of ExposureMoments)
     squares: Floats  # (sides, cells, values, values): Σ value × value, over all buckets
     sensitivities: Floats  # (cells, regressors, directions × TERMS): Σ column × `Encoder.miss_sensitivities`
+    # These follow `ObservedLayout`, and are empty unless `dose` works from observed feedback:
+    observed_cross: Floats  # (buckets, sides, regressors, width), over all cells
+    observed_totals: Floats  # (buckets, sides, arms, every column)
 
     @classmethod
     def of(cls, members: Members, encoder: Encoder) -> Self:
@@ -80,6 +83,7 @@ class Sums:
             moments,
             np.array([v.T @ v for v in by_cell]).reshape(encoder.sides, cells, values.shape[1], -1),
             _sensitivities(members, encoder, regressors),
+            *_observed(members, encoder, columns, row, len(buckets)),
         )
 
     @classmethod
@@ -101,6 +105,8 @@ class Sums:
             by_bucket("moments"),
             np.sum([piece.squares for piece in pieces], axis=0),
             np.sum([piece.sensitivities for piece in pieces], axis=0),
+            by_bucket("observed_cross"),
+            by_bucket("observed_totals"),
         )
 
 
@@ -121,6 +127,25 @@ def column_means(cross: Floats) -> Floats:
 def block(cross: Floats, rows: Ints, columns: Ints) -> Floats:
     """The cross products of some columns with some others."""
     return cross[..., rows[:, None], columns]
+
+
+def _observed(members: Members, encoder: Encoder, plain: Floats, row: Ints, buckets: int) -> tuple[Floats, Floats]:
+    """`plain` are the encoder's columns, and `row` is the place of each member's bucket."""
+    if encoder.observed is None:
+        return np.empty((buckets, 0)), np.empty((buckets, 0))
+    layout, key = encoder.observed_layout, row * encoder.sides + members.side
+    order = np.argsort(key, kind="stable")
+    members, plain, key = members[order], plain[order], key[order]
+    columns = encoder.observed.columns(members, plain[:, encoder.layout.traits], plain[:, encoder.layout.values])
+    cross = np.zeros((buckets * encoder.sides, layout.regressors, layout.width))
+    cuts = np.searchsorted(key, np.arange(len(cross) + 1))
+    for k in np.flatnonzero(np.diff(cuts)):
+        run = columns[cuts[k] : cuts[k + 1]]
+        cross[k] = run[:, : layout.regressors].T @ run[:, : layout.width]
+    slots = key * encoder.arms + members.arm, np.arange(len(key))
+    totals = sparse.csr_array((np.ones(len(key)), slots), (len(cross) * encoder.arms, len(key))) @ columns
+    shape = (buckets, encoder.sides)
+    return cross.reshape(*shape, layout.regressors, -1), np.asarray(totals).reshape(*shape, encoder.arms, -1)
 
 
 def _sensitivities(members: Members, encoder: Encoder, regressors: Floats) -> Floats:
@@ -152,4 +177,7 @@ def size_in_bytes(encoder: Encoder) -> int:
     """How large the sums of a whole experiment are, whatever its number of members."""
     layout = encoder.layout
     cross = encoder.sides * cell_count(encoder.arms) * layout.regressors * layout.width
+    if encoder.observed:
+        own = encoder.observed_layout
+        cross += encoder.sides * (own.regressors * own.width + encoder.arms * (own.width + own.shifts.size))
     return 8 * BUCKETS * (cross + encoder.arms * NODES * (1 + len(layout.values)))

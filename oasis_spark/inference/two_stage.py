@@ -6,11 +6,16 @@ The model has responses Y, controls C, endogenous columns X and instruments W:
 
 With P_A for the projection on the columns of A, and Z = [C, W] for all the exogenous columns:
 
-    β = (Xᵀ (P_Z − P_C) X)⁻¹ Xᵀ (P_Z − P_C) Y
-    F = (xᵀ (P_Z − P_C) x / number of instruments) / (xᵀ (I − P_Z) x / (members − number of columns in Z))
+    β = (Xᵀ (P_Z − P_C) X + penalty)⁻¹ Xᵀ (P_Z − P_C) Y
 
-F is the first stage's, for x, the first column of X. The first axis of every array runs over samples, such as a
-jackknife's. Sample 0 is the whole one: it gives F, and decides which columns are redundant.
+The first stage's F is the effective F of Montiel Olea and Pflueger (2013), for the first column of X. With π for its
+coefficients on the instruments, and W for what the controls leave of those:
+
+    F = πᵀ WᵀW π / trace(WᵀW Var(π))
+
+Var(π) is the jackknife's over buckets, so F allows for unequal variances and for clusters. Without either, it is the
+usual F. The first axis of every array runs over samples, such as a jackknife's. Sample 0 is the whole one,
+and decides which columns are redundant.
 """
 
 from dataclasses import dataclass
@@ -25,6 +30,7 @@ from oasis_spark.inference.sums import block
 class TwoStageFit:
     coefficients: Floats  # β, shape (samples, endogenous, responses). 0 for a column that no instrument moves
     first_stage_f: float | None  # None where x is 0 for everyone, so that nothing needs fitting
+    misfits: Floats | None = None  # of `misfits`
 
 
 def independent(gram: Floats, columns: Ints, floor: float) -> Ints:
@@ -46,35 +52,57 @@ def solve(grams: Floats, right: Floats) -> Floats:
     return np.asarray(np.linalg.solve(grams + ridge, right), dtype=np.float64)
 
 
+def partial_out(gram: Floats, columns: Ints) -> Floats:
+    """The cross products of what least squares on `columns` leaves of every column."""
+    if not len(columns):
+        return gram
+    return gram - gram[:, :, columns] @ solve(block(gram, columns, columns), gram[:, columns])
+
+
+def misfits(gram: Floats, contrasts: Ints, left: Floats, members: float) -> Floats:
+    """What a fit leaves unexplained of each randomised contrast, shape (samples, contrasts, responses).
+
+    `left` is Σ contrast × residual. The result compares members one standard deviation above a contrast's mean with
+    those one below, so for measured against shadow members it is the difference between their mean residuals.
+    """
+    return 2 * left / np.sqrt(gram[0, contrasts, contrasts] * members)[:, None]
+
+
+def effective_f(ww: Floats, wx: Floats) -> float:
+    """From WᵀW and Wᵀx, on the samples of `leave_one_out`."""
+    if not wx.shape[1] or len(wx) < 3:
+        return 0.0
+    pi = solve(ww, wx[..., None])[..., 0]
+    deviations = pi[1:] - pi[1:].mean(axis=0)
+    explained, noise = pi[0] @ ww[0] @ pi[0], np.sum(deviations @ ww[0] * deviations) * (1 - 1 / len(deviations))
+    return float(explained / max(noise, 1e-12 * explained)) if explained > 0 else 0.0
+
+
 def two_stage_least_squares(
-    *, zz: Floats, zx: Floats, zy: Floats, xx: float, controls: int, members: float
+    *, zz: Floats, zx: Floats, zy: Floats, xx: float, controls: int, main: int, members: float, penalty: Floats
 ) -> TwoStageFit:
-    """From ZᵀZ, ZᵀX, ZᵀY and xᵀx. The first `controls` columns of Z are the controls, and the rest instruments."""
-    endogenous = zx.shape[2]
+    """From ZᵀZ, ZᵀX, ZᵀY and xᵀx.
+
+    The first `controls` columns of Z are the controls, and the rest instruments. F is for the first `main` of those.
+    """
+    endogenous, size = zx.shape[2], zz.shape[1]
     coefficients = np.zeros((len(zz), endogenous, zy.shape[2]))
     if xx <= 1e-18 * members:
         return TwoStageFit(coefficients, None)
-    exogenous = independent(zz[0], np.arange(zz.shape[1]), 1e-18 * members)
-    kept_controls = exogenous[exogenous < controls]
-    instruments = len(exogenous) - len(kept_controls)
-    if not instruments or members <= len(exogenous) + endogenous:
+    exogenous = independent(zz[0], np.arange(size), 1e-18 * members)
+    instruments = exogenous[exogenous >= controls]
+    if not len(instruments) or members <= len(exogenous) + endogenous:
         return TwoStageFit(coefficients, 0.0)
 
-    def projected(columns: Ints) -> tuple[Floats, Floats]:
-        """Xᵀ P X and Xᵀ P Y, where P projects on these columns of Z."""
-        first_stage = solve(block(zz, columns, columns), zx[:, columns]).swapaxes(1, 2)
-        products = first_stage @ np.concatenate([zx, zy], axis=2)[:, columns]
-        return products[..., :endogenous], products[..., endogenous:]
-
-    xx_by_all, xy_by_all = projected(exogenous)
-    xx_by_controls, xy_by_controls = projected(kept_controls)
-    xx_by_instruments, xy_by_instruments = xx_by_all - xx_by_controls, xy_by_all - xy_by_controls
-
-    unexplained = max(xx - xx_by_all[0, 0, 0], 1e-12 * xx)
-    first_stage_f = xx_by_instruments[0, 0, 0] / instruments / (unexplained / (members - len(exogenous)))
-
+    gram = partial_out(np.concatenate([zz, zx, zy], axis=2), exogenous[exogenous < controls])
+    x = size + np.arange(endogenous)
+    first_stage = solve(block(gram, instruments, instruments), block(gram, instruments, x)).swapaxes(1, 2)
+    xx_by_instruments, xy_by_instruments = np.split(first_stage @ gram[:, instruments, size:], [endogenous], axis=2)
     identified = independent(xx_by_instruments[0], np.arange(endogenous), 1e-9 * xx)
     if len(identified):
-        gram = block(xx_by_instruments, identified, identified)
-        coefficients[:, identified] = solve(gram, xy_by_instruments[:, identified])
-    return TwoStageFit(coefficients, float(max(first_stage_f, 0.0)))
+        normal = block(xx_by_instruments + penalty, identified, identified)
+        coefficients[:, identified] = solve(normal, xy_by_instruments[:, identified])
+    tested = instruments[instruments < controls + main]
+    left = gram[:, tested, size + endogenous :] - block(gram, tested, x) @ coefficients
+    first_stage_f = effective_f(block(gram, tested, tested), gram[:, tested, size])
+    return TwoStageFit(coefficients, first_stage_f, misfits(gram, tested, left, members))

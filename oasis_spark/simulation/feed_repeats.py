@@ -8,13 +8,15 @@ from oasis_spark.arrays import Floats
 from oasis_spark.cells import REST, arm_served, in_arm, measured_cell
 from oasis_spark.config import Config
 from oasis_spark.inference.estimators import ESTIMATORS, Registry
+from oasis_spark.simulation.analysis import analyse
 from oasis_spark.simulation.feed_worlds import RESPONSES, FeedWorld
-from oasis_spark.simulation.observation import Delivered, Observation, analyse, record
+from oasis_spark.simulation.observation import Delivered, Observation, record
 from oasis_spark.simulation.repeats import (
     Answer,
     Truth,
     draw_assignment,
     has_two_measured,
+    oracle_answers,
     plain_answers,
     readout_answers,
     world_rng,
@@ -78,7 +80,7 @@ def feed_repeat(
         effects, moved = analyse(seen, config, estimators, True, has_values).effects, _moved(trial, world, factors)
         for column, truth in _truths(world).items():
             rows = [row for row in effects if row.metric == str(column)]
-            answers += plain_answers(truth, config, "oracle", counted, ideal[:, column])
+            answers += oracle_answers(truth, config, feed.log, counted, ideal[:, column])
             answers += readout_answers(truth, config, rows, moved, trial.disturbance)
     return answers
 

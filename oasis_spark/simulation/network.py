@@ -6,6 +6,7 @@ from functools import cached_property
 import numpy as np
 
 from oasis_spark.arrays import Flags, Floats, Ints
+from oasis_spark.inference.moderators import TILT_FLOOR
 
 
 @dataclass(frozen=True)
@@ -38,6 +39,13 @@ class Network:
     def totals(self) -> Floats:
         """Shape (arms, members): the sum of each member's outgoing probabilities."""
         return np.array([self.by_producer(p) for p in self.p])
+
+    @cached_property
+    def tilts(self) -> Floats:
+        """Shape (members, treatments): the mean of log(p_r / p_0) over each one's outgoing edges, or NaN."""
+        floored = np.log(self.p + TILT_FLOOR / self.consumer_degree[self.consumer])
+        sums = np.array([self.by_producer(each - floored[0]) for each in floored[1:]])
+        return (sums / np.where(self.producer_degree > 0, self.producer_degree, np.nan)).T
 
     def by_producer(self, values: Floats) -> Floats:
         return np.bincount(self.producer, values, self.members).astype(float, copy=False)

@@ -1,23 +1,15 @@
-"""What `estimate` would know of an experiment, and its readout in memory, through the same inference as the job's."""
+"""What `estimate` would know of an experiment."""
 
-from dataclasses import dataclass, replace
+from dataclasses import dataclass
 
 import numpy as np
 
 from oasis_spark.arrays import BUCKETS, Flags, Floats, Ints
 from oasis_spark.cells import arm_served, in_arm, is_measured
-from oasis_spark.config import Config
 from oasis_spark.inference.doses import DOSES, Doses, edge_doses, ranking_shares
-from oasis_spark.inference.encoder import Encoder
-from oasis_spark.inference.estimators import ESTIMATORS, Registry
 from oasis_spark.inference.exposure_grid import ExposureRange
 from oasis_spark.inference.feedback import Curve, curve_sample_size, direction_count
-from oasis_spark.inference.marginals import EVERYONE, Audience, Consumers, FeedbackPairs, Weighting, feedback_unit
 from oasis_spark.inference.members import Members
-from oasis_spark.inference.plan import AnalysisPlan, Metric
-from oasis_spark.inference.readout import Readout, read_out
-from oasis_spark.inference.segments import SegmentEffect, SegmentSummary, Whole, compare_levels, read_out_level
-from oasis_spark.inference.sums import Sums
 from oasis_spark.simulation.trial import Trial
 from oasis_spark.simulation.worlds import World
 
@@ -31,14 +23,18 @@ class Delivered:
     producer: Ints
     consumer: Ints
     feedback: Floats
+    other_kinds: tuple[Floats, ...] = ()
 
 
 @dataclass(frozen=True)
 class Observation:
     trial: Trial
-    members: Members  # those in arms
+    members: Members  # those in arms who are analysed
     delivered: Delivered
     bucket: Ints  # of every member, in an arm or not
+    analysed: Flags  # of every member: whether it is one of `members`
+    moderators: Floats  # of every member
+    newcomers: tuple[Ints, Floats] | None = None  # if they are counted: their numbers and their responses
 
 
 def observe(
@@ -76,9 +72,12 @@ def record(
     rng: np.random.Generator,
     curves: list[Curve | None] | None,
     direction: Ints,
+    known: Flags | bool = True,
+    moderators: Floats | None = None,
 ) -> Observation:
     """`curves` are the arms' feedback curves. After a pilot there are none, nor any doses or traits."""
     network, n = trial.network, trial.network.members
+    analysed, moderators = in_arm(trial.cell) & known, np.empty((n, 0)) if moderators is None else moderators
     inside = np.flatnonzero(trial.arm[delivered.consumer] == trial.arm[delivered.producer])
     producer, feedback = delivered.producer[inside], delivered.feedback[inside]
     bucket = rng.integers(BUCKETS, size=n)[np.arange(n) if network.cluster is None else network.cluster]
@@ -99,8 +98,10 @@ def record(
         arm_exposure=np.bincount(producer, feedback, n).astype(float),
         arm_squares=np.bincount(producer, feedback**2, n).astype(float),
         degree=network.producer_degree,
+        tilts=network.tilts if curves else np.empty((n, 0)),
+        moderators=moderators,
     )
-    return Observation(trial, everyone[in_arm(trial.cell)], delivered, bucket)
+    return Observation(trial, everyone[analysed], delivered, bucket, analysed, moderators)
 
 
 def _doses(trial: Trial, curves: list[Curve | None], direction: Ints) -> Doses:
@@ -119,93 +120,3 @@ def _doses(trial: Trial, curves: list[Curve | None], direction: Ints) -> Doses:
 def exposure_ranges(members: Members, arms: int) -> list[ExposureRange]:
     exposures = [members.exposure[members.measured_producers(arm)] for arm in range(arms)]
     return [ExposureRange(z.min(), z.max(), len(z)) if len(z) else ExposureRange(0.0, 0.0, 0) for z in exposures]
-
-
-def weighed(seen: Observation, config: Config, levels: Ints) -> tuple[Members, Consumers, float]:
-    """The members with what they received, the consumers' sums, and the unit of feedback.
-
-    `levels` has a row for each segment, with the level of every member.
-    """
-    trial, network, positive = seen.trial, seen.trial.network, seen.delivered.feedback > 0
-    producer, consumer = seen.delivered.producer[positive], seen.delivered.consumer[positive]
-    feedback, cell, cluster = seen.delivered.feedback[positive], trial.cell.astype(int), network.cluster
-    pairs = FeedbackPairs(
-        producer=producer,
-        feedback=feedback,
-        producer_arm=trial.arm[producer],
-        producer_bucket=seen.bucket[producer],
-        consumer_cell=cell[consumer],
-        consumer_bucket=seen.bucket[consumer],
-        fixed=np.zeros(len(producer), bool) if cluster is None else cluster[producer] == cluster[consumer],
-    )
-    if config.pilot:
-        audience = Audience.nominal(config.boundaries, config.pool_width)
-    else:
-        consumes = np.ones(network.members) if network.side is None else network.side.astype(float)
-        audience = Audience.counted(seen.bucket, cell, consumes, len(config.arms))
-    weighting = Weighting(audience, feedback_unit(np.log(feedback).sum(), len(feedback)), cluster is not None)
-    members = replace(seen.members, received=weighting.received(pairs, network.members)[in_arm(cell)])
-    crossings = weighting.crossings(pairs, network.members, levels[:, producer])
-    return members, Consumers(audience, crossings.by_level()), weighting.unit
-
-
-def _prepared(
-    seen: Observation,
-    config: Config,
-    new_edges: bool,
-    has_values: Flags | None,
-    metrics: list[Metric] | None,
-    levels: Ints,
-) -> tuple[Members, Encoder, AnalysisPlan, Consumers | None]:
-    network, members, consumers, unit = seen.trial.network, seen.members, None, 1.0
-    if new_edges or config.pilot:
-        members, consumers, unit = weighed(seen, config, levels)
-    columns = members.values.shape[1]
-    if has_values is None:
-        has_values = np.ones((1 if network.side is None else 2, columns), bool)
-    ranges = exposure_ranges(members, len(config.arms))
-    encoder = Encoder.fit(members, ranges, has_values, config.estimate.winsorize, unit)
-    plan = AnalysisPlan(
-        arms=config.arm_names,
-        metrics=metrics or [Metric(str(column), column) for column in range(columns)],
-        has_values=has_values,
-        options=config.estimate.options,
-        clustered=network.cluster is not None,
-    )
-    return members, encoder, plan, consumers
-
-
-def analyse(
-    seen: Observation,
-    config: Config,
-    estimators: Registry = ESTIMATORS,
-    new_edges: bool = False,
-    has_values: Flags | None = None,
-    metrics: list[Metric] | None = None,
-) -> Readout:
-    """`new_edges` says that the feedback has many. Without `metrics`, each column is one, named by its number."""
-    no_levels = np.empty((0, len(seen.bucket)), int)
-    members, encoder, plan, consumers = _prepared(seen, config, new_edges, has_values, metrics, no_levels)
-    return read_out(Sums.of(members, encoder), encoder, plan, consumers, estimators)
-
-
-def analyse_segments(
-    seen: Observation,
-    config: Config,
-    segments: dict[str, Ints],
-    estimators: Registry = ESTIMATORS,
-    new_edges: bool = False,
-) -> tuple[list[SegmentEffect], list[SegmentSummary]]:
-    """Each segment gives every member a level from 0 up, which is also its name."""
-    first = np.cumsum([EVERYONE + 1, *(level.max() + 1 for level in segments.values())])[:-1]
-    numbers = np.array(list(segments.values())) + first[:, None]
-    members, encoder, plan, consumers = _prepared(seen, config, new_edges, None, None, numbers)
-    whole = Whole(encoder, plan, np.unique(members.bucket), consumers, estimators)
-    readouts = {
-        name: {
-            str(level - start): read_out_level(Sums.of(members[mine == level], encoder), level, whole)
-            for level in np.unique(mine).tolist()
-        }
-        for name, start, mine in zip(segments, first, numbers[:, in_arm(seen.trial.cell)], strict=True)
-    }
-    return compare_levels(readouts, whole)

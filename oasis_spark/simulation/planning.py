@@ -19,10 +19,11 @@ from oasis_spark.inference.estimators import ESTIMATORS, Registry
 from oasis_spark.inference.performance import Need
 from oasis_spark.inference.plan import Metric
 from oasis_spark.inference.power import NullTest, PowerCurve
+from oasis_spark.simulation.analysis import analyse
 from oasis_spark.simulation.feed_repeats import play
 from oasis_spark.simulation.feed_worlds import FeedWorld, feed_worlds
 from oasis_spark.simulation.network import Network
-from oasis_spark.simulation.observation import Delivered, Observation, analyse, record
+from oasis_spark.simulation.observation import Delivered, Observation, record
 from oasis_spark.simulation.repeats import Answer, Truth, draw_assignment, has_two_measured, readout_answers
 from oasis_spark.simulation.trial import Trial, design_in_memory
 

@@ -7,6 +7,7 @@ import math
 from contextlib import ExitStack
 from dataclasses import dataclass, field, replace
 from functools import partial
+from typing import get_args
 
 import numpy as np
 from pyspark.sql import DataFrame
@@ -14,7 +15,7 @@ from pyspark.sql import functions as F
 
 from oasis_spark import progress
 from oasis_spark.arrays import Flags
-from oasis_spark.config import Config
+from oasis_spark.config import Config, StillWorld
 from oasis_spark.design.graph import Graph, Request, read_graph
 from oasis_spark.design.hashing import uniform
 from oasis_spark.design.ids import member_text, side_of
@@ -98,7 +99,7 @@ def _in_made_up_worlds(found: Rehearsal, graph: Graph, config: Config, repeats: 
             " setting to use more."
         )
         found.warnings.append(Notice("sampled_graph", message))
-    if set(settings.chosen_worlds) & {"moving", "moving_aa", "posting"}:
+    if set(settings.chosen_worlds) - {*get_args(StillWorld), "still_keen", "no_return", "leaving"}:
         new_share, notes = _new_share(config, graph)
         config = config.model_copy(update={"simulate": settings.model_copy(update={"new_share": new_share})})
         found.notes += notes

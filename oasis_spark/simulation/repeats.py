@@ -6,14 +6,18 @@ import numpy as np
 from scipy import stats
 
 from oasis_spark.arrays import Floats, Ints
-from oasis_spark.cells import MEASURED, REST, arm_served, cell_count, in_arm, measured_cell
+from oasis_spark.cells import MEASURED, REST, arm_served, cell_count, in_arm, is_measured, measured_cell
 from oasis_spark.config import Config
 from oasis_spark.inference.effects import Effect
 from oasis_spark.inference.estimators import ESTIMATORS, Registry
 from oasis_spark.inference.estimators.network import NETWORK
+from oasis_spark.inference.estimators.sides import MEMBERS_PER_TRAIT
+from oasis_spark.inference.marginals import row_products
+from oasis_spark.inference.performance import FAIR_ORACLE
+from oasis_spark.simulation.analysis import analyse
 from oasis_spark.simulation.graphs import PAPER_CLUSTERS
 from oasis_spark.simulation.network import Network
-from oasis_spark.simulation.observation import analyse, observe
+from oasis_spark.simulation.observation import observe
 from oasis_spark.simulation.trial import Trial, design_in_memory, draw_cells, draw_jitter
 from oasis_spark.simulation.worlds import World
 
@@ -31,6 +35,7 @@ class Answer:
     fell_back: bool = False
     disturbance: float = 0.0  # the share of the average consumer's attention that the boosts moved
     planned_disturbance: float = 0.0  # the same as the design reckons it, from probabilities
+    warnings: frozenset[str] = frozenset()  # the codes of those that a living world's readout raised
 
 
 @dataclass(frozen=True)
@@ -56,6 +61,27 @@ def plain_answers(truth: Truth, config: Config, name: str, cell: Ints, responses
         verdicts = bool(abs(estimate - effect) <= half), bool(abs(estimate) > half)
         answers.append(Answer(truth.setting(config, arm), name, truth.means[0], effect, estimate, error, *verdicts))
     return answers
+
+
+def oracle_answers(
+    truth: Truth, config: Config, network: Network, cell: Ints, responses: Floats, moderators: Floats | None = None
+) -> list[Answer]:
+    """A perfect experiment, as it is and adjusted for the traits that `dose` has. The second is the fair yardstick."""
+    measured, traits = is_measured(cell), np.empty((network.members, 0)) if moderators is None else moderators
+    if not config.pilot:
+        logs = np.log1p(np.c_[network.producer_degree, network.consumer_degree, network.totals.T])
+        tilts = np.nan_to_num(network.tilts)
+        traits = np.c_[traits, logs, logs**2, tilts, tilts**2]
+    # Each side of a bipartite graph has its own slopes. As in `dose`, few members leave room for few traits.
+    traits = traits[:, : measured.sum() // MEMBERS_PER_TRAIT]
+    traits = row_products(np.eye(2)[network.sides], np.c_[np.ones(len(cell)), traits])
+    arms = arm_served(cell)[:, None] == np.arange(1, len(config.arms))
+    slopes = np.linalg.lstsq(np.c_[arms, traits][measured], responses[measured], rcond=1e-9)[0]
+    adjusted = responses - traits @ slopes[arms.shape[1] :]
+    return [
+        *plain_answers(truth, config, "oracle", cell, responses),
+        *plain_answers(truth, config, FAIR_ORACLE, cell, adjusted),
+    ]
 
 
 def readout_answers(truth: Truth, config: Config, rows: list[Effect], moved: float, planned: float) -> list[Answer]:
@@ -94,7 +120,7 @@ def _answers(
     seen = observe(trial, world, luck, rng, not config.pilot, config.estimate.curve_edges)
     rows = analyse(seen, config, estimators).effects
     return [
-        *plain_answers(truth, config, "oracle", trial.cell, ideal),
+        *oracle_answers(truth, config, trial.network, trial.cell, ideal),
         *readout_answers(truth, config, rows, trial.disturbance, trial.disturbance),
     ]
 

@@ -17,6 +17,7 @@ from oasis_spark.runtime.batches import matrix, roomy
 from oasis_spark.simulation.feed_repeats import feed_repeat, interleaving
 from oasis_spark.simulation.feed_worlds import feed_worlds
 from oasis_spark.simulation.graphs import gently_favour_the_small, heavy_tailed, planted
+from oasis_spark.simulation.living.repeats import living_repeat, living_worlds
 from oasis_spark.simulation.network import Network
 from oasis_spark.simulation.repeats import Answer, cluster_baseline, repeat
 from oasis_spark.simulation.worlds import World, paper_worlds, rehearsal_worlds
@@ -47,11 +48,14 @@ def rehearsal_repeats(
     new_share = DEFAULT_NEW_SHARE if settings.new_share is None else settings.new_share
     still = rehearsal_worlds(network, names, settings.noise, settings.seed)
     moving = feed_worlds(network, names, new_share, settings.noise, settings.seed)
+    living = living_worlds(network, names, new_share, settings.seed)
     with threadpool_limits(1):
         return [
             a
             for n in numbers
-            for a in repeat(still, config, n, estimators) + feed_repeat(moving, config, n, estimators)
+            for a in repeat(still, config, n, estimators)
+            + feed_repeat(moving, config, n, estimators)
+            + living_repeat(living, config, n, estimators)
         ]
 
 

@@ -10,7 +10,7 @@ from oasis_spark.errors import Notice
 from oasis_spark.inference.estimators import ESTIMATORS
 from oasis_spark.inference.estimators.dose import Dose
 from oasis_spark.inference.estimators.network import NETWORK
-from oasis_spark.inference.performance import Performance
+from oasis_spark.inference.performance import FAIR_ORACLE, Performance
 from oasis_spark.simulation.repeats import Answer
 
 _COMPARISONS = (
@@ -20,6 +20,7 @@ _COMPARISONS = (
     "hybrid",
     "interleaving",
     "oracle",
+    FAIR_ORACLE,
 )  # what studies set beside the estimators
 
 

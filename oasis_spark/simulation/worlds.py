@@ -7,7 +7,7 @@ from functools import cached_property, partial
 import numpy as np
 from scipy import special
 
-from oasis_spark.arrays import Floats, Ints
+from oasis_spark.arrays import Flags, Floats, Ints
 from oasis_spark.simulation.graphs import paper_graph
 from oasis_spark.simulation.network import Network
 
@@ -90,6 +90,12 @@ def paper_worlds(degree: int, members: int = 50_000, seed: int = 0) -> list[Worl
     return [World(f"degree={degree},delta={delta}", network, alpha, shape, respond) for delta, shape in shapes.items()]
 
 
+def keen_producers(members: int, rng: np.random.Generator) -> tuple[Flags, Flags]:
+    """The 40% who answer to feedback, and those whom a model calls keen. It is right 85% of the time."""
+    keen = rng.random(members) < 0.4
+    return keen, keen == (rng.random(members) < 0.85)
+
+
 def rehearsal_worlds(network: Network, names: list[str], noise: float = 1.0, seed: int = 0) -> list[World]:
     """Worlds on any graph. Those that share a `network` share each repeat's design."""
     rng = np.random.default_rng([seed, 1])
@@ -109,6 +115,8 @@ def rehearsal_worlds(network: Network, names: list[str], noise: float = 1.0, see
     hidden = World("hidden_quality", good, good_level, np.positive, gifted, noise)
     middle = np.median(gifted(hidden.seen[0], hidden.target[0]))
     half = np.median(good.p[0][good.p[0] > 0])
+    keen, called = keen_producers(network.members, rng)
+    favoured = good.scored(good.p[0], *[good.p[0] * (1.0 + called)[network.producer]] * (len(good.p) - 1))
     worlds = [
         World("plain", network, level, np.positive, plain, noise),
         hidden,
@@ -117,5 +125,8 @@ def rehearsal_worlds(network: Network, names: list[str], noise: float = 1.0, see
         replace(hidden, name="saturating", shape=lambda p: p / (p + 2 * half)),
         replace(hidden, name="no_effect", inert=True, respond=lambda w, z: gifted(hidden.seen[0], hidden.target[0])),
         replace(hidden, name="aa", inert=True, network=replace(good, p=good.p[[0] * len(good.p)])),
+        replace(
+            hidden, name="still_keen", network=favoured, respond=lambda w, z: gifted(w, 0 * z) + 8 * keen * np.log1p(z)
+        ),
     ]
     return [world for world in worlds if world.name in names]

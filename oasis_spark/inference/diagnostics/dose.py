@@ -17,6 +17,7 @@ from oasis_spark.inference.means import jackknife
 from oasis_spark.inference.members import PRODUCER_SIDE, Members
 from oasis_spark.inference.plan import AnalysisPlan
 from oasis_spark.inference.readout import Readout
+from oasis_spark.inference.shifts import moderated
 from oasis_spark.records import Record
 
 NOISY = 2.0  # times the standard error without a correction
@@ -43,14 +44,14 @@ class FeedbackCurve(Record):
     share_of_variance: float
 
 
-def _dose_fits(readout: Readout) -> dict[tuple[int, ...], DoseFit]:
+def dose_fits(readout: Readout) -> dict[tuple[int, ...], DoseFit]:
     fits = {sides: by_name.get(Dose.name) for sides, by_name in readout.fits.items()}
     return {sides: fit for sides, fit in fits.items() if isinstance(fit, DoseFit)}
 
 
 def _weak_where_it_matters(readout: Readout, below: float) -> list[float]:
     """The first-stage Fs under `below`, of fits on observed feedback that a launch would clearly change."""
-    fits = [fit for fit in _dose_fits(readout).values() if fit.feedback_z > _CLEAR_Z]
+    fits = [fit for fit in dose_fits(readout).values() if fit.observed and fit.observed.feedback_z > _CLEAR_Z]
     return [f for fit in fits if (f := fit.by_arm[0].first_stage_f) is not None and f < below]
 
 
@@ -60,21 +61,29 @@ def is_unidentified(readout: Readout) -> bool:
 
 def is_weak(readout: Readout) -> bool:
     """Whether `dose` fell back, or leans toward a plain regression where that matters."""
-    fell_back = any(isinstance(fit.means, Fallback) for fit in _dose_fits(readout).values())
+    fell_back = any(isinstance(fit.means, Fallback) for fit in dose_fits(readout).values())
     return fell_back or bool(_weak_where_it_matters(readout, _LOW_F))
 
 
 def _curve_terms(encoder: Encoder, sample: Members, arm: int) -> tuple[Floats, Floats] | None:
-    """The doses to draw an arm's curve at, and its terms there. On observed feedback, all arms share one curve."""
-    if encoder.observed and sample.received:
-        totals = sample.received.total[sample.side == PRODUCER_SIDE]
-        doses = np.quantile(totals, _CURVE_QUANTILES, method="nearest") if len(totals) else None
-        return None if doses is None else (doses, feedback_basis(doses, encoder.observed.unit))
+    """The doses to draw an arm's curve at, and its terms there, for a producer whose moderators are average.
+
+    On observed feedback all arms share one curve. It is drawn against the first kind, with the others in proportion.
+    """
+    if encoder.observed:
+        totals = [kind.total[sample.side == PRODUCER_SIDE] for kind in sample.received]
+        if not len(totals[0]):
+            return None
+        doses = np.quantile(totals[0], _CURVE_QUANTILES, method="nearest")
+        average, terms = np.zeros((len(doses), encoder.moderation.width)), []
+        for total, reader in zip(totals, encoder.observed.readers, strict=True):
+            terms.append(moderated(feedback_basis(doses * total.sum() / (totals[0].sum() or 1), reader.unit), average))
+        return doses, np.hstack(terms)
     usual = sample.doses.usual[sample.measured_producers(arm)]
     if not len(usual):
         return None
     doses = np.quantile(usual, _CURVE_QUANTILES)
-    return doses, encoder.bases[arm](doses)
+    return doses, moderated(encoder.bases[arm](doses), np.zeros((len(doses), len(encoder.layout.moderated_miss))))
 
 
 def check_instruments(
@@ -82,7 +91,7 @@ def check_instruments(
 ) -> tuple[dict[str, Instruments], list[Notice]]:
     found: dict[str, Instruments] = {}
     notices = []
-    for sides, fit in _dose_fits(readout).items():
+    for sides, fit in dose_fits(readout).items():
         if isinstance(fit.means, Fallback):
             message = (
                 f"The instruments of dose are weak: {fit.means.reason}. Its rows fall back to {fit.means.estimator},"
@@ -121,7 +130,7 @@ def check_instruments(
 
 
 def check_feedback_curve(readout: Readout, share_of_edges: float) -> tuple[FeedbackCurve, list[Notice]]:
-    share = max((fit.curve_share for fit in _dose_fits(readout).values()), default=0.0)
+    share = max((fit.curve_share for fit in dose_fits(readout).values()), default=0.0)
     found = FeedbackCurve(share_of_edges=share_of_edges, share_of_variance=share)
     if not (share > 0.25 and share_of_edges < 0.5):
         return found, []

@@ -6,8 +6,9 @@ from functools import cached_property
 from typing import ClassVar
 
 from oasis_spark.arrays import Floats
+from oasis_spark.cells import MEASURED
+from oasis_spark.inference.consumers import Consumers
 from oasis_spark.inference.encoder import Encoder, Layout
-from oasis_spark.inference.marginals import Consumers
 from oasis_spark.inference.means import Means
 from oasis_spark.inference.members import PRODUCER_SIDE
 from oasis_spark.inference.plan import AnalysisPlan, Metric
@@ -67,10 +68,16 @@ class Fit:
 
     means: Means | Fallback
 
+    @property
+    def feedback_slopes(self) -> Floats | None:
+        """The response's slopes on each term of a shift, if it has any. They correct the newcomers too."""
+        return None
+
 
 class Estimator(ABC):
     name: ClassVar[str]  # in the settings and in effects.csv
     description: ClassVar[str]  # one sentence, for a reader of the reports
+    groups: ClassVar[tuple[slice, ...]] = (MEASURED,)  # of `cells`: whose responses it averages
 
     def is_available(self, data: Aggregates) -> bool:
         """If not, it has no rows."""

@@ -13,6 +13,7 @@ from oasis_spark.inference.estimators.group_means import group_means
 class Classic(Estimator):
     name = "classic"
     description = "Shadow members: what an ordinary A/B test would report."
+    groups = (SHADOW,)
 
     def is_available(self, data: Aggregates) -> bool:
         return data.plan.has_shadow and bool(data.counts.sum(axis=0)[SHADOW].min() >= 2)

@@ -8,6 +8,7 @@ It has two forms, each with its equations in its own module:
 
 from dataclasses import dataclass, field
 
+from oasis_spark.arrays import Floats
 from oasis_spark.cells import MEASURED, SHADOW
 from oasis_spark.inference.estimators import dose_logged, dose_observed
 from oasis_spark.inference.estimators.base import Aggregates, Estimator, Fallback, Fit
@@ -23,12 +24,17 @@ LEAST_MEMBERS = 30  # in each group of an arm: with fewer, the first stage has m
 class DoseFit(Fit):
     by_arm: list[TwoStageFit] = field(default_factory=list)  # the response curve, on the first of the sides
     curve_share: float = 0.0  # the most of any effect's variance that the feedback curve accounts for
-    feedback_z: float = 0.0  # on observed feedback: how clearly a launch would change it, in standard errors
+    observed: dose_observed.ObservedFit | None = None  # for the producers, where it works from observed feedback
+
+    @property
+    def feedback_slopes(self) -> Floats | None:
+        return self.observed.slopes if self.observed else None
 
 
 class Dose(Estimator):
     name = "dose"
     description = "Members' responses, moved to their target exposure along a curve learnt from randomised exposure."
+    groups = (MEASURED, SHADOW)
 
     def is_available(self, data: Aggregates) -> bool:
         return data.plan.has_doses and data.plan.has_shadow
@@ -38,11 +44,9 @@ class Dose(Estimator):
         if data.counts[:, MEASURED].min() < 2:
             return DoseFit(Fallback(stand_in, "an arm has fewer than two measured members on one side of the graph"))
         if data.encoder.observed:
-            means, pooled = dose_observed.estimate(data)
-            by_arm = [pooled] * data.encoder.arms
-            fit = DoseFit(
-                means, by_arm, feedback_z=dose_observed.launch_changes_feedback(data) if data.has_producers else 0.0
-            )
+            means, found = dose_observed.estimate(data)
+            curves = [TwoStageFit(found.slopes, found.first_stage_f, found.misfits)] if found else []
+            fit = DoseFit(means, curves * data.encoder.arms, observed=found)
         else:
             fit = DoseFit(*dose_logged.estimate(data))
         reason = _why_weak(fit.by_arm, data)
@@ -52,7 +56,7 @@ class Dose(Estimator):
 def _why_weak(by_arm: list[TwoStageFit], data: Aggregates) -> str | None:
     """On observed feedback the others are no refuge, so a low F is only warned of, and jitter can replace shadows."""
     counts, observed = data.counts[0], data.encoder.observed is not None
-    for name, fit, measured, shadow in zip(data.plan.arms, by_arm, counts[MEASURED], counts[SHADOW], strict=True):
+    for name, fit, measured, shadow in zip(data.plan.arms, by_arm, counts[MEASURED], counts[SHADOW], strict=False):
         if fit.first_stage_f is None:
             continue
         if not shadow and not (observed and fit.first_stage_f):

@@ -2,19 +2,23 @@
 
 For each arm r, over its measured and shadow members, with B the spline basis of doses and T a member's traits:
 
-    (1)  Y = B(served)·β + controls·γ + error                      by two-stage least squares
+    (1)  Y = miss·β + controls·γ + error                           by two-stage least squares
 
-         controls     1, T, B(usual), B(target)
-         instruments  shock, and for measured members only: 1, B(usual), B(target), shock, jitter
+         miss         B(served) − B(target), and its first term times each of the moderators g
+         controls     1, T, B(usual), B(target), g·gap
+         instruments  shock, g·shock, and for measured members only: 1, B(usual), B(target), shock, jitter,
+                      g·gap, g·jitter
          shock        B′(usual) · (unsteered − usual)              the luck of which consumers fell in which arm
+         gap          B(target) − B(usual). It is times g in its first term only, as shock and jitter are
 
-    (2)  Y* = Y − (B(served) − B(target))·β                        the response at the target
+    (2)  Y* = Y − miss·β                                           the response at the target
 
     (3)  Y* = a + T·λ + error                                      by least squares
 
     (4)  μ_r = Ȳ*(measured, r) − (T̄(measured, r) − T̄(all arms))·λ
 
-B(target) is a control, so (1) gives the same β with `miss` = B(served) − B(target) as its endogenous columns.
+The doses are expected ones, which a producer's behaviour does not move. So β includes the loop from feedback to posting
+to more feedback. A ridge penalty draws the moderators' slopes toward 0.
 With `include_shadow`, (4) averages over the shadow members too.
 
 The variance is that of a jackknife over buckets, plus the feedback curve's own. The jackknife refits (1) to (4), and
@@ -34,6 +38,7 @@ from oasis_spark.inference.estimators.base import Aggregates
 from oasis_spark.inference.estimators.sides import MEMBERS_PER_TRAIT, over_sides
 from oasis_spark.inference.means import Means, jackknife, leave_one_out
 from oasis_spark.inference.members import PRODUCER_SIDE
+from oasis_spark.inference.moderators import HEAVY_PENALTY, LIGHT_PENALTY, SIZE
 from oasis_spark.inference.spline import TERMS
 from oasis_spark.inference.sums import block, column_means, member_counts
 from oasis_spark.inference.two_stage import TwoStageFit, independent, solve, two_stage_least_squares
@@ -58,15 +63,26 @@ class _Columns(NamedTuple):
     measured_only: bool = False  # times the indicator of being measured, so 0 for shadow members
 
 
+def _miss(layout: Layout) -> Ints:
+    return np.r_[layout.miss, layout.moderated_miss]
+
+
 def fit_response_curve(measured: Floats, shadow: Floats, layout: Layout) -> TwoStageFit:
     """Equation (1), from the cross products of an arm's two groups in each sample."""
-    controls = _Columns(np.r_[CONSTANT, layout.traits, layout.usual, layout.target])
-    instruments = [
+    controls = _Columns(np.r_[CONSTANT, layout.traits, layout.usual, layout.target, layout.moderated_gap])
+    main = [
         _Columns(layout.shock),
         _Columns(np.r_[CONSTANT, layout.usual, layout.target, layout.shock, layout.jitter], measured_only=True),
     ]
-    endogenous, responses = _Columns(layout.miss), _Columns(layout.values)
-    exogenous, both = [controls, *instruments], measured + shadow
+    moderated = [
+        _Columns(layout.moderated_shock),
+        _Columns(np.r_[layout.moderated_gap, layout.moderated_jitter], measured_only=True),
+    ]
+    endogenous, responses = _Columns(_miss(layout)), _Columns(layout.values)
+    exogenous, both = [controls, *main, *moderated], measured + shadow
+    penalty = np.zeros(len(endogenous.positions))
+    penalty[TERMS:] = LIGHT_PENALTY
+    penalty[TERMS + SIZE] += HEAVY_PENALTY
 
     def products(a: _Columns, b: _Columns) -> Floats:
         return block(measured if a.measured_only or b.measured_only else both, a.positions, b.positions)
@@ -77,18 +93,20 @@ def fit_response_curve(measured: Floats, shadow: Floats, layout: Layout) -> TwoS
         zy=np.block([[products(a, responses)] for a in exogenous]),
         xx=products(endogenous, endogenous)[0, 0, 0],
         controls=len(controls.positions),
+        main=sum(len(each.positions) for each in main),
         members=member_counts(both[0]).item(),
+        penalty=np.diag(penalty),
     )
 
 
 def _mean_at_target(averaged: Floats, both: Floats, everyone: Floats, beta: Floats, layout: Layout) -> Floats:
     """Equations (2) to (4), shape (samples, 1, values). `everyone` has each column's mean over all arms."""
     means = column_means(averaged)[:, None]
-    at_target = means[..., layout.values] - means[..., layout.miss] @ beta
+    at_target = means[..., layout.values] - means[..., _miss(layout)] @ beta
 
     most_traits = int(member_counts(both[0]) // MEMBERS_PER_TRAIT)
     traits = independent(both[0], np.r_[CONSTANT, layout.traits], 0.0)[: 1 + most_traits]
-    traits_by_response = block(both, traits, layout.values) - block(both, traits, layout.miss) @ beta
+    traits_by_response = block(both, traits, layout.values) - block(both, traits, _miss(layout)) @ beta
     slopes = solve(block(both, traits, traits), traits_by_response)
     return at_target - (means - everyone[:, None])[..., traits] @ slopes
 
@@ -124,7 +142,7 @@ def _curve_deviations(data: Aggregates, by_arm: list[TwoStageFit]) -> Floats:
 
     deviations = np.zeros((arms, moves.shape[1], arms, len(layout.values)))
     for arm, fit in enumerate(by_arm):
-        deviations[arm, :, arm] = moves[arm] @ fit.coefficients[0]
+        deviations[arm, :, arm] = moves[arm] @ fit.coefficients[0, :TERMS]
     side_sizes = data.counts.sum(axis=1)
     return np.concatenate(deviations) * side_sizes[PRODUCER_SIDE] / side_sizes.sum()
 

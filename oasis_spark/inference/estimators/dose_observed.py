@@ -1,149 +1,211 @@
 """dose on observed feedback, for when the design's edges or scores do not show where the feedback falls.
 
-Over the members of all arms, with Z a member's total feedback on every pair, and H the basis of `marginals`:
+`first_round` gives the slopes β of the response Y on the first round X. With T for a member's traits, let
 
-    (1)  Y = a_arm + H(Z)·β + controls·γ + error                   by two-stage least squares
+    adjusted_r(Y) = mean(Y | r) − (mean(T | r) − mean(T | all arms))·λ        λ from Y = a_arm + T·λ + error
 
-         controls     T, size, size², gap
-         instruments  jitter, luck, role·gap, role in each treatment, and each of those times size
+Each arm's members are moved from the first round that they had to the one that a launch would give everyone:
 
-    (2)  U = Y − H(Z)·β                                            what feedback does not explain
+    (1)  μ_r = adjusted_r(Y − X·β) + mean(X + shift_r | all arms)·β
 
-    (3)  U = a_arm + T·λ + error                                   by least squares
+In a cluster design a member speaks only for its own arm, and μ_r = adjusted_r(Y) + mean(shift_r | r)·β.
 
-    (4)  μ_r = Ū(r) − (T̄(r) − T̄(all arms))·λ + mean(H(Z) + shift_r | all arms)·β
+Where Y is largely a function of the feedback itself, such as whether there was any, most of the noise of (1) is in two
+changes in S = G·γ, the part of Y that goes with supply. Both are 0 unless producers change their behaviour:
 
-`observed_columns` defines the instruments and the shift. In a cluster design, U is Y + shift_r·β, and (4) has no last
-term. The instruments fix how much feedback matters far better than the curve's shape. So in (1), what H's other terms
-add to its first leans on least squares, with the weight of SHAPE_MEMBERS members.
+    loop_r = mean(shift_r | all arms)·κ·γ                          what a launch's feedback does to supply
+    own_r  = adjusted_r(S − X·κ·γ) − mean(S − X·κ·γ | all arms)    what being in arm r does to it
 
-The jackknife over buckets gives the members' error. Each bucket's members are consumers too, and their part in the
-shifts is added to that bucket's deviation. The jackknife also estimates the bias that weak instruments leave in (1).
-That estimate grows wild as the first-stage F nears 1, so the share 1 − 1 / F of it is subtracted.
+So each is kept as far as the data show it. With z for each one's difference from the control's, in standard errors:
+
+    (2)  μ_r − (1 − w_loop)·loop_r − (1 − w_own)·own_r
+
+         w_loop = z_loop² / (z_loop² + 1),    w_own = z² / (z² + 4),    where z² = z_loop² + z_own²
+
+What is dropped is thus at most about one of its own standard errors, and nothing in a large experiment. With several
+kinds of feedback, `kinds` mixes their estimates.
+
+The jackknife over buckets refits all of this, the weights and the mixture included, so the interval allows for what the
+data chose. `consumers` adds the error from which consumers fell in each arm.
 """
 
-from dataclasses import replace
+from dataclasses import dataclass, replace
 
 import numpy as np
 
-from oasis_spark.arrays import BUCKETS, Floats, Ints
+from oasis_spark.arrays import Flags, Floats
 from oasis_spark.cells import MEASURED, SHADOW
-from oasis_spark.inference.encoder import Layout
 from oasis_spark.inference.estimators.base import Aggregates
-from oasis_spark.inference.estimators.sides import MEMBERS_PER_TRAIT, over_sides
+from oasis_spark.inference.estimators.first_round import Regression, Response, fit_response
+from oasis_spark.inference.estimators.kinds import mix_kinds
+from oasis_spark.inference.estimators.sides import MEMBERS_PER_TRAIT
 from oasis_spark.inference.marginals import FEEDBACK_TERMS, LOG_TERM
-from oasis_spark.inference.means import Means, jackknife, leave_one_out
+from oasis_spark.inference.means import Means, jackknife, leave_one_out, z_scores
 from oasis_spark.inference.members import PRODUCER_SIDE
-from oasis_spark.inference.sums import block, column_totals, member_counts
-from oasis_spark.inference.two_stage import TwoStageFit, independent, solve
+from oasis_spark.inference.observed_columns import ObservedLayout
+from oasis_spark.inference.sums import block, member_counts
+from oasis_spark.inference.two_stage import independent, misfits, solve
 
-SHAPE_MEMBERS = 8.0
-
-
-def estimate(data: Aggregates) -> tuple[Means, TwoStageFit]:
-    """Also returns equation (1), on the first of the sides."""
-    estimates, fit = over_sides(data, lambda cross: _one_side(cross, data.layout, data.plan.clustered))
-    counts = member_counts(data.cross)
-    means = jackknife(estimates, counts[:, MEASURED] + counts[:, SHADOW])
-    bias = (len(estimates) - 2) * (estimates[1:] - estimates[0]).mean(axis=0)
-    means = replace(means, value=means.value - (1 - 1 / max(fit.first_stage_f or 0.0, 1.0)) * bias)
-    return _with_consumers_error(means, data, fit.coefficients[0]) if data.has_producers else means, fit
+LOOP_DOUBT, OWN_DOUBT = 1.0, 4.0  # the z² at which half of each is kept
 
 
-def launch_changes_feedback(data: Aggregates) -> float:
-    """The largest |z| of a treatment's mean shift in log feedback against the control's. Near 0, β hardly matters."""
-    by_arm = data.cross_by_side[:, 0, MEASURED] + data.cross_by_side[:, 0, SHADOW]
-    shifts = data.layout.shifts[LOG_TERM::FEEDBACK_TERMS]
-    totals, counts = leave_one_out(column_totals(by_arm)[..., shifts].sum(axis=1)), leave_one_out(member_counts(by_arm))
-    averaged_over = counts if data.plan.clustered else counts.sum(axis=1, keepdims=True)
-    with np.errstate(invalid="ignore", divide="ignore"):
-        means = jackknife((totals / averaged_over)[..., None], member_counts(by_arm))
-    means = _with_consumers_error(means, replace(data, sides=(PRODUCER_SIDE,)), np.eye(FEEDBACK_TERMS)[:, [LOG_TERM]])
-    changes, deviations = (
-        means.value[1:, 0] - means.value[0, 0],
-        means.deviations[:, 1:, 0] - means.deviations[:, :1, 0],
+@dataclass(frozen=True)
+class Side:
+    """One side of the graph. The first axis of each array runs over the jackknife's samples, and the last over columns."""
+
+    layout: ObservedLayout
+    counts: Floats  # (samples, arms)
+    means: Floats  # (samples, arms, columns)
+    everyone: Floats  # (samples, 1, columns)
+    adjusted: Floats  # (samples, arms, columns but the shifts)
+    within: Floats  # cross products about each arm's means
+
+    @classmethod
+    def of(cls, data: Aggregates, side: int) -> "Side":
+        layout = data.encoder.observed_layout
+        totals = leave_one_out(data.sums.observed_totals[:, side])
+        counts, width = totals[..., :1], layout.width
+        means, everyone = totals / counts, totals.sum(axis=1, keepdims=True) / counts.sum(axis=1, keepdims=True)
+        between = totals[..., : layout.regressors].swapaxes(1, 2) @ means[..., :width]
+        within, members = leave_one_out(data.sums.observed_cross[:, side]) - between, counts[0].sum()
+        adjusted = means[..., :width]
+        traits = independent(within[0], layout.traits, 1e-12 * members)[: int(members // MEMBERS_PER_TRAIT)]
+        if len(traits):
+            adjusted = adjusted - (means - everyone)[..., traits] @ solve(
+                block(within, traits, traits), within[:, traits]
+            )
+        return cls(layout, counts[..., 0], means, everyone, adjusted, within)
+
+    def launch_shifts(self, clustered: bool) -> Floats:
+        """Shape (samples, arms, kinds, terms): the mean of shift_r, over the members who speak for arm r."""
+        shifts = self.layout.shifts
+        return (
+            self.means[:, np.arange(len(shifts))[:, None, None], shifts] if clustered else self.everyone[:, 0, shifts]
+        )
+
+
+@dataclass(frozen=True)
+class KindEstimate:
+    """As if producers answered to this kind of feedback alone."""
+
+    response: Response
+    means: Floats  # (samples, arms, values): equation (2)
+    slopes: Floats  # (samples, terms, values): β, less the share of κ·γ that (2) drops
+    loop_weight: Floats  # (values,): w_loop
+    supply_z: float  # how clearly a launch would change supply
+
+
+@dataclass(frozen=True)
+class ObservedFit:
+    """What the producers' side found, beyond the means."""
+
+    kinds: list[KindEstimate]
+    shares: Floats  # (samples, kinds, values)
+    may_be_alone: Flags  # (kinds, values). See `kinds.Mixture`
+    misfits: Floats  # of `two_stage.misfits`
+    feedback_change: float = 0.0  # the largest that a launch would make to the mean of log(1 + feedback)
+    feedback_z: float = 0.0  # how clearly it would make one. Near 0, the slopes hardly matter
+
+    @property
+    def slopes(self) -> Floats:
+        """Shape (samples, kinds × terms, values): those of the mixture."""
+        return np.concatenate([kind.slopes * self.shares[:, [k]] for k, kind in enumerate(self.kinds)], axis=1)
+
+    @property
+    def first_stage_f(self) -> float | None:
+        """The least of the kinds'."""
+        found = [kind.response.first_stage_f for kind in self.kinds]
+        return min((each for each in found if each is not None), default=None)
+
+
+def _squared_z(by_arm: Floats) -> Floats:
+    """Shape (samples, 1, columns): of each treatment's difference from the control, averaged over the treatments."""
+    return np.mean(z_scores(by_arm[:, 1:] - by_arm[:, :1]) ** 2, axis=1, keepdims=True)
+
+
+def _one_kind(side: Side, response: Response, kind: int, clustered: bool) -> KindEstimate:
+    layout, beta, kappa, gamma = side.layout, response.slopes, response.supply_slopes, response.gamma
+    shifts, supply = side.launch_shifts(clustered)[:, :, kind], layout.supply[kind, :FEEDBACK_TERMS]
+    # How far each arm's members are from everyone. In a cluster design that is part of the effect, and stays.
+    apart = 0 * side.adjusted if clustered else side.adjusted - side.everyone[..., : layout.width]
+    x_apart = apart[..., layout.exposure[kind]]
+    means = side.adjusted[..., layout.values] + (shifts - x_apart) @ beta
+
+    loop, own = shifts @ kappa, apart[..., supply] - x_apart @ kappa  # for each term of G
+    z_loop = _squared_z(loop @ gamma)
+    z_both = z_loop + _squared_z(own @ gamma)
+    w_loop, w_own = z_loop / (z_loop + LOOP_DOUBT), z_both / (z_both + OWN_DOUBT)
+    return KindEstimate(
+        response=response,
+        means=means - (1 - w_loop) * (loop @ gamma) - (1 - w_own) * (own @ gamma),
+        slopes=beta - (1 - w_loop) * (kappa @ gamma),
+        loop_weight=w_loop[0, 0],
+        supply_z=max(float(np.sqrt(_squared_z(each)[0, 0, LOG_TERM])) for each in (loop, own)) if len(supply) else 0.0,
     )
-    variances = np.maximum(means.signs @ deviations**2, 1e-300)
-    return float(np.max(np.abs(changes) / np.sqrt(variances)))
 
 
-def _partial_out(gram: Floats, columns: Ints) -> Floats:
-    """The cross products of what least squares on `columns` leaves of every column."""
-    if not len(columns):
-        return gram
-    return gram - gram[:, :, columns] @ solve(block(gram, columns, columns), gram[:, columns])
+def _misfits(regression: Regression, kinds: list[KindEstimate], shares: Floats) -> Floats:
+    gram, layout = regression.gram, regression.layout
+    unmoderated = layout.main_instruments[: len(layout.main_instruments) // 2]
+    contrasts = regression.distinct(np.r_[unmoderated, layout.contrasts])
+    left = block(gram, contrasts, layout.values)
+    for k, kind in enumerate(kinds):
+        left = left - block(gram, contrasts, layout.exposure[k]) @ kind.response.slopes * shares[:, [k]]
+    return misfits(gram, contrasts, left, regression.members)
 
 
-def fit_response_curve(within: Floats, members: float, layout: Layout) -> TwoStageFit:
-    """Equation (1), from each sample's cross products about the arms' means."""
-    coefficients, floor = np.zeros((len(within), FEEDBACK_TERMS, len(layout.values))), 1e-12 * members
-    controls = np.r_[layout.traits, layout.controls]
-    kept = independent(within[0], np.r_[controls, layout.instruments], floor)
-    controls, instruments = kept[np.isin(kept, controls)], kept[~np.isin(kept, controls)]
-    gram = _partial_out(within, controls)
-    x, y, first = independent(gram[0], layout.received, floor), layout.values, layout.received[LOG_TERM]
-    if first not in x:
-        return TwoStageFit(coefficients, None)
-    if not len(instruments) or members <= len(kept) + FEEDBACK_TERMS:
-        return TwoStageFit(coefficients, 0.0)
-
-    first_stage = solve(block(gram, instruments, instruments), block(gram, instruments, x)).swapaxes(1, 2)
-    by_instruments = first_stage @ gram[:, instruments]
-    shape = _partial_out(gram, np.array([first]))[:, x]
-    normal = by_instruments + SHAPE_MEMBERS / members * shape
-    coefficients[:, x - layout.received[0]] = solve(normal[:, :, x], normal[:, :, y])
-
-    explained, total = by_instruments[0, 0, first], gram[0, first, first]
-    unexplained = max(total - explained, 1e-12 * total) / (members - len(kept))
-    return TwoStageFit(coefficients, float(max(explained, 0.0) / len(instruments) / unexplained))
-
-
-def _one_side(cross: Floats, layout: Layout, clustered: bool) -> tuple[Floats, TwoStageFit]:
-    """Estimates of shape (samples, arms, values), from `cross` of shape (buckets, cells, regressors, width)."""
-    by_arm = cross[:, MEASURED] + cross[:, SHADOW]
-    totals, counts = leave_one_out(column_totals(by_arm)), leave_one_out(member_counts(by_arm))[..., None]
-    means, everyone = totals / counts, totals.sum(axis=1, keepdims=True) / counts.sum(axis=1, keepdims=True)
-    within = leave_one_out(by_arm.sum(axis=1)) - totals[..., : layout.regressors].swapaxes(1, 2) @ means
-    members = float(counts[0].sum())
-    fit = fit_response_curve(within, members, layout)
-    beta, shifts = fit.coefficients, layout.shifts.reshape(-1, FEEDBACK_TERMS)
-
-    def unexplained(columns: Floats) -> Floats:
-        """Equation (2), for anything whose last axis is over the columns."""
-        if clustered:  # a member's shifts are 0 for every arm but its own
-            return columns[..., layout.values] + columns[..., shifts].sum(axis=-2) @ beta
-        return columns[..., layout.values] - columns[..., layout.received] @ beta
-
-    estimates = unexplained(means)
-    traits = independent(within[0], layout.traits, 1e-12 * members)[: int(members // MEMBERS_PER_TRAIT)]
-    if len(traits):
-        slopes = solve(block(within, traits, traits), unexplained(within[:, traits]))
-        estimates = estimates - (means - everyone)[..., traits] @ slopes
-    if not clustered:
-        estimates = estimates + (everyone[..., layout.received] + everyone[:, 0, shifts]) @ beta
-    return estimates, fit
-
-
-def _with_consumers_error(means: Means, data: Aggregates, beta: Floats) -> Means:
-    """Two-way clustering: Var = Σ_buckets (as producers + as consumers)² − Σ_(pairs of buckets) (their feedback)².
-
-    The first sum meets the luck of each single pair twice, once at either end, and the second takes one back.
-    """
+def _with_consumers_error(means: Means, data: Aggregates, slopes: Floats, members: float) -> Means:
+    """`members` is how many the means are over, of whom only the producers have a shift."""
     assert data.consumers is not None
-    sums, audience, arms = data.consumers.sums, data.consumers.audience, data.encoder.arms
-    producers = data.counts[PRODUCER_SIDE]
-    by_arm = producers[MEASURED] + producers[SHADOW]
-    averaged_over = by_arm if data.plan.clustered else np.full(arms, by_arm.sum())
-    scale = (by_arm.sum() / data.counts.sum() / averaged_over)[:, None]
+    cells = member_counts(data.sums.cross[:, PRODUCER_SIDE]).sum(axis=0)
+    by_arm = cells[MEASURED] + cells[SHADOW]
+    averaged_over = by_arm if data.plan.clustered else np.full(len(by_arm), by_arm.sum())
+    return data.consumers.with_error(means, data.sums.buckets, slopes, by_arm.sum() / members / averaged_over)
 
-    def as_means(rows: Floats) -> Floats:
-        return rows.reshape(len(rows), arms, FEEDBACK_TERMS) @ beta * scale
 
-    influence = sums.by_bucket - np.repeat(audience.surplus(), FEEDBACK_TERMS, axis=1) * sums.at_launch
-    without_members = np.setdiff1d(np.arange(BUCKETS), data.sums.buckets)
-    eigenvalues, vectors = np.linalg.eigh(sums.squares)
-    met_twice = as_means(np.sqrt(eigenvalues.clip(0))[:, None] * vectors.T)
-    # A jackknife's deviation is the change from leaving a bucket out, so it has the opposite sign to its influence.
-    added = [means.deviations - as_means(influence[data.sums.buckets]), as_means(influence[without_members])]
-    deviations = np.concatenate([*added, met_twice])
-    return replace(means, deviations=deviations, subtracted=np.arange(len(deviations)) >= BUCKETS)
+def _feedback_change(data: Aggregates, side: Side) -> tuple[float, float]:
+    """The largest change that a treatment would make to any kind's mean log feedback, and the largest |z| of one."""
+    shifts = side.launch_shifts(data.plan.clustered)
+    kinds, terms = shifts.shape[2:]
+    means = jackknife(shifts[..., LOG_TERM], np.empty((0, 0)))
+    means = _with_consumers_error(means, data, np.eye(kinds * terms)[:, LOG_TERM::terms], side.counts[0].sum())
+    changes, deviations = means.value[1:] - means.value[0], means.deviations[:, 1:] - means.deviations[:, :1]
+    variances = np.maximum(np.tensordot(means.signs, deviations**2, 1), 1e-300)
+    return float(np.abs(changes).max()), float(np.max(np.abs(changes) / np.sqrt(variances)))
+
+
+def _producers(data: Aggregates, side: Side) -> tuple[Floats, ObservedFit]:
+    regression, kinds = Regression.of(side.within, float(side.counts[0].sum()), side.layout), []
+    for kind in range(len(side.layout.exposure)):
+        response = fit_response(regression, kind, data.encoder.moderation.penalty)
+        kinds.append(_one_kind(side, response, kind, data.plan.clustered))
+    mixture = mix_kinds(regression)
+    shares = mixture.shares
+    means = np.sum([kind.means * shares[:, [k]] for k, kind in enumerate(kinds)], axis=0)
+    left = _misfits(regression, kinds, shares)
+    return means, ObservedFit(kinds, shares, mixture.may_be_alone, left, *_feedback_change(data, side))
+
+
+def estimate(data: Aggregates) -> tuple[Means, ObservedFit | None]:
+    """A bipartite graph's sides are weighted by their sizes. Its consumers are only adjusted for their traits."""
+    fit, totals, sizes = None, [], []
+    with np.errstate(invalid="ignore", divide="ignore"):
+        for number in data.sides:
+            side = Side.of(data, number)
+            by_arm = side.adjusted[..., side.layout.values]
+            if number == PRODUCER_SIDE:
+                by_arm, fit = _producers(data, side)
+            sizes.append(side.counts.sum(axis=1)[:, None, None])
+            totals.append(by_arm * sizes[-1])
+    estimates, counts = np.sum(totals, axis=0) / np.sum(sizes, axis=0), member_counts(data.cross)
+    means = jackknife(estimates, counts[:, MEASURED] + counts[:, SHADOW])
+    if fit is None:
+        return means, None
+    if not data.encoder.observed_layout.supply.size:
+        means = replace(means, value=means.value - _weak_instruments_bias(estimates, fit.first_stage_f or 0.0))
+    return _with_consumers_error(means, data, fit.slopes[0], counts.sum()), fit
+
+
+def _weak_instruments_bias(estimates: Floats, first_stage_f: float) -> Floats:
+    """The jackknife's estimate, for where no G is held fixed. It grows wild as F nears 1, so 1 − 1 / F of it counts."""
+    return (1 - 1 / max(first_stage_f, 1.0)) * (len(estimates) - 2) * (estimates[1:] - estimates[0]).mean(axis=0)

@@ -20,14 +20,14 @@ from oasis_spark.simulation.living.rankers import Candidates, Ranker
 from oasis_spark.simulation.living.world import TRUTH_DRAWS, History, LivingWorld
 from oasis_spark.simulation.network import Network
 from oasis_spark.simulation.requests import ATTENTION, Requests
+from oasis_spark.simulation.worlds import keen_producers
 
-NAMES = ("living", "living_aa", "keen", "views", "popular", "newcomers", "fickle")
 _PERIODS = 3
 _SLOTS = tuple(ATTENTION[:6])
 _CHANCE_PER_POST = 0.4
 _USUAL_POSTS = 2.8  # in a period, which puts an item in about 60% of requests
 _ELASTICITY = 0.4  # ε
-_KEEN_SHARE, _KEEN_ELASTICITY, _KEEN_ACCURACY = 0.4, 0.6, 0.85
+_KEEN_ELASTICITY = 0.6
 _POPULARITY = 0.6
 _NEWCOMER_SHARE, _NEWCOMER_SCORES = 0.15, (0.3, 0.9)
 _SCORE_NOISE, _NOISE_LEFT = 0.8, 0.25  # the control's σ about a pair's appeal, and the share that the treatment keeps
@@ -74,7 +74,9 @@ class PostingWorld(LivingWorld):
         urges, scored = [np.ones(members)], live
         for period in range(_PERIODS):
             posts = rng.poisson(self._usual_posts * urges[-1])
-            views = ranker(Candidates(scored, feed.logged, self._requests(period, -np.expm1(-_CHANCE_PER_POST * posts))))
+            views = ranker(
+                Candidates(scored, feed.logged, self._requests(period, -np.expm1(-_CHANCE_PER_POST * posts)))
+            )
             seen, likes = np.flatnonzero(views), np.zeros(len(views))
             likes[seen] = rng.poisson(views[seen] * feed.appeal[seen])
             relative = {}
@@ -120,8 +122,7 @@ def posting_world(name: str, graph: Network, new_share: float, seed: int = 0, dr
     if name == "living_aa":
         feed, world = _favouring(feed, ones, ones), replace(world, inert=True)
     elif name == "keen":
-        keen = rng.random(graph.members) < _KEEN_SHARE
-        called = keen == (rng.random(graph.members) < _KEEN_ACCURACY)
+        keen, called = keen_producers(graph.members, rng)
         feed = _favouring(feed, ones, 1.0 + called)
         world = replace(world, elasticity=_KEEN_ELASTICITY * keen, moderators={"called_keen": 1.0 * called})
     elif name == "views":
