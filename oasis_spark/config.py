@@ -15,7 +15,9 @@ Name = Annotated[str, Field(min_length=1)]
 Share = Annotated[float, Field(ge=0, le=1)]
 StillWorld = Literal["plain", "hidden_quality", "counts", "binary", "saturating", "no_effect", "aa"]
 FeedWorld = Literal["moving", "moving_aa", "posting", "no_return"]
-LivingWorld = Literal["living", "living_aa", "keen", "views", "popular", "newcomers", "fickle", "leaving"]
+LivingWorld = Literal[
+    "living", "living_aa", "keen", "views", "popular", "newcomers", "leaving", "fickle", "resentful", "views_talent"
+]
 
 
 class Section(BaseModel):
@@ -266,7 +268,11 @@ class Config(Section):
     @field_validator("responses", "feedback", mode="before")
     @classmethod
     def _plain_format_will_do(cls, given: object) -> object:
-        return given.model_dump(exclude_unset=True) if type(given) in (TextFormat, Dated) else given
+        return (
+            given.model_dump(exclude_unset=True)
+            if isinstance(given, TextFormat) and type(given) in (TextFormat, Dated)
+            else given
+        )
 
     @model_validator(mode="after")
     def _arms_fit(self) -> Self:

@@ -15,11 +15,12 @@ from oasis_spark.inference.decision import Evidence, Rules, decide
 from oasis_spark.inference.estimators import ESTIMATORS
 from oasis_spark.inference.plan import Metric
 from oasis_spark.simulation import planning
+from oasis_spark.simulation.analysis import analyse
 from oasis_spark.simulation.feed_repeats import play
 from oasis_spark.simulation.feed_worlds import feed_worlds
 from oasis_spark.simulation.graphs import gently_favour_the_small
 from oasis_spark.simulation.job import BUILT_IN, QUICK
-from oasis_spark.simulation.observation import Delivered, analyse, record
+from oasis_spark.simulation.observation import Delivered, record
 from oasis_spark.simulation.repeats import draw_assignment
 from oasis_spark.simulation.trial import design_in_memory
 

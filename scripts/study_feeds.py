@@ -9,6 +9,7 @@ from threadpoolctl import threadpool_limits
 
 from oasis_spark.api import load_config
 from oasis_spark.inference.estimators import ESTIMATORS
+from oasis_spark.inference.performance import FAIR_ORACLE
 from oasis_spark.simulation.feed_repeats import feed_repeat, interleaving
 from oasis_spark.simulation.feed_worlds import feed_worlds
 from oasis_spark.simulation.graphs import gently_favour_the_small, heavy_tailed, planted
@@ -73,6 +74,7 @@ def run(graph: Network, name: str, repeats: int, overrides: list[str]) -> None:
         answers += [answer for number in range(repeats) for answer in interleaving(worlds[0], config, number)]
     rows = summarise(answers, 0.95)
     oracle = {row.setting: row.rmse for row in rows if row.estimator == "oracle"}
+    fair = {row.setting: row.rmse for row in rows if row.estimator == FAIR_ORACLE}
     for row in rows:
         if row.estimator in (*COMPARED, "interleaving"):
             effect = row.true_effect or np.nan
@@ -81,7 +83,7 @@ def run(graph: Network, name: str, repeats: int, overrides: list[str]) -> None:
                 *(name, row.setting, row.estimator, f"{worlds[0].feed.new_share:.0%}", f"{row.true_effect:.4f}"),
                 *(f"{row.bias / effect:+.3f}", f"{spread / np.sqrt(row.repeats) / abs(effect):.3f}"),
                 *(f"{row.coverage:.2%}", f"{row.std_error / spread:.2f}", f"{row.rmse / oracle[row.setting]:.2f}"),
-                *(f"{row.disturbance:.2%}", f"{row.planned_disturbance:.2%}"),
+                *(f"{row.rmse / fair[row.setting]:.2f}", f"{row.disturbance:.2%}", f"{row.planned_disturbance:.2%}"),
             ]
             print(f"| {' | '.join(cells)} |", flush=True)
 
@@ -96,7 +98,7 @@ if __name__ == "__main__":
     graph = GENERATED[given.graph]() if given.graph in GENERATED else movietweetings(given.graph)
     print(
         "| Case | World | Estimator | New | True effect | Bias over it | ± | Coverage | Error over spread |"
-        " RMSE over the oracle's | Moved | Planned |"
+        " RMSE over the oracle's | Over the fair oracle's | Moved | Planned |"
     )
     with threadpool_limits(1):
         for name in given.case or CASES:

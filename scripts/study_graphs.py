@@ -6,6 +6,7 @@ from concurrent.futures import ProcessPoolExecutor
 from functools import partial
 
 from oasis_spark.api import load_config
+from oasis_spark.inference.performance import FAIR_ORACLE
 from oasis_spark.simulation.graphs import heavy_tailed
 from oasis_spark.simulation.job import BUILT_IN, QUICK
 from oasis_spark.simulation.studies import rehearsal_repeats
@@ -26,9 +27,13 @@ if __name__ == "__main__":
         rows = summarise((answer for answers in pool.map(work, batches) for answer in answers), 0.95)
 
     oracle = {row.setting: row.rmse for row in rows if row.estimator == "oracle"}
-    print("| World | Estimator | True effect | Bias in standard errors | Coverage | RMSE over the oracle's | Moved |")
+    fair = {row.setting: row.rmse for row in rows if row.estimator == FAIR_ORACLE}
+    print(
+        "| World | Estimator | True effect | Bias in standard errors | Coverage | RMSE over the oracle's | Over the fair oracle's | Moved |"
+    )
     for row in rows:
         print(
             f"| {row.setting} | {row.estimator} | {row.true_effect:.3f} | {row.bias / row.std_error:+.2f} |"
-            f" {row.coverage:.2%} | {row.rmse / oracle[row.setting]:.3f} | {row.disturbance:.2%} |"
+            f" {row.coverage:.2%} | {row.rmse / oracle[row.setting]:.3f} |"
+            f" {row.rmse / fair[row.setting]:.3f} | {row.disturbance:.2%} |"
         )

@@ -54,6 +54,8 @@ CASES = {
     "newcomers": Case("newcomers", (Reading(), Reading(newcomers=True))),
     "aa": Case("living_aa"),
     "fickle": Case("fickle"),
+    "resentful": Case("resentful"),
+    "views_talent": Case("views_talent", (Reading(every_kind=True),)),
     "living_kinds": Case("living", (Reading(every_kind=True),)),
     "keen_pilot": Case("keen", (Reading(), Reading(moderators=True)), POOLED),
     **{f"{name}_production": Case(name, settings=(*STEERED, *SMALL_GROUPS)) for name in ("keen", "leaving", "living")},

@@ -12,11 +12,12 @@ from oasis_spark.api import load_config
 from oasis_spark.cells import in_arm
 from oasis_spark.inference import bands
 from oasis_spark.inference.estimators import ESTIMATORS
+from oasis_spark.simulation.analysis import analyse_segments
 from oasis_spark.simulation.feed_repeats import play
 from oasis_spark.simulation.feed_worlds import feed_worlds
 from oasis_spark.simulation.graphs import gently_favour_the_small
 from oasis_spark.simulation.job import BUILT_IN, QUICK
-from oasis_spark.simulation.observation import Observation, analyse_segments, observe
+from oasis_spark.simulation.observation import Observation, observe
 from oasis_spark.simulation.repeats import draw_assignment
 from oasis_spark.simulation.trial import design_in_memory
 from oasis_spark.simulation.worlds import rehearsal_worlds

@@ -66,7 +66,9 @@ def reduce_members(rows: DataFrame, census: Census, experiment: Experiment, obse
     settings, values = experiment.config.estimate, census.has_values.shape[1]
     rows, size = rows.drop("levels"), census.members.sum()
     sample = tasks.members(collect(rows.where(F.col("chance") < SAMPLE_MEMBERS / size)))
-    columns = observed and ObservedColumns.fit(sample, observed.weighting, observed.moderation, experiment.has_pool)
+    columns = None
+    if observed:
+        columns = ObservedColumns.fit(sample, observed.weighting, observed.moderation, experiment.has_pool)
     encoder = Encoder.fit(sample, census.ranges, census.has_values, settings.winsorize, columns)
     cure = ", or list fewer metrics in estimate.metrics"
     require_driver_memory(

@@ -125,5 +125,5 @@ def read_feedback(
 
 def _pairs(summed: DataFrame) -> DataFrame:
     kinds = [name for name in summed.columns if name.startswith("feedback")]
-    columns = ("producer", "consumer", "producer_arm", "within", *kinds, F.col("rows_read").alias("rows"))
-    return summed.where(F.col("producer").isNotNull()).select(*columns)
+    pairs = summed.where(F.col("producer").isNotNull()).withColumnRenamed("rows_read", "rows")
+    return pairs.select("producer", "consumer", "producer_arm", "within", *kinds, "rows")

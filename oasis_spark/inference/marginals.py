@@ -7,9 +7,6 @@ Producer i got z_ij from consumer j, and Z_i in all. For a basis H of totals, j'
 The consumers who were served arm r with no boosts are a random share s_r of everyone. With w_jr = 1 / s_r − 1 for
 them and −1 for all others, Σ_j w_jr·Δ_ij is an unbiased reading of the first-order change in E[H(Z_i)] if everyone had
 arm r. It needs no score and no model of feedback, so it holds on pairs that no design knew.
-
-A large boost is hard to undo to first order. So where most consumers are unboosted, the pool's feedback is set aside,
-and Z above is what the others gave. The reading then moves with the boosts only if the producer's behaviour does.
 """
 
 from collections.abc import Sequence
@@ -23,7 +20,6 @@ from oasis_spark.cells import POOL, SHADOW, arm_served
 
 FEEDBACK_TERMS = 4
 LOG_TERM = 0
-_MOSTLY_UNBOOSTED = 0.6  # of consumers. With fewer, the reading would reach too far beyond what they gave
 
 
 def feedback_unit(log_sum: float, count: float) -> float:
@@ -90,11 +86,9 @@ class FeedbackPairs:
 
 @dataclass(frozen=True)
 class Received:
-    """One kind of feedback, with a row for each producer. All but the first two are over the pairs that are read."""
+    """One kind of feedback, with a row for each producer."""
 
-    total: Floats  # from every consumer
-    all_givers: Floats
-    read: Floats  # Z: the same, unless the pool's is set aside
+    total: Floats  # Z
     givers: Floats  # how many consumers gave any
     marginal: Floats  # Σ_j Δ_ij, for the first term of H
     first_order: Floats  # (n, arms × FEEDBACK_TERMS): Σ_j w_jr·Δ_ij
@@ -117,10 +111,6 @@ class Weighting:
     def arms(self) -> int:
         return self.audience.unboosted.shape[1]
 
-    @property
-    def sets_pool_aside(self) -> bool:
-        return bool(self.audience.unboosted.sum() >= _MOSTLY_UNBOOSTED * self.audience.everyone.sum())
-
     def weights(self, pairs: FeedbackPairs) -> tuple[Floats, Flags]:
         """w, shape (pairs, arms), and where a pair counts at all."""
         counts = np.broadcast_to(~pairs.fixed[:, None], (len(pairs.fixed), self.arms))
@@ -141,9 +131,7 @@ class Weighting:
         return tuple(self._received(pairs, producers, kind) for kind in range(len(self.units)))
 
     def _received(self, pairs: FeedbackPairs, producers: int, kind: int) -> Received:
-        total = np.bincount(pairs.producer, pairs.feedback[:, kind], producers).astype(float)
-        all_givers = np.bincount(pairs.producer, pairs.feedback[:, kind] > 0, producers).astype(float)
-        pairs = pairs[(pairs.feedback[:, kind] > 0) & ~(self.sets_pool_aside & (pairs.consumer_cell == POOL))]
+        pairs = pairs[pairs.feedback[:, kind] > 0]
         feedback, weights, marginals = (
             pairs.feedback[:, kind],
             self.weights(pairs)[0],
@@ -153,14 +141,14 @@ class Weighting:
         def by_producer(columns: Floats) -> Floats:
             return sums_by_index(pairs.producer, columns, producers)
 
-        read, givers, marginal = by_producer(np.c_[feedback, np.ones(len(weights)), marginals[:, LOG_TERM]]).T
-        share = (feedback / read[pairs.producer])[:, None]
+        total, givers, marginal = by_producer(np.c_[feedback, np.ones(len(weights)), marginals[:, LOG_TERM]]).T
+        share = (feedback / total[pairs.producer])[:, None]
         mean_weight, distinct_pairs = by_producer(weights * share), 1 - by_producer(share**2)
         products = mean_weight**2 - by_producer((weights * share) ** 2)
         has_pairs = (givers[:, None] > 1) & (distinct_pairs > 1e-9)
         pair_weight = np.divide(products, distinct_pairs, out=np.zeros_like(products), where=has_pairs)
         first_order = by_producer(row_products(weights, marginals))
-        return Received(total, all_givers, read, givers, marginal, first_order, mean_weight, pair_weight)
+        return Received(total, givers, marginal, first_order, mean_weight, pair_weight)
 
 
 def row_products(left: Floats, right: Floats) -> Floats:

@@ -25,7 +25,7 @@ _CAPPED = 0.005  # the share at each end of a moderator other than size, so that
 # Ridge penalties on a moderator's coefficient. One of λ is a prior whose standard deviation is the response's unexplained
 # one over √λ, so it fades as members are added. The instruments say little about size and tilt², whose noise would
 # otherwise swamp a small experiment.
-LIGHT_PENALTY = 0.3
+LIGHT_PENALTY = 0.15
 HEAVY_PENALTY = 5.0
 
 

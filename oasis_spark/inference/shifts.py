@@ -1,8 +1,8 @@
 """A producer's shift: the change in its expected H(feedback) if everyone had arm r, and its behaviour stayed as it is.
 
-With Z for the feedback that `marginals` reads, and its first-order term:
+With Z for its feedback, and the first-order term of `marginals`:
 
-    shift_r = H(Z) − H(all feedback) + Σ_j w_jr·Δ_ij + D₂·c(δ_r) + (2·D₂ + D₃)·(c(δ_r) − δ_r² / (2 + 2·δ_r))
+    shift_r = Σ_j w_jr·Δ_ij + D₂·c(δ_r) + (2·D₂ + D₃)·(c(δ_r) − δ_r² / (2 + 2·δ_r))
 
     c(δ) = δ − log(1 + δ)
 
@@ -29,14 +29,14 @@ def moderated(terms: Floats, moderators: Floats) -> Floats:
     return np.concatenate([terms, terms[..., [LOG_TERM]] * moderators], axis=-1)
 
 
-def differences(total: Floats, givers: Floats, unit: float, order: int) -> Floats:
+def differences(received: Received, unit: float, order: int) -> Floats:
     """D of that order, shape (members, FEEDBACK_TERMS), as if a producer's k givers had given alike.
 
     That is exact for whether it got any feedback.
     """
-    k = np.maximum(givers, order)
-    steps = [feedback_basis(total * (k - less) / k, unit) for less in range(order, -1, -1)]
-    arrangements = np.prod([givers - less for less in range(order)], axis=0)
+    k = np.maximum(received.givers, order)
+    steps = [feedback_basis(received.total * (k - less) / k, unit) for less in range(order, -1, -1)]
+    arrangements = np.prod([received.givers - less for less in range(order)], axis=0)
     return arrangements[:, None] * np.diff(steps, order, axis=0)[0]
 
 
@@ -65,11 +65,9 @@ class ShiftReader:
         squared_deviation = received.pair_weight - 2 * delta * received.mean_weight + delta**2
         fitted = delta - np.log1p(delta)
         own = fitted + delta / (1 + delta) * deviation + squared_deviation / (2 * (1 + delta) ** 2)
-        second, third = (differences(received.read, received.givers, self.unit, order)[:, None] for order in (2, 3))
-        set_aside = feedback_basis(received.total, self.unit) - feedback_basis(received.read, self.unit)
+        second, third = (differences(received, self.unit, order)[:, None] for order in (2, 3))
         return (
             received.first_order.reshape(*delta.shape, FEEDBACK_TERMS)
-            - set_aside[:, None]
             + second * own[..., None]
             + (2 * second + third) * (fitted - delta**2 / (2 + 2 * delta))[..., None]
         )

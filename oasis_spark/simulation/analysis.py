@@ -56,7 +56,7 @@ def _weighting(seen: Observation, pairs: FeedbackPairs, config: Config) -> Weigh
     else:
         consumes = np.ones(network.members) if network.side is None else network.side.astype(float)
         audience = Audience.counted(seen.bucket, seen.trial.cell.astype(int), consumes, len(config.arms))
-    units = [feedback_unit(np.log(kind[kind > 0]).sum(), np.count_nonzero(kind)) for kind in pairs.feedback.T]
+    units = [feedback_unit(np.log(kind[kind > 0]).sum(), int(np.count_nonzero(kind))) for kind in pairs.feedback.T]
     return Weighting(audience, units, network.cluster is not None)
 
 

@@ -12,8 +12,9 @@ import pandas as pd
 import pytest
 
 from oasis_spark import api
+from oasis_spark.simulation.analysis import analyse
 from oasis_spark.simulation.network import from_pairs
-from oasis_spark.simulation.observation import Delivered, analyse, record
+from oasis_spark.simulation.observation import Delivered, record
 from oasis_spark.simulation.trial import Trial
 from tests.support import cells_of, codes, config, serving_example, spark_hash, uniform_hash
 

@@ -14,6 +14,7 @@ from oasis_spark.inference.diagnostics.dose import dose_fits
 from oasis_spark.inference.encoder import Encoder, own_arms_moderators
 from oasis_spark.inference.estimators.base import Fallback
 from oasis_spark.inference.estimators.dose import DoseFit
+from oasis_spark.inference.estimators.dose_observed import KindEstimate, ObservedFit
 from oasis_spark.inference.means import jackknife_variance, z_scores
 from oasis_spark.inference.members import PRODUCER_SIDE, Members
 from oasis_spark.inference.plan import AnalysisPlan, Metric
@@ -25,8 +26,12 @@ MORE_FEEDBACK = 0.1  # slopes are given for this much more
 _BANDS = 5
 _MISFIT_ALARM = 0.01  # over all contrasts and metrics
 _LARGE_MISFIT = 0.25  # of the effect. In a huge experiment every model has some misfit that is beyond chance
-_CLEAR_Z = 2.5
+_DISAGREEING_Z = 2.0
+_LARGE_SHARE = 0.2  # of the mixture. It may be real, or due to a hidden trait that one kind reveals
 _LARGE_DISAGREEMENT = 0.5  # of the effect
+_RISING_Z, _CLEAR_CHANGE_Z = 2.0, 3.0
+# The reading of supply has slight errors of its own, which a huge experiment would show:
+_LEAST_LOOP, _LEAST_CHANGE = 0.05, 0.001
 
 
 class SlopesAlong(Record):
@@ -63,7 +68,7 @@ def _marginal_terms(producers: Members, encoder: Encoder) -> Floats:
     if encoder.observed:
         g = encoder.moderation(producers.degree, producers.tilts, producers.moderators)
         pairs = zip(producers.received, encoder.observed.readers, strict=True)
-        return np.hstack([moderated(differences(kind.total, kind.all_givers, each.unit, 1), g) for kind, each in pairs])
+        return np.hstack([moderated(differences(kind, each.unit, 1), g) for kind, each in pairs])
     usual = producers.doses.usual
     by_arm = np.array([basis.change(usual, usual) for basis in encoder.bases])
     return moderated(by_arm[producers.arm, np.arange(len(usual))], own_arms_moderators(producers, encoder.moderation))
@@ -163,7 +168,7 @@ def check_fit(readout: Readout, plan: AnalysisPlan) -> list[Notice]:
 
 
 def check_kinds(readout: Readout, plan: AnalysisPlan, kinds: list[str]) -> list[Notice]:
-    """Two kinds give clearly different effects, and either could be the only one that producers answer to."""
+    """Two kinds give clearly different effects, and the data single out neither."""
     notices = []
     for fit, metrics in _fitted(readout, plan):
         if (found := fit.observed) is None:
@@ -172,8 +177,9 @@ def check_kinds(readout: Readout, plan: AnalysisPlan, kinds: list[str]) -> list[
             apart = found.kinds[one].means - found.kinds[other].means
             apart = apart[:, 1:] - apart[:, :1]
             large = np.abs(apart[0]) > _LARGE_DISAGREEMENT * _largest_effects(fit)
-            disagree = (large & (np.abs(z_scores(apart)[0]) > _CLEAR_Z)).any(axis=0)
-            if names := _listed(metrics, disagree & found.may_be_alone[[one, other]].all(axis=0)):
+            disagree = (large & (np.abs(z_scores(apart)[0]) > _DISAGREEING_Z)).any(axis=0)
+            shared = found.shares[0, [one, other]].min(axis=0) > _LARGE_SHARE
+            if names := _listed(metrics, disagree & (shared | found.may_be_alone[[one, other]].all(axis=0))):
                 message = (
                     f'The effect on {some(names)} depends on whether producers answer to "{kinds[one]}" or to'
                     f' "{kinds[other]}", and the data cannot tell which. Read out with each alone in feedback.values,'
@@ -183,9 +189,18 @@ def check_kinds(readout: Readout, plan: AnalysisPlan, kinds: list[str]) -> list[
     return notices
 
 
+def _changes_supply(kind: KindEstimate, fit: ObservedFit) -> bool:
+    """Either supply rises with feedback and a launch would move feedback, or the change in supply shows by itself."""
+    slope, error = kind.response.loop_slope, np.sqrt(kind.response.loop_variance)
+    if slope > max(_RISING_Z * error, _LEAST_LOOP) and fit.feedback_z > _CLEAR_CHANGE_Z:
+        return True
+    least = max(_LEAST_LOOP * fit.feedback_change, _LEAST_CHANGE)
+    return any(abs(change) > max(_CLEAR_CHANGE_Z * error, least) for change, error in kind.supply_changes)
+
+
 def check_supply(readout: Readout) -> list[Notice]:
     fits = [fit.observed for fit in dose_fits(readout).values() if fit.observed]
-    if not any(kind.supply_z > _CLEAR_Z for fit in fits for kind in fit.kinds):
+    if not any(_changes_supply(kind, fit) for fit in fits for kind in fit.kinds):
         return []
     message = (
         "A launch would clearly change what producers supply, such as how much they post or whether they stay. The"

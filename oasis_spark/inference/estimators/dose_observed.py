@@ -40,13 +40,14 @@ from oasis_spark.inference.estimators.first_round import Regression, Response, f
 from oasis_spark.inference.estimators.kinds import mix_kinds
 from oasis_spark.inference.estimators.sides import MEMBERS_PER_TRAIT
 from oasis_spark.inference.marginals import FEEDBACK_TERMS, LOG_TERM
-from oasis_spark.inference.means import Means, jackknife, leave_one_out, z_scores
+from oasis_spark.inference.means import Means, jackknife, jackknife_variance, leave_one_out, z_scores
 from oasis_spark.inference.members import PRODUCER_SIDE
 from oasis_spark.inference.observed_columns import ObservedLayout
 from oasis_spark.inference.sums import block, member_counts
 from oasis_spark.inference.two_stage import independent, misfits, solve
 
-LOOP_DOUBT, OWN_DOUBT = 1.0, 4.0  # the z² at which half of each is kept
+PLAUSIBLE_LOOP, OWN_SHARE = 0.2, 0.25
+LOOP_DOUBT, OWN_DOUBT = 3.0, 4.0  # the z² at which half of each is kept
 
 
 @dataclass(frozen=True)
@@ -92,7 +93,7 @@ class KindEstimate:
     means: Floats  # (samples, arms, values): equation (2)
     slopes: Floats  # (samples, terms, values): β, less the share of κ·γ that (2) drops
     loop_weight: Floats  # (values,): w_loop
-    supply_z: float  # how clearly a launch would change supply
+    supply_changes: list[tuple[float, float]]  # loop_r and own_r of log supply, less the control's, with their errors
 
 
 @dataclass(frozen=True)
@@ -123,6 +124,11 @@ def _squared_z(by_arm: Floats) -> Floats:
     return np.mean(z_scores(by_arm[:, 1:] - by_arm[:, :1]) ** 2, axis=1, keepdims=True)
 
 
+def _log_supply_changes(by_arm: Floats) -> list[tuple[float, float]]:
+    changes = (by_arm[:, 1:] - by_arm[:, :1])[..., LOG_TERM : LOG_TERM + 1].reshape(len(by_arm), -1)
+    return list(zip(changes[0].tolist(), np.sqrt(jackknife_variance(changes)).tolist(), strict=True))
+
+
 def _one_kind(side: Side, response: Response, kind: int, clustered: bool) -> KindEstimate:
     layout, beta, kappa, gamma = side.layout, response.slopes, response.supply_slopes, response.gamma
     shifts, supply = side.launch_shifts(clustered)[:, :, kind], layout.supply[kind, :FEEDBACK_TERMS]
@@ -132,15 +138,15 @@ def _one_kind(side: Side, response: Response, kind: int, clustered: bool) -> Kin
     means = side.adjusted[..., layout.values] + (shifts - x_apart) @ beta
 
     loop, own = shifts @ kappa, apart[..., supply] - x_apart @ kappa  # for each term of G
-    z_loop = _squared_z(loop @ gamma)
-    z_both = z_loop + _squared_z(own @ gamma)
-    w_loop, w_own = z_loop / (z_loop + LOOP_DOUBT), z_both / (z_both + OWN_DOUBT)
+    evidence = PLAUSIBLE_LOOP**2 / max(response.loop_variance, 1e-12) + _squared_z(loop @ gamma) / LOOP_DOUBT
+    with_own = evidence * OWN_SHARE + _squared_z(own @ gamma) / OWN_DOUBT
+    w_loop, w_own = evidence / (1 + evidence), with_own / (1 + with_own)
     return KindEstimate(
         response=response,
         means=means - (1 - w_loop) * (loop @ gamma) - (1 - w_own) * (own @ gamma),
         slopes=beta - (1 - w_loop) * (kappa @ gamma),
         loop_weight=w_loop[0, 0],
-        supply_z=max(float(np.sqrt(_squared_z(each)[0, 0, LOG_TERM])) for each in (loop, own)) if len(supply) else 0.0,
+        supply_changes=[*_log_supply_changes(loop), *_log_supply_changes(own)],
     )
 
 

@@ -32,12 +32,12 @@ import numpy as np
 
 from oasis_spark.arrays import Floats, Ints
 from oasis_spark.inference.marginals import FEEDBACK_TERMS, LOG_TERM
-from oasis_spark.inference.means import z_scores
+from oasis_spark.inference.means import jackknife_variance, z_scores
 from oasis_spark.inference.observed_columns import ObservedLayout
 from oasis_spark.inference.sums import block
 from oasis_spark.inference.two_stage import effective_f, independent, partial_out, solve
 
-SHAPE_MEMBERS = 40.0  # how many members' worth of least squares the penalty on the curve's shape is
+SHAPE_MEMBERS = 200.0  # how many members' worth of least squares the penalty on the curve's shape is
 CLEAR_LOOP = 9.0  # the z² at which the first stage holds G half fixed
 
 
@@ -76,18 +76,17 @@ class Response:
     supply_slopes: Floats  # κ, shape (samples, terms, the terms of H in G)
     gamma: Floats  # γ, shape (samples, the terms of H in G, values)
     first_stage_f: float | None  # None where X is 0 for everyone, so that nothing needs fitting
+    # Of one slope of log supply on the log first round:
+    loop_slope: float = 0.0
+    loop_variance: float = np.inf
 
 
-def _first_stage(regression: Regression, x: Ints, supply: Ints) -> tuple[Floats, Floats]:
-    """ZᵀX̃ for the instruments Z, and X̃ᵀX̃ on the whole sample. X̃ is X less a share of what G explains of it."""
+def _supply_slope(regression: Regression, zx: Floats, supply: Ints) -> Floats:
+    """One slope of log supply on the log first round, for everyone. `zx` is ZᵀX with G held fixed."""
     gram, z = regression.gram, regression.instruments
-    explained = regression.least_squares(supply, x)
-    zx, zx_explained = block(gram, z, x), block(gram, z, supply) @ explained
-    share = 0.0
-    if len(supply):
-        direction = solve(block(gram, z, z), (zx - zx_explained)[..., [LOG_TERM]])[..., 0]
-        share = CLEAR_LOOP / (CLEAR_LOOP + z_scores(np.sum(direction * gram[:, z, supply[LOG_TERM]], axis=1))[0] ** 2)
-    return zx - share * zx_explained, block(gram[0], x, x) - block(gram[0], x, supply) @ explained[0]
+    direction = solve(block(gram, z, z), zx[..., [LOG_TERM]])[..., 0]
+    explained = np.sum(direction[0] * zx[0, :, LOG_TERM])
+    return np.sum(direction * gram[:, z, supply[LOG_TERM]], axis=1) / max(explained, 1e-300)
 
 
 def _penalty(xx: Floats, members: float, moderators: Floats) -> Floats:
@@ -112,11 +111,17 @@ def fit_response(regression: Regression, kind: int, moderators_penalty: Floats) 
     if not len(z) or regression.spare_members <= len(x):
         return Response(slopes, kappa, 0 * gamma, 0.0)
 
-    zx, xx = _first_stage(regression, x, supply)
+    by_supply = regression.least_squares(supply, x)
+    zx, zx_by_supply = block(gram, z, x), block(gram, z, supply) @ by_supply
+    xx = block(gram[0], x, x) - block(gram[0], x, supply) @ by_supply[0]
+    loop = _supply_slope(regression, zx - zx_by_supply, supply) if len(supply) else np.zeros(len(gram))
+    loop_z, loop_variance = float(z_scores(loop)[0]), float(jackknife_variance(loop))
+    zx = zx - CLEAR_LOOP / (CLEAR_LOOP + loop_z**2) * zx_by_supply
     first_stage = solve(block(gram, z, z), zx[..., fitted]).swapaxes(1, 2)
     normal = first_stage @ zx[..., fitted] + block(_penalty(xx, regression.members, moderators_penalty), fitted, fitted)
     slopes[:, fitted] = solve(normal, first_stage @ (block(gram, z, y) - block(gram, z, plain_x) @ b))
     slopes[:, :FEEDBACK_TERMS] += b
     kappa[:, fitted] = solve(normal, first_stage @ block(gram, z, plain_supply))
     main = np.isin(z, layout.main_instruments)
-    return Response(slopes, kappa, gamma, effective_f(block(gram, z[main], z[main]), zx[:, main, LOG_TERM]))
+    first_stage_f = effective_f(block(gram, z[main], z[main]), zx[:, main, LOG_TERM])
+    return Response(slopes, kappa, gamma, first_stage_f, float(loop[0]), loop_variance)

@@ -15,7 +15,7 @@ import numpy as np
 
 from oasis_spark.arrays import Floats, Ints
 from oasis_spark.simulation.living.rankers import Candidates, Ranker, launched
-from oasis_spark.simulation.living.world import TRUTH_DRAWS, History, LivingWorld
+from oasis_spark.simulation.living.world import TRUTH_DRAWS, History, LivingWorld, named_rng
 from oasis_spark.simulation.network import Network, from_pairs
 from oasis_spark.simulation.requests import Requests
 
@@ -92,7 +92,7 @@ def _logged(days: list[_Day], favour: Floats, graph: Network) -> Network:
 
 def leaving_world(graph: Network, seed: int = 0, draws: int = TRUTH_DRAWS) -> LeavingWorld:
     """The graph gives the creators and the consumers. A creator is drawn by about the fourth root of its degree."""
-    rng, arms = np.random.default_rng([seed, 8]), len(graph.p)
+    rng, arms = named_rng(seed, "creators"), len(graph.p)
     creators, consumers = np.flatnonzero(graph.producer_degree), np.flatnonzero(graph.consumer_degree)
     market = _Market(
         graph=graph,
@@ -101,7 +101,7 @@ def leaving_world(graph: Network, seed: int = 0, draws: int = TRUTH_DRAWS) -> Le
         appeal=rng.lognormal(0, _CREATOR_APPEAL, graph.members),
         favour=np.ones((arms, graph.members)),
     )
-    patience = rng.integers(5, 16, graph.members) * (graph.producer_degree > 0.0) * 1.0
+    patience = np.where(graph.producer_degree > 0, rng.integers(5, 16, graph.members), 0).astype(float)
     settling = market.days(_WEEK, patience, launched(0), None, rng)
     logged = market.days(_WEEK, settling[-1].patience, launched(0), None, rng)
     first_views = np.sum([day.live.by_producer(day.views) for day in settling], axis=0)

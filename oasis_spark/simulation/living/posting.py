@@ -17,7 +17,7 @@ import numpy as np
 from oasis_spark.arrays import Floats
 from oasis_spark.simulation.feed import Feed
 from oasis_spark.simulation.living.rankers import Candidates, Ranker
-from oasis_spark.simulation.living.world import TRUTH_DRAWS, History, LivingWorld
+from oasis_spark.simulation.living.world import TRUTH_DRAWS, History, LivingWorld, named_rng
 from oasis_spark.simulation.network import Network
 from oasis_spark.simulation.requests import ATTENTION, Requests
 from oasis_spark.simulation.worlds import keen_producers
@@ -29,6 +29,7 @@ _USUAL_POSTS = 2.8  # in a period, which puts an item in about 60% of requests
 _ELASTICITY = 0.4  # ε
 _KEEN_ELASTICITY = 0.6
 _POPULARITY = 0.6
+_TALENT, _RESENTMENT = 0.15, 0.1
 _NEWCOMER_SHARE, _NEWCOMER_SCORES = 0.15, (0.3, 0.9)
 _SCORE_NOISE, _NOISE_LEFT = 0.8, 0.25  # the control's σ about a pair's appeal, and the share that the treatment keeps
 
@@ -43,11 +44,12 @@ class PostingWorld(LivingWorld):
     answers_to: str = "likes"
     popularity: float = 0.0  # every ranker multiplies by last period's likes over the usual, to this power
     most_urge: float = np.inf
+    talent: float = 0.0  # how much hidden quality adds to the first response
 
     @cached_property
     def _periods(self) -> list[tuple[Requests, Floats]]:
         """Each period's requests. An item is present if its producer's chance is above the item's threshold."""
-        rng, periods = np.random.default_rng([self.seed, 5]), []
+        rng, periods = named_rng(self.seed, "requests"), []
         for _ in range(_PERIODS):
             requests = replace(Requests.draw(self.feed.live, self.feed.appetite, rng, item_chance=1.0), slots=_SLOTS)
             periods.append((requests, rng.random(len(requests.edge))))
@@ -55,7 +57,7 @@ class PostingWorld(LivingWorld):
 
     @cached_property
     def _usual_posts(self) -> Floats:
-        return _USUAL_POSTS * np.random.default_rng([self.seed, 6]).lognormal(0, 0.3, self.log.members)
+        return _USUAL_POSTS * named_rng(self.seed, "posts").lognormal(0, 0.3, self.log.members)
 
     def _requests(self, period: int, chance: Floats) -> Requests:
         requests, threshold = self._periods[period]
@@ -87,7 +89,7 @@ class PostingWorld(LivingWorld):
             if self.popularity:
                 scored = replace(live, p=live.p * (relative["likes"] ** self.popularity)[live.producer])
         responses = [
-            np.mean(urges[1:], axis=0),
+            np.mean(urges[1:], axis=0) + self.talent * feed.quality,
             live.by_producer(feedback["likes"]) > 0,
             feed.quality + np.log1p(self._usual["likes"]) + rng.normal(size=members),
             np.log1p(live.by_consumer(feedback["likes"])),
@@ -115,20 +117,27 @@ def _truer(feed: Feed, rng: np.random.Generator) -> Feed:
 
 
 def posting_world(name: str, graph: Network, new_share: float, seed: int = 0, draws: int = TRUTH_DRAWS) -> PostingWorld:
-    """`living`, `popular` and `fickle` have the graph's own arms. The others keep its control, and add a treatment."""
-    feed, rng = Feed.around(graph, new_share, seed), np.random.default_rng([seed, 7])
+    """`living`, `popular`, `fickle` and `resentful` have the graph's own arms. The others keep its control, and add a treatment."""
+    feed, rng = Feed.around(graph, new_share, seed), named_rng(seed, "producers")
     everyone, ones = np.ones(graph.members, bool), np.ones(graph.members)
     world = PostingWorld(name=name, log=feed.log, exists=everyone, known=everyone, draws=draws, feed=feed, seed=seed)
     if name == "living_aa":
         feed, world = _favouring(feed, ones, ones), replace(world, inert=True)
     elif name == "keen":
         keen, called = keen_producers(graph.members, rng)
-        feed = _favouring(feed, ones, 1.0 + called)
-        world = replace(world, elasticity=_KEEN_ELASTICITY * keen, moderators={"called_keen": 1.0 * called})
-    elif name == "views":
-        feed, world = _truer(feed, rng), replace(world, answers_to="views")
+        feed = _favouring(feed, ones, np.where(called, 2.0, 1.0))
+        world = replace(
+            world, elasticity=np.where(keen, _KEEN_ELASTICITY, 0.0), moderators={"called_keen": called.astype(float)}
+        )
+    elif name in ("views", "views_talent"):
+        feed, world = (
+            _truer(feed, rng),
+            replace(world, answers_to="views", talent=_TALENT if name == "views_talent" else 0.0),
+        )
     elif name == "popular":
         world = replace(world, popularity=_POPULARITY)
+    elif name == "resentful":
+        world = replace(world, resentment=_RESENTMENT)
     elif name == "fickle":
         world = replace(world, elasticity=1.0, most_urge=1.0)
     elif name == "newcomers":

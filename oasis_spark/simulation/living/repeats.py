@@ -41,7 +41,7 @@ class Reading:
 
 def usual_reading(world: LivingWorld) -> Reading:
     """A rehearsal has what the world calls for, except the model's call of who is keen."""
-    return Reading(every_kind=world.name == "views", newcomers=world.name == "newcomers")
+    return Reading(every_kind=world.name.startswith("views"), newcomers=world.name == "newcomers")
 
 
 def living_worlds(
@@ -96,6 +96,8 @@ def read_out_world(
     (cell, jitter), rng = assignment, world_rng(world.name, config, number)
     trial = design_in_memory(world.log, cell, config, jitter)
     history = world.play(serving(trial), rng)
+    if world.resentment and trial.producer_boosts is not None:
+        history.responses[:, 0] -= world.resentment * np.abs(np.log(trial.producer_boosts))
     ideal = world.launches[number % world.draws, arm_served(cell), np.arange(len(cell))].astype(float)
     found = []
     for reading in readings:

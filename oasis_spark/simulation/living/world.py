@@ -14,6 +14,11 @@ from oasis_spark.simulation.network import Network
 TRUTH_DRAWS = 12  # which leaves the truth an error of under a tenth of an experiment's
 
 
+def named_rng(seed: int, purpose: str) -> np.random.Generator:
+    """A stream that no repeat's assignment shares."""
+    return np.random.default_rng([seed, *purpose.encode()])
+
+
 @dataclass(frozen=True)
 class History:
     """One playing of a world. A pair may have several rows."""
@@ -35,6 +40,7 @@ class LivingWorld(ABC):
     known: Flags  # those of them whom the design knows. The others are newcomers
     moderators: dict[str, Floats] = field(default_factory=dict)  # traits that a team would have
     inert: bool = False  # the arms are the same
+    resentment: float = 0.0  # what the first response loses for each unit of |log boost|. A launch has no boosts
     draws: int = TRUTH_DRAWS
 
     @abstractmethod
@@ -55,7 +61,7 @@ class LivingWorld(ABC):
 
     def launch(self, arm: int, draw: int) -> Floats:
         """Every member's responses, in one playing where everyone has this arm."""
-        return self.play(launched(arm), np.random.default_rng([draw, 4])).responses
+        return self.play(launched(arm), named_rng(draw, "launch")).responses
 
     @cached_property
     def launches(self) -> Floats:
