@@ -71,8 +71,9 @@ def lines(
     percent: bool = False,
     level: float | None = None,
     bands: Mapping[str, tuple[Sequence[float], Sequence[float]]] | None = None,
+    ticks: Sequence[str] | None = None,
 ) -> Chart:
-    """`bands` gives the lower and upper edges of a band around each series."""
+    """`bands` gives the lower and upper edges of a band around each series. `ticks` label the places 0, 1, 2, …"""
     chart = Chart(title)
     with _drawing(chart, x, y) as axes:
         drawn = []
@@ -86,6 +87,8 @@ def lines(
         axes.set(xscale=scales[0], yscale=scales[1])
         if scales[0] == "linear":
             axes.xaxis.set_major_locator(MaxNLocator(5, integer=x in ("Iteration", "Days")))
+        if ticks:
+            axes.set_xticks(range(len(ticks)), ticks)
         if percent:
             axes.yaxis.set_major_formatter(_PERCENT)
         if len(series) > 1:

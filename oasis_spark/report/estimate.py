@@ -17,6 +17,7 @@ from oasis_spark.inference.estimators.network import NETWORK
 from oasis_spark.inference.estimators.unadjusted import Unadjusted
 from oasis_spark.report.bars import place_bars
 from oasis_spark.report.html import MOST_CHARTS, render
+from oasis_spark.report.response import response_lines, slope_charts
 from oasis_spark.report.segments import (
     MOST_BARS,
     OPEN_CARDS,
@@ -122,7 +123,7 @@ def estimate_summary(found: Findings) -> Summary:
         details.append(f"New edges: about {share} of the feedback is on pairs that the design lacked.")
     if columns.left_out:
         details.append(f"Columns left out: {some([f'{name} ({why})' for name, why in columns.left_out.items()], 20)}.")
-    details += segment_details(diagnostics.segments)
+    details += response_lines(diagnostics) + segment_details(diagnostics.segments)
     more = [segment_table(leading(cards, _SUMMARY_ROWS), confidence)] if cards else []
     if changing := [rows for rows in courses(found)[:3] if trusted and len(rows) > 1]:
         more.append(timeline_table(changing, confidence))
@@ -178,7 +179,7 @@ def _estimate_charts(diagnostics: Diagnostics) -> dict[str, Any]:
             charts.lines(f"{arm}: exposure", "Exposure", "Density", series),
             charts.lines(f"{arm}: weights", "Exposure", "Weight", weights, level=1),
         ]
-    return {"curves": curves, "densities": densities}
+    return {"curves": curves, "slopes": slope_charts(diagnostics), "densities": densities}
 
 
 def _sizes_table(diagnostics: Diagnostics) -> TextTable:

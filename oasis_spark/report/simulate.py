@@ -6,7 +6,7 @@ from collections.abc import Sequence
 from oasis_spark.errors import Notice, counted
 from oasis_spark.figures import number, percent
 from oasis_spark.inference.estimators import choose_headline, descriptions
-from oasis_spark.inference.performance import Need, Performance
+from oasis_spark.inference.performance import FAIR_ORACLE, Need, Performance
 from oasis_spark.report.html import MOST_CHARTS, render
 from oasis_spark.report.planning import planning_lines, planning_tables
 from oasis_spark.report.text import Summary, TextTable
@@ -35,6 +35,11 @@ def simulation_summary(
             f"The {confidence * 100:g}% intervals of {name} {verdict}: they cover the truth {span} of the time, over"
             f" {counted(worst.repeats, 'repeat')}."
         )
+    fair = {row.setting: row.rmse for row in rows if row.estimator == FAIR_ORACLE and row.rmse}
+    if not compares_designs and (ratios := [row.rmse / fair[row.setting] for row in mine if row.setting in fair]):
+        least, most = f"{min(ratios):.1f}", f"{max(ratios):.1f}"
+        span = least if least == most else f"{least} to {most}"
+        lines.append(f"Its error is {span} times that of {FAIR_ORACLE}, a perfect experiment that has the same traits.")
     if min(row.repeats for row in rows) < 100:
         lines.append("With under 100 repeats, that is only a rough guide.")
     cells = [

@@ -13,6 +13,7 @@ from threadpoolctl import threadpool_limits
 from oasis_spark.arrays import Ints
 from oasis_spark.config import Compensation, Config
 from oasis_spark.inference.estimators import ESTIMATORS, Registry
+from oasis_spark.inference.performance import FAIR_ORACLE
 from oasis_spark.runtime.batches import matrix, roomy
 from oasis_spark.simulation.feed_repeats import feed_repeat, interleaving
 from oasis_spark.simulation.feed_worlds import feed_worlds
@@ -88,7 +89,7 @@ def design_repeats(
     by_member = replace(clustered, network=replace(graph, cluster=None))
     unsteered = config.model_copy(update={"compensation": Compensation(rate=0)})
     designs = [
-        (by_member, config, {"dose": "oasis", "classic": "classic", "oracle": "oracle"}),
+        (by_member, config, {"dose": "oasis", "classic": "classic", "oracle": "oracle", FAIR_ORACLE: FAIR_ORACLE}),
         (clustered, unsteered, {"dose": "cluster", "unadjusted": "cluster_unadjusted"}),
         (clustered, config, {"dose": "hybrid"}),
     ]

@@ -1,9 +1,10 @@
-"""`dose` as docs/method.md writes it, member by member in pandas, SciPy and linearmodels. It shares no product code."""
+"""`dose` as docs/method.md writes it, member by member in pandas, SciPy and NumPy. It shares no product code."""
 
 import numpy as np
 import pandas as pd
-from linearmodels.iv import IV2SLS
 from scipy.interpolate import BSpline
+
+from tests.support import spark_hash
 
 ENDS = ("producer", "consumer")
 
@@ -35,7 +36,10 @@ def member_doses(members, runs, arms, curve=proportional):
         }
         by_member = pd.DataFrame(doses).groupby(producer).sum().reindex(members.index, fill_value=0)
         total += by_member * days / sum(days for _, days in runs)
-    return members.join(total).dropna(subset="arm")
+    first = runs[0][0]
+    floor, producer = 0.01 / first.consumer_degree, "p:" + first.producer if bipartite else first.producer
+    tilts = {f"tilt_{arm}": np.log((first[f"p_{arm}"] + floor) / (first[f"p_{arms[0]}"] + floor)) for arm in arms[1:]}
+    return members.join(total).join(pd.DataFrame(tilts).groupby(producer).mean()).dropna(subset="arm")
 
 
 class Basis:
@@ -61,31 +65,64 @@ def least_squares(x, y):
     return np.linalg.lstsq(x, y, rcond=None)[0]
 
 
-def two_stages(arm, y, controls):
-    """The responses moved to their targets, and the first stage's F."""
-    basis, role = Basis(arm.usual), (arm.group == "measured").to_numpy()[:, None] - 0.5
-    controls = np.c_[controls, basis(arm.usual), basis(arm.target)]
-    shock = basis.slope(arm.usual) * (arm.unsteered - arm.usual).to_numpy()[:, None]
-    instruments = np.c_[role, role * basis(arm.usual), role * basis(arm.target), shock, role * shock]
-    coefficients = IV2SLS(y, controls, basis(arm.served), instruments).fit().params.to_numpy()[-3:]
+def standardised(column, capped=0.005):
+    """A moderator: capped, with a mean of 0 and a variance of 1, and 0 where it has no value."""
+    if column.isna().all():
+        return column.fillna(0.0)
+    low, high = np.quantile(column.dropna(), [capped, 1 - capped], method="nearest")
+    column = column.clip(low, high) if low < high else column
+    centred = (column - column.mean()).fillna(0.0)
+    return centred / (centred.std(ddof=0) or 1)
 
-    served, both = basis.log(arm.served), np.c_[controls, instruments]
-    without, with_them = (np.sum((served - x @ least_squares(x, served)) ** 2) for x in (controls, both))
-    first_stage_f = (without - with_them) / instruments.shape[1] / (with_them / (len(y) - both.shape[1]))
-    return y + (basis(arm.target) - basis(arm.served)) @ coefficients, first_stage_f
+
+def effective_f(x, controls, instruments, bucket):
+    """With the first stage's variance from leaving out each of the 512 buckets in turn."""
+    both, buckets = np.c_[instruments, controls], np.unique(bucket)
+    gram, moments, k = both.T @ both, both.T @ x, instruments.shape[1]
+    without = [(both[bucket == each], x[bucket == each]) for each in buckets]
+    slopes = np.array([least_squares(gram - z.T @ z, moments - z.T @ y)[:k] for z, y in without])
+    left, whole = instruments - controls @ least_squares(controls, instruments), least_squares(both, x)[:k]
+    variance = (len(buckets) - 1) * np.cov(slopes.T, ddof=0)
+    return np.sum((left @ whole) ** 2) / np.trace(left.T @ left @ variance)
+
+
+def two_stages(arm, y, controls, g):
+    """The responses moved to their targets, and the first stage's F. `g` has the size and the tilt."""
+    basis, role = Basis(arm.usual), (arm.group == "measured").to_numpy()[:, None] - 0.5
+
+    def moderated(change):
+        return g * change[:, None]
+
+    gap = moderated(basis.log(arm.target) - basis.log(arm.usual))
+    controls, luck = np.c_[controls, basis(arm.usual), basis(arm.target), gap], (arm.unsteered - arm.usual).to_numpy()
+    shock = basis.slope(arm.usual) * luck[:, None]
+    main = np.c_[role, role * basis(arm.usual), role * basis(arm.target), shock, role * shock]
+    exogenous = np.c_[controls, main, moderated(luck / (basis.unit + arm.usual.to_numpy())), role * gap]
+    miss = np.c_[basis(arm.served) - basis(arm.target), moderated(basis.log(arm.served) - basis.log(arm.target))]
+
+    fitted = exogenous @ least_squares(exogenous, miss) - controls @ least_squares(controls, miss)
+    coefficients = np.linalg.solve(fitted.T @ fitted + np.diag([0, 0, 0, 5.15, 0.15]), fitted.T @ y)
+    bucket = spark_hash(arm.get("cluster", arm.index), "bucket 0", 512)
+    return y - miss @ coefficients, lambda: effective_f(basis.log(arm.served), controls, main, bucket)
 
 
 def dose_means(members, y, covariates=()):
-    """Each arm's mean and first-stage F, on one side of the graph. `members` is from `member_doses`."""
+    """Each arm's mean, and a function that gives its first-stage F, on one side of the graph.
+
+    `members` is from `member_doses`.
+    """
     logs = np.log1p(members.filter(regex="_degree$|^total_").astype(float))
-    traits = pd.concat([members[list(covariates)], logs, (logs**2).add_suffix("^2")], axis=1)
+    tilts = members.filter(regex="^tilt_").apply(standardised)
+    own = [tilts.get(f"tilt_{name}", tilts.mean(axis=1)).where(members.arm == name, 0) for name in set(members.arm)]
+    g = pd.DataFrame({"size": standardised(logs.producer_degree, 0), "tilt": sum(own)})
+    traits = pd.concat([members[list(covariates)], logs, (logs**2).add_suffix("^2"), g.tilt], axis=1)
     traits = traits.loc[:, traits.std() > 0]
     traits = (traits - traits.mean()).assign(constant=1.0)
     means, first_stage_f = {}, {}
     for name, arm in members.groupby("arm"):
         x, moved = traits.loc[arm.index].to_numpy(), y[arm.index].to_numpy()
         if arm.usual.any():
-            moved, first_stage_f[name] = two_stages(arm, moved, x)
+            moved, first_stage_f[name] = two_stages(arm, moved, x, g.loc[arm.index].to_numpy())
         unexplained = moved - x[:, :-1] @ least_squares(x, moved)[:-1]
         means[name] = unexplained[arm.group == "measured"].mean()
     return pd.Series(means), first_stage_f

@@ -11,12 +11,13 @@ from oasis_spark import api
 from oasis_spark.estimation import received, segments
 from oasis_spark.inference.feedback import direction_count
 from oasis_spark.inference.marginals import Audience
-from oasis_spark.simulation import observation
+from oasis_spark.simulation import analysis
+from oasis_spark.simulation.analysis import analyse
 from oasis_spark.simulation.feed_repeats import play
 from oasis_spark.simulation.feed_worlds import feed_worlds
 from oasis_spark.simulation.graphs import heavy_tailed, planted
 from oasis_spark.simulation.network import from_pairs
-from oasis_spark.simulation.observation import analyse, observe
+from oasis_spark.simulation.observation import observe
 from oasis_spark.simulation.trial import design_in_memory
 from oasis_spark.simulation.worlds import rehearsal_worlds
 from tests.estimation.reference import dose_means, member_doses
@@ -232,7 +233,7 @@ def test_segments_of_a_moving_feed_over_several_tasks(spark, monkeypatch):
         members=replace(members, bucket=both.bucket[inside], values=members.values[:, :1]),
         bucket=both.bucket,
     )
-    rows, summaries = observation.analyse_segments(seen, settings, levels, new_edges=True)
+    rows, summaries = analysis.analyse_segments(seen, settings, levels, new_edges=True)
     expected = pd.DataFrame(rows).assign(metric="response")
     pd.testing.assert_frame_equal(result.segments.toPandas(), expected, rtol=1e-5, atol=1e-7)
     found = [each["differences"][0]["p_value"] for each in result.diagnostics["segments"]]
@@ -278,7 +279,5 @@ def test_a_moving_feed_whose_groups_came_from_a_table(spark, monkeypatch):
     seen = play(trial, world, trial.factors(world.feed.live, world.feed.logged), rng.normal(size=3000), rng, False)
     seen = replace(seen, trial=replace(trial, cell=trial.cell.clip(-1)))
     edges, counted = log.by_consumer(1.0 * (trial.cell[log.producer] >= 0)), Audience.counted
-    monkeypatch.setattr(
-        observation, "Audience", SimpleNamespace(counted=lambda b, c, _, arms: counted(b, c, edges, arms))
-    )
+    monkeypatch.setattr(analysis, "Audience", SimpleNamespace(counted=lambda b, c, _, arms: counted(b, c, edges, arms)))
     read_out_both_ways(spark, both, seen, settings, new_edges=True)

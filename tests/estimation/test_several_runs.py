@@ -56,7 +56,9 @@ def test_dose_and_its_first_stage_are_as_the_manual_defines_them(experiment, wit
     row = by_estimator(with_covariate).loc["y", "a1", "dose"]
     assert (row.method, row.control_mean, row.arm_mean) == ("dose", pytest.approx(means.a0), pytest.approx(means.a1))
     found = with_covariate.diagnostics["instruments"]
-    assert {arm: found[arm]["first_stage_f"] for arm in ARMS} == pytest.approx(first_stage_f)
+    assert {arm: found[arm]["first_stage_f"] for arm in ARMS} == pytest.approx(
+        {arm: f() for arm, f in first_stage_f.items()}
+    )
 
 
 def test_the_feedback_curve_is_learnt_from_totals_over_the_runs(experiment):

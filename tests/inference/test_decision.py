@@ -1,9 +1,10 @@
 import datetime as dt
+from dataclasses import replace
 
 import numpy as np
 import pytest
 
-from oasis_spark.inference.decision import Evidence, Rules, decide
+from oasis_spark.inference.decision import Evidence, PartialView, Rules, decide
 from oasis_spark.inference.effects import MetricMeans
 from oasis_spark.inference.means import Means
 
@@ -18,13 +19,16 @@ def means(*effects, control=100.0):
     return MetricMeans(control, Means(np.array([0.0, *effects]), deviations, np.full(arms, 1e9)))
 
 
-def decision(effects, goals=("posts",), margins=None, lower=(), looks=(), day=28, at_look=None, faults=()):
+def decision(
+    effects, goals=("posts",), margins=None, lower=(), looks=(), day=28, at_look=None, faults=(), partial=None
+):
     def headlines(given):
         return {name: z if isinstance(z, MetricMeans) else means(*np.atleast_1d(z)) for name, z in given.items()}
 
     newest = headlines(effects)
     arms = [f"a{k}" for k in range(len(newest["posts"].rest.value))]
     evidence = Evidence(arms, FIRST, day and FIRST + dt.timedelta(day - 1), newest, at_look and headlines(at_look))
+    evidence = replace(evidence, partial=partial) if partial else evidence
     return decide(evidence, Rules(list(goals), margins or {}, list(lower), list(looks), 0.95), list(faults), {})
 
 
@@ -98,3 +102,25 @@ def test_looks_that_share_nothing_still_keep_the_error_rate():
         for zs in near
     )
     assert launched / len(draws) == pytest.approx(0.0248, abs=0.0033)
+
+
+@pytest.mark.parametrize("looks", [(), LOOKS, [*LOOKS[:3], dt.date(2026, 2, 9)], [dt.date(2026, 2, 9)]])
+@pytest.mark.parametrize(
+    ("effects", "direct", "expected"),
+    [
+        ({"posts": -9, "visits": 0}, 0, "wait"),  # what the analysed producers lose, the others may gain
+        ({"posts": -9, "visits": 0}, -9, "reject"),  # their own feeds do the harm
+        ({"posts": -9, "visits": -19}, 0, "reject"),  # only consumers have visits
+        ({"posts": 0, "visits": 0}, 0, "wait"),
+    ],
+)
+def test_where_producers_are_left_out_harm_to_the_others_alone_never_rejects(effects, direct, expected, looks):
+    partial = PartialView(["a1"], ["posts"], {"posts": means(direct), "visits": means(effects["visits"])})
+    [found] = decision(effects, margins={"visits": 0.05}, looks=looks, partial=partial).arms
+    assert found.verdict == expected
+    assert "leaves out the producers" in found.reasons[-1]
+
+
+def test_only_the_arms_that_move_feedback_to_new_producers_are_spared():
+    arms = decision({"posts": (-9, -9, 9)}, partial=PartialView(["a1", "a3"], ["posts"])).arms
+    assert [each.verdict for each in arms] == ["wait", "reject", "launch"]

@@ -10,9 +10,11 @@ from oasis_spark.inference.diagnostics.dose import check_instruments
 from oasis_spark.inference.effects import adjust
 from oasis_spark.inference.estimators.dose_logged import fit_response_curve
 from oasis_spark.inference.estimators.importance import target_moments
+from oasis_spark.inference.means import leave_one_out
 from oasis_spark.inference.plan import Metric
 from oasis_spark.inference.readout import read_out
 from oasis_spark.inference.sums import ExposureMoments, Sums
+from oasis_spark.inference.two_stage import effective_f
 from oasis_spark.simulation.observation import observe
 from tests.inference.support import codes, effects, played, reduce, with_exposure
 
@@ -23,6 +25,8 @@ def test_two_stage_fit_matches_linearmodels(jitter):
     members = observe(trial, world, rng.normal(size=8000), rng, with_doses=True).members
     sums, encoder, _ = reduce(members)
     layout, total, arm = encoder.layout, sums.cross.sum(axis=(0, 1)), members[members.cell >= 2]
+    # Without the moderators, whose penalty linearmodels lacks. tests/estimation/reference.py has those.
+    layout = replace(layout, **{name: np.arange(0) for name in vars(layout) if name.startswith("moderated")})
     fit = fit_response_curve(total[2][None], total[3][None], layout)
     x, role = encoder.columns(arm), ((arm.cell == 2) - 0.5)[:, None]
     controls = x[:, np.r_[0, layout.traits, layout.usual, layout.target]]
@@ -32,10 +36,29 @@ def test_two_stage_fit_matches_linearmodels(jitter):
         instruments = np.c_[instruments, encoder.bases[1].change(target, arm.jitter * target)]
     theirs = IV2SLS(x[:, -1], controls, encoder.bases[1](arm.doses.served), instruments).fit()
     np.testing.assert_allclose(fit.coefficients[0, :, 0], theirs.params.iloc[-3:], rtol=1e-5)
-    # linearmodels divides the first stage's squared residuals by n, and not by their degrees of freedom.
-    first = IV2SLS(x[:, -1], controls, encoder.bases[1](arm.doses.served)[:, 0], instruments).fit(cov_type="unadjusted")
-    dof = len(x) - controls.shape[1] - instruments.shape[1]
-    assert fit.first_stage_f == pytest.approx(first.first_stage.diagnostics["f.stat"].iloc[0] * dof / len(x))
+
+
+@pytest.mark.parametrize("errors", ["even", "uneven", "clustered"])
+def test_instruments_that_do_nothing_have_an_f_of_one_whatever_the_errors(errors):
+    """The usual F would average 3 with these uneven errors, and 20 with these clusters."""
+    rng, found = np.random.default_rng(0), []
+    for _ in range(200):
+        z, x = rng.normal(size=(100, 20, 1)), rng.normal(size=(100, 20))
+        if errors == "clustered":
+            z, x = z[:, :1].repeat(20, axis=1), x[:, :1].repeat(20, axis=1)
+        if errors == "uneven":
+            x = x * z[..., 0]
+        found.append(effective_f(leave_one_out(z.swapaxes(1, 2) @ z), leave_one_out(np.einsum("bnk,bn->bk", z, x))))
+    assert np.mean(found) == pytest.approx(1, abs=0.3)
+
+
+def test_with_even_errors_the_effective_f_is_the_usual_one():
+    rng = np.random.default_rng(0)
+    z = rng.normal(size=(500, 20, 3))
+    x = z @ [0.1, 0.0, 0.05] + rng.normal(size=(500, 20))
+    first = IV2SLS(rng.normal(size=x.size), None, x.ravel(), z.reshape(-1, 3)).fit(cov_type="unadjusted").first_stage
+    ours = effective_f(leave_one_out(z.swapaxes(1, 2) @ z), leave_one_out(np.einsum("bnk,bn->bk", z, x)))
+    assert ours == pytest.approx(first.diagnostics["f.stat"].iloc[0], rel=0.12)
 
 
 @pytest.mark.parametrize("kind", ["mean", "cuped", "ratio"])

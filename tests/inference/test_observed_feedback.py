@@ -6,22 +6,18 @@ from dataclasses import replace
 import numpy as np
 import pyarrow as pa
 import pytest
-from linearmodels.iv import IV2SLS
 
 from oasis_spark.inference.diagnostics.dose import check_instruments, is_unidentified
 from oasis_spark.inference.diagnostics.serving import PoolShares, check_serving
-from oasis_spark.inference.estimators import dose_observed
 from oasis_spark.inference.estimators.dose import Dose
 from oasis_spark.inference.marginals import Audience, FeedbackPairs, Weighting
-from oasis_spark.inference.plan import Metric
-from oasis_spark.inference.readout import read_out
 from oasis_spark.runtime.batches import whole_groups
+from oasis_spark.simulation.analysis import analyse, prepare
 from oasis_spark.simulation.feed_repeats import play
 from oasis_spark.simulation.feed_worlds import feed_worlds
 from oasis_spark.simulation.graphs import heavy_tailed
-from oasis_spark.simulation.observation import analyse, weighed
 from oasis_spark.simulation.trial import design_in_memory, draw_cells, draw_jitter
-from tests.inference.support import codes, reduce
+from tests.inference.support import codes
 from tests.simulation.support import STRONGLY_STEERED as SETTINGS
 
 
@@ -37,28 +33,16 @@ def seen():
 def test_over_all_assignments_the_first_order_term_reads_the_change_in_feedback_exactly():
     # Three consumers, each of whom is in the rest (half the time), the pool (30%) or the treatment (20%).
     chances, gives = {-2: 0.5, -1: 0.3, 2: 0.2}, {-2: [1, 2, 4], -1: [9, 1, 1], 2: [3, 3, 1]}
-    weighting = Weighting(Audience.nominal([0.1, 0.2, 0.3, 0.4], 0.3), 1.0, own_arm_only=False)
+    weighting = Weighting(Audience.nominal([0.1, 0.2, 0.3, 0.4], 0.3), [1.0], own_arm_only=False)
     zeros, at_launch = np.zeros(3, int), np.zeros(2)
     for cells in itertools.product(chances, repeat=3):
-        feedback = np.array([gives[cell][k] for k, cell in enumerate(cells)], float)
+        feedback = np.array([gives[cell][k] for k, cell in enumerate(cells)], float)[:, None]
         pairs = FeedbackPairs(zeros, feedback, zeros, zeros, np.array(cells), 1 + np.arange(3), zeros.astype(bool))
-        received = weighting.received(pairs, 1)
+        [received] = weighting.received(pairs, 1)
         # The basis' last term is the feedback over 100.
         at_launch += np.prod([chances[cell] for cell in cells]) * (received.total + 100 * received.first_order[0, 3::4])
     assert at_launch == pytest.approx([7, 7])
     assert received.first_order[0, 4] == pytest.approx(4 * (2 * np.log(8 / 5) + np.log(8 / 7)))
-
-
-def test_the_response_curve_is_two_stage_least_squares(seen, monkeypatch):
-    monkeypatch.setattr(dose_observed, "SHAPE_MEMBERS", 0.0)
-    members, consumers, _ = weighed(seen, SETTINGS, np.empty((0, len(seen.bucket))))
-    sums, encoder, plan = reduce(members)
-    fit, layout = read_out(sums, encoder, plan, consumers).fits[0,]["dose"].by_arm[0], encoder.layout
-    x = encoder.columns(members)
-    # The size and its square are among the traits already.
-    controls = np.c_[members.arm, x[:, np.r_[0, layout.traits, layout.controls[-1]]]]
-    theirs = IV2SLS(x[:, -1], controls, x[:, layout.received], x[:, layout.instruments]).fit()
-    np.testing.assert_allclose(fit.coefficients[0, :, 0], theirs.params.iloc[-4:], rtol=1e-4)
 
 
 def test_the_units_of_feedback_do_not_matter(seen):
@@ -72,13 +56,10 @@ def test_the_units_of_feedback_do_not_matter(seen):
 
 
 def test_the_curves_band_holds_the_true_curve_over_fresh_noise(seen):
-    members, consumers, _ = weighed(seen, SETTINGS, np.empty((0, len(seen.bucket))))
-    noise = np.random.default_rng(1).normal(size=(len(members.cell), 200))
-    members = replace(members, values=np.log1p(members.received.total)[:, None] + noise)
-    sums, encoder, plan = reduce(members, [Metric(str(k), k) for k in range(200)])
-    found, notices = check_instruments(
-        read_out(sums, encoder, plan, consumers, {"dose": Dose()}), encoder, members, plan
-    )
+    noise = np.random.default_rng(1).normal(size=(len(seen.members.cell), 200))
+    members = replace(seen.members, values=np.log1p(seen.members.exposure)[:, None] + noise)
+    ready = prepare(replace(seen, members=members), SETTINGS, new_edges=True)
+    found, notices = check_instruments(ready.read_out({"dose": Dose()}), ready.encoder, ready.members, ready.plan)
     curves, errors = (np.array(list(part.values())) for part in (found["a1"].curves, found["a1"].curve_errors))
     truth = np.log1p(found["a1"].doses) - np.log1p(found["a1"].doses[12])
     assert not notices and np.mean(abs(curves - truth) <= 1.96 * errors + 1e-12, axis=0).min() > 0.92
@@ -93,9 +74,8 @@ def test_weak_instruments_matter_only_if_a_launch_would_change_feedback(seen, tr
         seen = replace(
             seen, delivered=replace(seen.delivered, consumer=rng.integers(8000, size=len(seen.delivered.consumer)))
         )
-    members, consumers, _ = weighed(seen, SETTINGS, np.empty((0, len(seen.bucket))))
-    sums, encoder, plan = reduce(members)
-    readout = read_out(sums, encoder, plan, consumers)
+    ready = prepare(seen, SETTINGS, new_edges=True)
+    readout, encoder, members, plan = ready.read_out(), ready.encoder, ready.members, ready.plan
     fit = readout.fits[0,]["dose"]
     for first_stage_f, warned, fatal in ((0.9, True, True), (2.9, True, False), (3.1, False, False)):
         weakened = replace(fit, by_arm=[replace(fit.by_arm[0], first_stage_f=first_stage_f)] * 2)

@@ -5,12 +5,13 @@ import pytest
 from scipy import stats
 
 from oasis_spark.inference import bands
-from oasis_spark.inference.marginals import EVERYONE
+from oasis_spark.inference.consumers import EVERYONE
 from oasis_spark.inference.segments import Estimate, equality_test
+from oasis_spark.simulation.analysis import analyse_segments, prepare
 from oasis_spark.simulation.feed_repeats import play
 from oasis_spark.simulation.feed_worlds import feed_worlds
 from oasis_spark.simulation.graphs import heavy_tailed
-from oasis_spark.simulation.observation import Delivered, analyse_segments, observe, weighed
+from oasis_spark.simulation.observation import Delivered, observe
 from oasis_spark.simulation.repeats import draw_assignment
 from oasis_spark.simulation.trial import design_in_memory
 from tests.inference.support import played
@@ -98,10 +99,12 @@ def test_a_levels_consumers_are_those_of_its_own_producers():
     seen = play(trial, world, trial.factors(world.feed.live, world.feed.logged), np.zeros(2000), rng, False)
     seen = replace(seen, delivered=replace(seen.delivered, feedback=np.ones(len(seen.delivered.feedback))))
     levels = np.array([1 + np.arange(2000) % 3, 4 + np.arange(2000) % 2])
-    by_level = weighed(seen, STRONGLY_STEERED, levels)[1].by_level
+    by_level = prepare(seen, STRONGLY_STEERED, True, levels=levels).consumers.by_level
     for segment, level in ((0, 2), (1, 5)):
         mine = levels[segment, seen.delivered.producer] == level
-        alone = replace(seen, delivered=Delivered(*(column[mine] for column in vars(seen.delivered).values())))
-        expected = weighed(alone, STRONGLY_STEERED, levels[:0])[1].by_level[EVERYONE]
+        alone = replace(
+            seen, delivered=Delivered(*(column[mine] for column in list(vars(seen.delivered).values())[:3]))
+        )
+        expected = prepare(alone, STRONGLY_STEERED, True).consumers.by_level[EVERYONE]
         for name, sums in vars(expected).items():
             np.testing.assert_allclose(getattr(by_level[level], name), sums, atol=1e-9)

@@ -2,13 +2,25 @@
 
 import numpy as np
 
+from oasis_spark.simulation.living.repeats import living_worlds, play_experiment
+from oasis_spark.simulation.repeats import draw_assignment
+from oasis_spark.simulation.trial import design_in_memory
 from tests.support import config
 
+STEERED = config("solver.method=projection", "compensation.new_edges=true", "compensation.jitter=0.3")
 # A few thousand members give a first-stage F near 2 at the usual shares, and about 6 at these.
 STRONGLY_STEERED = config(
     *("solver.method=projection", "compensation.new_edges=true", "compensation.jitter=0.6", "compensation.rate=0.8"),
     *(f"arms.{arm}.{share}" for arm in (0, 1) for share in ("measured=0.15", "shadow=0.05")),
 )
+
+
+def living_experiment(graph, name, settings, reading):
+    """A living world, and what one experiment in it shows."""
+    [world], rng = living_worlds(graph, [name], 1 / 3), np.random.default_rng(0)
+    cell, jitter = draw_assignment(world.log, settings, 0)
+    trial = design_in_memory(world.log, cell, settings, jitter)
+    return world, play_experiment(world, trial, [reading], rng, settings.pilot)[0]
 
 
 def unbiased(row):

@@ -23,6 +23,7 @@ from oasis_spark.inference.shifts import differences, moderated
 from oasis_spark.records import Record
 
 MORE_FEEDBACK = 0.1  # slopes are given for this much more
+SIZE_NAME, TILT_PREFIX = "producer_size", "tilt of "
 _BANDS = 5
 _MISFIT_ALARM = 0.01  # over all contrasts and metrics
 _LARGE_MISFIT = 0.25  # of the effect. In a huge experiment every model has some misfit that is beyond chance
@@ -38,7 +39,7 @@ class SlopesAlong(Record):
     """What MORE_FEEDBACK does to each plain metric, on average over the producers in each band of one moderator."""
 
     moderator: str
-    values: list[float]  # each band's median
+    values: list[float]  # each band's median. A tilt is given as a factor on the probability
     slopes: dict[str, list[float]]
     std_errors: dict[str, list[float]]
 
@@ -86,8 +87,8 @@ def _bands(values: Floats) -> list[Flags]:
 def _slopes(readout: Readout, encoder: Encoder, sample: Members, plan: AnalysisPlan, names: Names) -> list[SlopesAlong]:
     producers = sample[sample.side == PRODUCER_SIDE]
     moderators = [
-        ("producer_size", producers.degree),
-        *((f"tilt of {arm}", np.exp(tilt)) for arm, tilt in zip(plan.arms[1:], producers.tilts.T, strict=False)),
+        (SIZE_NAME, producers.degree),
+        *((TILT_PREFIX + arm, np.exp(tilt)) for arm, tilt in zip(plan.arms[1:], producers.tilts.T, strict=False)),
         *zip(names.moderators, producers.moderators.T, strict=True),
     ]
     terms, found = _marginal_terms(producers, encoder) * np.log1p(MORE_FEEDBACK), []

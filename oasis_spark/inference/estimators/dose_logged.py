@@ -80,9 +80,8 @@ def fit_response_curve(measured: Floats, shadow: Floats, layout: Layout) -> TwoS
     ]
     endogenous, responses = _Columns(_miss(layout)), _Columns(layout.values)
     exogenous, both = [controls, *main, *moderated], measured + shadow
-    penalty = np.zeros(len(endogenous.positions))
-    penalty[TERMS:] = LIGHT_PENALTY
-    penalty[TERMS + SIZE] += HEAVY_PENALTY
+    moderators = np.arange(len(layout.moderated_miss))
+    penalty = np.r_[np.zeros(TERMS), LIGHT_PENALTY + HEAVY_PENALTY * (moderators == SIZE)]
 
     def products(a: _Columns, b: _Columns) -> Floats:
         return block(measured if a.measured_only or b.measured_only else both, a.positions, b.positions)

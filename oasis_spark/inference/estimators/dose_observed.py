@@ -16,13 +16,12 @@ changes in S = G·γ, the part of Y that goes with supply. Both are 0 unless pro
     loop_r = mean(shift_r | all arms)·κ·γ                          what a launch's feedback does to supply
     own_r  = adjusted_r(S − X·κ·γ) − mean(S − X·κ·γ | all arms)    what being in arm r does to it
 
-So each is kept as far as the data show it. With z for each one's difference from the control's, in standard errors:
+So each is kept as far as the data can show it. Let z be each one's difference from the control's, in standard errors,
+and σ the standard error of one slope of log supply on the first round. A loop with a slope of 0.2 is plausible:
 
-    (2)  μ_r − (1 − w_loop)·loop_r − (1 − w_own)·own_r
+    (2)  μ_r − loop_r / (1 + e) − own_r / (1 + e / 4 + z_own² / 4),    where e = (0.2 / σ)² + z_loop² / 3
 
-         w_loop = z_loop² / (z_loop² + 1),    w_own = z² / (z² + 4),    where z² = z_loop² + z_own²
-
-What is dropped is thus at most about one of its own standard errors, and nothing in a large experiment. With several
+What is dropped is thus at most one of its own standard errors, and nothing in a large experiment. With several
 kinds of feedback, `kinds` mixes their estimates.
 
 The jackknife over buckets refits all of this, the weights and the mixture included, so the interval allows for what the
@@ -46,8 +45,8 @@ from oasis_spark.inference.observed_columns import ObservedLayout
 from oasis_spark.inference.sums import block, member_counts
 from oasis_spark.inference.two_stage import independent, misfits, solve
 
-PLAUSIBLE_LOOP, OWN_SHARE = 0.2, 0.25
-LOOP_DOUBT, OWN_DOUBT = 3.0, 4.0  # the z² at which half of each is kept
+_PLAUSIBLE_LOOP = 0.2
+_LOOP_DOUBT, _OWN_DOUBT = 3.0, 4.0  # the z² at which half of each would be kept, on that evidence alone
 
 
 @dataclass(frozen=True)
@@ -92,7 +91,7 @@ class KindEstimate:
     response: Response
     means: Floats  # (samples, arms, values): equation (2)
     slopes: Floats  # (samples, terms, values): β, less the share of κ·γ that (2) drops
-    loop_weight: Floats  # (values,): w_loop
+    loop_weight: Floats  # (values,): the share of loop_r that (2) keeps
     supply_changes: list[tuple[float, float]]  # loop_r and own_r of log supply, less the control's, with their errors
 
 
@@ -138,8 +137,8 @@ def _one_kind(side: Side, response: Response, kind: int, clustered: bool) -> Kin
     means = side.adjusted[..., layout.values] + (shifts - x_apart) @ beta
 
     loop, own = shifts @ kappa, apart[..., supply] - x_apart @ kappa  # for each term of G
-    evidence = PLAUSIBLE_LOOP**2 / max(response.loop_variance, 1e-12) + _squared_z(loop @ gamma) / LOOP_DOUBT
-    with_own = evidence * OWN_SHARE + _squared_z(own @ gamma) / OWN_DOUBT
+    evidence = _PLAUSIBLE_LOOP**2 / max(response.loop_variance, 1e-12) + _squared_z(loop @ gamma) / _LOOP_DOUBT
+    with_own = (evidence + _squared_z(own @ gamma)) / _OWN_DOUBT
     w_loop, w_own = evidence / (1 + evidence), with_own / (1 + with_own)
     return KindEstimate(
         response=response,

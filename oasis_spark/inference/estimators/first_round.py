@@ -1,6 +1,6 @@
 """How the response answers to one kind of feedback, for `dose` on observed feedback.
 
-A producer's feedback H is split in two. `shifts` reads both parts from the consumers who had no boost:
+A producer's feedback H is split in two. `shifts` reads the shift from the consumers who had no boost:
 
     G = H + shift_0      its supply: what it would get under the control, behaving as it now does
     X = H − G            the first round: what the experiment did to its feedback, with its behaviour held still
@@ -37,8 +37,8 @@ from oasis_spark.inference.observed_columns import ObservedLayout
 from oasis_spark.inference.sums import block
 from oasis_spark.inference.two_stage import effective_f, independent, partial_out, solve
 
-SHAPE_MEMBERS = 200.0  # how many members' worth of least squares the penalty on the curve's shape is
-CLEAR_LOOP = 9.0  # the z² at which the first stage holds G half fixed
+_SHAPE_MEMBERS = 200.0  # how many members' worth of least squares the penalty on the curve's shape is
+_CLEAR_LOOP = 9.0  # the z² at which the first stage holds G half fixed
 
 
 @dataclass(frozen=True)
@@ -93,7 +93,7 @@ def _penalty(xx: Floats, members: float, moderators: Floats) -> Floats:
     """On the shape, it is least squares' own normal matrix for what H's first term leaves of the others."""
     penalty, shape = np.zeros_like(xx), slice(0, FEEDBACK_TERMS)
     beyond_first = xx - np.outer(xx[LOG_TERM], xx[LOG_TERM]) / max(xx[LOG_TERM, LOG_TERM], 1e-300)
-    penalty[shape, shape] = SHAPE_MEMBERS / members * beyond_first[shape, shape]
+    penalty[shape, shape] = _SHAPE_MEMBERS / members * beyond_first[shape, shape]
     penalty[FEEDBACK_TERMS:, FEEDBACK_TERMS:] = moderators
     return penalty
 
@@ -116,7 +116,7 @@ def fit_response(regression: Regression, kind: int, moderators_penalty: Floats) 
     xx = block(gram[0], x, x) - block(gram[0], x, supply) @ by_supply[0]
     loop = _supply_slope(regression, zx - zx_by_supply, supply) if len(supply) else np.zeros(len(gram))
     loop_z, loop_variance = float(z_scores(loop)[0]), float(jackknife_variance(loop))
-    zx = zx - CLEAR_LOOP / (CLEAR_LOOP + loop_z**2) * zx_by_supply
+    zx = zx - _CLEAR_LOOP / (_CLEAR_LOOP + loop_z**2) * zx_by_supply
     first_stage = solve(block(gram, z, z), zx[..., fitted]).swapaxes(1, 2)
     normal = first_stage @ zx[..., fitted] + block(_penalty(xx, regression.members, moderators_penalty), fitted, fitted)
     slopes[:, fitted] = solve(normal, first_stage @ (block(gram, z, y) - block(gram, z, plain_x) @ b))

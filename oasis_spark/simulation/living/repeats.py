@@ -63,7 +63,7 @@ def _truths(world: LivingWorld, columns: Collection[int]) -> dict[int, Truth]:
     return truths
 
 
-def observe_history(
+def _observed(
     world: LivingWorld, trial: Trial, history: History, reading: Reading, rng: np.random.Generator, pilot: bool
 ) -> Observation:
     members, kinds = world.log.members, list(history.feedback.values())[: None if reading.every_kind else 1]
@@ -78,6 +78,18 @@ def observe_history(
         return seen
     new = np.flatnonzero(in_arm(trial.cell) & world.exists & ~world.known)
     return replace(seen, newcomers=(new, history.responses[new]))
+
+
+def play_experiment(
+    world: LivingWorld, trial: Trial, readings: list[Reading], rng: np.random.Generator, pilot: bool
+) -> list[Observation]:
+    """One playing, as each way of reading it sees it."""
+    if trial.producer_boosts is not None:  # a run has no factor for a member whom it does not know
+        trial = replace(trial, producer_boosts=np.where(world.known, trial.producer_boosts, 1.0))
+    history = world.play(serving(trial), rng)
+    if world.resentment and trial.producer_boosts is not None:
+        history.responses[:, 0] -= world.resentment * np.abs(np.log(trial.producer_boosts))
+    return [_observed(world, trial, history, reading, rng, pilot) for reading in readings]
 
 
 def read_out_world(
@@ -95,13 +107,9 @@ def read_out_world(
         return [[] for _ in readings]
     (cell, jitter), rng = assignment, world_rng(world.name, config, number)
     trial = design_in_memory(world.log, cell, config, jitter)
-    history = world.play(serving(trial), rng)
-    if world.resentment and trial.producer_boosts is not None:
-        history.responses[:, 0] -= world.resentment * np.abs(np.log(trial.producer_boosts))
     ideal = world.launches[number % world.draws, arm_served(cell), np.arange(len(cell))].astype(float)
     found = []
-    for reading in readings:
-        seen = observe_history(world, trial, history, reading, rng, config.pilot)
+    for seen in play_experiment(world, trial, readings, rng, config.pilot):
         ready = prepare(seen, config, True, world.has_values)
         readout = ready.read_out(estimators)
         answers, codes = [], frozenset(notice.code for notice in ready.warnings(readout))
