@@ -12,7 +12,7 @@ from oasis_spark.inference.encoder import Encoder
 from oasis_spark.inference.estimators import ESTIMATORS, Registry, choose_headline
 from oasis_spark.inference.estimators.base import Aggregates, Fallback, Fit
 from oasis_spark.inference.estimators.classic import Classic
-from oasis_spark.inference.estimators.dose import LEAST_MEMBERS
+from oasis_spark.inference.bands import least_units
 from oasis_spark.inference.estimators.network import NETWORK, classic_to_subtract
 from oasis_spark.inference.means import Means
 from oasis_spark.inference.newcomers import NEW, OTHERS, NewcomerMeans, Newcomers
@@ -90,7 +90,9 @@ def read_out(
 def _enough(newcomers: Newcomers, data: Aggregates) -> bool:
     """To be read out alone."""
     counts = newcomers.counts[:, list(data.sides)].sum(axis=1)
-    return bool((counts > 0 if data.plan.clustered else counts).sum(axis=0)[MEASURED].min() >= LEAST_MEMBERS)
+    return bool(
+        (counts > 0 if data.plan.clustered else counts).sum(axis=0)[MEASURED].min() >= least_units(data.plan.clustered)
+    )
 
 
 def _readout(estimates: list[_Estimates], plan: AnalysisPlan) -> Readout:

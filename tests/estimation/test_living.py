@@ -79,8 +79,11 @@ def test_spark_and_memory_agree(spark, monkeypatch, tmp_path, network, settings)
 @pytest.fixture(scope="module")
 def arrivals(spark, tmp_path_factory):
     """Two runs, whose log lacks the newcomers, and the files of an experiment that is served from them."""
-    folder, settings = tmp_path_factory.mktemp("arrivals"), config(*BASE, *STEERED, share=0.15)
-    [world], rng = living_worlds(heavy_tailed(12_000, 15, 0), ["newcomers"], 1 / 3), np.random.default_rng(0)
+    folder, settings = (
+        tmp_path_factory.mktemp("arrivals"),
+        config(*BASE, *STEERED, "compensation.jitter=0.6", share=0.15),
+    )
+    [world], rng = living_worlds(heavy_tailed(20_000, 12, 0), ["newcomers"], 1 / 3), np.random.default_rng(0)
     log, edges = world.log, spark.createDataFrame(edge_frame(world.log))
     for day in ("2026-03-02", "2026-03-05"):
         design = api.design(spark, edges, settings, as_of=day, out=folder / "experiment")
@@ -118,6 +121,7 @@ def test_a_ranker_that_helps_newcomers_is_not_rejected_for_what_the_others_lose(
     assert shares["a1"] > 1.5 * shares["a0"]
 
 
+@pytest.mark.slow
 def test_counted_newcomers_get_their_own_effect_and_join_the_headline(arrivals, oasis, tmp_path):
     world, arguments = arrivals
     status, _, err = oasis("estimate", *arguments, "--set=estimate.newcomers=true", "--out", tmp_path)

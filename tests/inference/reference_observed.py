@@ -97,9 +97,6 @@ class Sample:
         """Each arm's mean, at everyone's traits."""
         return least_squares(self.arms_and_traits, columns[self.kept])[:2]
 
-    def fitted(self, columns):
-        return self.z @ least_squares(self.z, columns)
-
 
 def one_kind(samples, kind, g):
     """On each sample, the two arms' means and the slopes."""
@@ -108,12 +105,15 @@ def one_kind(samples, kind, g):
     left = [(each.left(x), each.left(supply), each.left(each.y)) for each in samples]
     by_supply = [gg @ least_squares(gg, xx) for xx, gg, _ in left]
 
-    directions = [
-        each.fitted((xx - part)[:, 0]) for each, (xx, _, _), part in zip(samples, left, by_supply, strict=True)
-    ]
-    loop = np.array([direction @ gg[:, 0] for direction, (_, gg, _) in zip(directions, left, strict=True)])
-    loop /= directions[0] @ directions[0]
-    held = 9 / (9 + loop[0] ** 2 / variance(loop[1:]))
+    whole = samples[0]
+    pi = least_squares(whole.z, (left[0][0] - by_supply[0])[:, 0])
+    loop = np.array([each.z @ pi @ gg[:, 0] for each, (_, gg, _) in zip(samples, left, strict=True)])
+    loop /= np.sum((whole.z @ pi) ** 2)
+    z_squared, rho = loop[0] ** 2 / variance(loop[1:]), least_squares(left[0][1][:, [0]], left[0][0][:, 0])
+    held = 9 / (9 + z_squared)
+    put_back = held * z_squared / (z_squared + 2) * np.clip(rho * loop, -0.5, 0.5)
+    tildes = [(xx - held * part) * (1 + more) for (xx, _, _), part, more in zip(left, by_supply, put_back, strict=True)]
+    first_stage = least_squares(whole.z, tildes[0])
 
     along_size = np.r_[1, np.mean(g[:, 0] * g[:, 1]), np.zeros(g.shape[1] - 2)]
     penalty = np.zeros((x.shape[1], x.shape[1]))
@@ -123,10 +123,10 @@ def one_kind(samples, kind, g):
     penalty[:4, :4] = 200 * shape.T @ shape / len(shape)
 
     parts = []
-    for sample, (xx, gg, y), part in zip(samples, left, by_supply, strict=True):
+    for sample, (xx, gg, y), tilde in zip(samples, left, tildes, strict=True):
         b, gamma = np.split(least_squares(np.c_[xx[:, :4], gg[:, :4]], y), 2)
-        fitted = sample.fitted(xx - held * part)
-        inverse = np.linalg.inv(fitted.T @ fitted + penalty)
+        fitted = sample.z @ first_stage
+        inverse = np.linalg.inv(fitted.T @ tilde + penalty)
         beta = inverse @ fitted.T @ (y - xx[:, :4] @ b) + np.r_[b, np.zeros(g.shape[1])]
         through_supply = inverse @ fitted.T @ gg[:, :4] @ gamma
         shifts = np.array([shift[sample.kept].mean(axis=0) for shift in kind.shifts])

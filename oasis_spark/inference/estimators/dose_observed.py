@@ -24,7 +24,7 @@ and σ the standard error of one slope of log supply on the first round. A loop 
 What is dropped is thus at most one of its own standard errors, and nothing in a large experiment. With several
 kinds of feedback, `kinds` mixes their estimates.
 
-The jackknife over buckets refits all of this, the weights and the mixture included, so the interval allows for what the
+The jackknife over buckets refits all of this but the first stage, the weights and the mixture included, so the interval allows for what the
 data chose. `consumers` adds the error from which consumers fell in each arm.
 """
 

@@ -17,8 +17,13 @@ better than the shape of the curve, so the penalty draws H's other terms toward 
 κ·γ is the part of β that goes through supply.
 
 X and G share the noise of one reading, which would bias (2) and (3) where the instruments are weak. So the first stage
-holds G fixed. That is right only if supply does not answer. So with z for how clearly it does, the first stage takes
-out the share 9 / (9 + z²) of what G explains of X, which goes to 0 as members are added.
+holds G fixed. That is right only if supply does not answer. Let k be one slope of log supply on the log first round, z its
+size in standard errors, and ρ the least-squares slope of the first round on log supply. The first stage then fits
+
+    X̃ = (X − h·(what G explains of X))·(1 + h·ρ·k·z² / (z² + 2)),    h = 9 / (9 + z²)
+
+The second factor puts back the part of supply's answer that the first took out. If there is a loop, X̃ goes to X as
+members are added.
 
 A design with no pool has only luck for an instrument, and luck moves the reading of G. There X is H itself, and G is left
 out, so the loop is too.
@@ -39,6 +44,7 @@ from oasis_spark.inference.two_stage import effective_f, independent, partial_ou
 
 _SHAPE_MEMBERS = 200.0  # how many members' worth of least squares the penalty on the curve's shape is
 _CLEAR_LOOP = 9.0  # the z² at which the first stage holds G half fixed
+_LIKELY_LOOP = 2.0  # the z² at which half of supply's answer is put back
 
 
 @dataclass(frozen=True)
@@ -76,17 +82,33 @@ class Response:
     supply_slopes: Floats  # κ, shape (samples, terms, the terms of H in G)
     gamma: Floats  # γ, shape (samples, the terms of H in G, values)
     first_stage_f: float | None  # None where X is 0 for everyone, so that nothing needs fitting
-    # Of one slope of log supply on the log first round:
+    # Of k:
     loop_slope: float = 0.0
     loop_variance: float = np.inf
 
 
-def _supply_slope(regression: Regression, zx: Floats, supply: Ints) -> Floats:
-    """One slope of log supply on the log first round, for everyone. `zx` is ZᵀX with G held fixed."""
-    gram, z = regression.gram, regression.instruments
-    direction = solve(block(gram, z, z), zx[..., [LOG_TERM]])[..., 0]
-    explained = np.sum(direction[0] * zx[0, :, LOG_TERM])
-    return np.sum(direction * gram[:, z, supply[LOG_TERM]], axis=1) / max(explained, 1e-300)
+@dataclass(frozen=True)
+class _FirstStage:
+    zx: Floats  # Zᵀ·X̃, where X̃ is X with G held fixed as far as the loop allows
+    xx: Floats  # XᵀX with G held wholly fixed, on the whole sample
+    loop: Floats  # k, on each sample. It is 0 where there is no G
+
+    @classmethod
+    def of(cls, regression: Regression, x: Ints, supply: Ints) -> "_FirstStage":
+        gram, z = regression.gram, regression.instruments
+        by_supply = regression.least_squares(supply, x)
+        zx, zx_by_supply = block(gram, z, x), block(gram, z, supply) @ by_supply
+        xx = block(gram[0], x, x) - block(gram[0], x, supply) @ by_supply[0]
+        if not len(supply):
+            return cls(zx, xx, np.zeros(len(gram)))
+        log_supply, log_first_round = supply[LOG_TERM], (zx - zx_by_supply)[0, :, LOG_TERM]
+        direction = solve(block(gram[:1], z, z), log_first_round[:, None])[0, :, 0]
+        loop = gram[:, z, log_supply] @ direction / max(direction @ log_first_round, 1e-300)
+        z_squared = z_scores(loop)[0] ** 2
+        held = _CLEAR_LOOP / (_CLEAR_LOOP + z_squared)
+        rho = gram[0, x[LOG_TERM], log_supply] / max(gram[0, log_supply, log_supply], 1e-300)
+        put_back = held * z_squared / (z_squared + _LIKELY_LOOP) * np.clip(rho * loop, -0.5, 0.5)
+        return cls((zx - held * zx_by_supply) * (1 + put_back)[:, None, None], xx, loop)
 
 
 def _penalty(xx: Floats, members: float, moderators: Floats) -> Floats:
@@ -111,17 +133,15 @@ def fit_response(regression: Regression, kind: int, moderators_penalty: Floats) 
     if not len(z) or regression.spare_members <= len(x):
         return Response(slopes, kappa, 0 * gamma, 0.0)
 
-    by_supply = regression.least_squares(supply, x)
-    zx, zx_by_supply = block(gram, z, x), block(gram, z, supply) @ by_supply
-    xx = block(gram[0], x, x) - block(gram[0], x, supply) @ by_supply[0]
-    loop = _supply_slope(regression, zx - zx_by_supply, supply) if len(supply) else np.zeros(len(gram))
-    loop_z, loop_variance = float(z_scores(loop)[0]), float(jackknife_variance(loop))
-    zx = zx - _CLEAR_LOOP / (_CLEAR_LOOP + loop_z**2) * zx_by_supply
-    first_stage = solve(block(gram, z, z), zx[..., fitted]).swapaxes(1, 2)
-    normal = first_stage @ zx[..., fitted] + block(_penalty(xx, regression.members, moderators_penalty), fitted, fitted)
+    first = _FirstStage.of(regression, x, supply)
+    zx, penalty = first.zx[..., fitted], _penalty(first.xx, regression.members, moderators_penalty)
+    # A jackknife that refits the first stage counts its noise twice. Only the bias of a fit with no G needs that.
+    refitted = slice(1 if len(supply) else None)
+    first_stage = solve(block(gram[refitted], z, z), zx[refitted]).swapaxes(1, 2)
+    normal = first_stage @ zx + block(penalty, fitted, fitted)
     slopes[:, fitted] = solve(normal, first_stage @ (block(gram, z, y) - block(gram, z, plain_x) @ b))
     slopes[:, :FEEDBACK_TERMS] += b
     kappa[:, fitted] = solve(normal, first_stage @ block(gram, z, plain_supply))
     main = np.isin(z, layout.main_instruments)
     first_stage_f = effective_f(block(gram, z[main], z[main]), zx[:, main, LOG_TERM])
-    return Response(slopes, kappa, gamma, first_stage_f, float(loop[0]), loop_variance)
+    return Response(slopes, kappa, gamma, first_stage_f, float(first.loop[0]), float(jackknife_variance(first.loop)))
