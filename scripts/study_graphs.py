@@ -29,7 +29,8 @@ if __name__ == "__main__":
     oracle = {row.setting: row.rmse for row in rows if row.estimator == "oracle"}
     fair = {row.setting: row.rmse for row in rows if row.estimator == FAIR_ORACLE}
     print(
-        "| World | Estimator | True effect | Bias in standard errors | Coverage | RMSE over the oracle's | Over the fair oracle's | Moved |"
+        "| World | Estimator | True effect | Bias in standard errors | Coverage | RMSE over the oracle's |"
+        " Over the fair oracle's | Moved |"
     )
     for row in rows:
         print(

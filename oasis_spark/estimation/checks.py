@@ -12,6 +12,7 @@ from oasis_spark.estimation.diagnostics import Columns, Dates, Diagnostics, NewF
 from oasis_spark.estimation.experiment import Experiment
 from oasis_spark.estimation.input_checks import input_counts, input_warnings
 from oasis_spark.estimation.inputs import Inputs
+from oasis_spark.estimation.newcomers import Counted
 from oasis_spark.estimation.serving import Delivery
 from oasis_spark.estimation.trust import reasons_for_distrust
 from oasis_spark.experiment.manifest import ArmSizes
@@ -20,7 +21,9 @@ from oasis_spark.inference.diagnostics.new_producers import check_new_producers
 from oasis_spark.inference.diagnostics.outliers import check_outliers
 from oasis_spark.inference.diagnostics.serving import check_serving
 from oasis_spark.inference.diagnostics.weights import check_weights
+from oasis_spark.inference.estimators.dose import LEAST_MEMBERS
 from oasis_spark.inference.estimators.importance import Importance
+from oasis_spark.inference.members import PRODUCER_SIDE
 from oasis_spark.inference.moderators import Moderation
 from oasis_spark.inference.pooling import check_widening
 from oasis_spark.inference.segments import SegmentSummary
@@ -114,6 +117,7 @@ def diagnose(
     warnings += response.check_supply(readout) + _constant_moderators(encoder.moderation, names.moderators)
     new_producers, found = check_new_producers(*left_out, readout, plan.arms) if left_out else (None, [])
     warnings += found
+    warnings += _newcomers_without_feedback(analysis.counted)
     share_of_edges = sampled_share(experiment) if new and not new.observed and plan.has_doses else 0.0
     feedback_curve, small_sample = dose.check_feedback_curve(readout, share_of_edges)
     warnings += small_sample
@@ -163,6 +167,19 @@ def diagnose(
         untrusted=reasons_for_distrust(experiment, readout, new, warnings),
         segments=segments,
     )
+
+
+def _newcomers_without_feedback(counted: Counted | None) -> list[Notice]:
+    found = counted.newcomers if counted else None
+    if found is None or found.consumers is None or found.consumers.by_level:
+        return []
+    if found.counts[:, PRODUCER_SIDE].sum() < LEAST_MEMBERS:
+        return []
+    message = (
+        "Newcomers have responses, but none has any feedback. If the table of feedback leaves them out, the effects"
+        " miss what a launch does to their exposure. Export it for every producer."
+    )
+    return [Notice("new_producers", message)]
 
 
 def _constant_moderators(moderation: Moderation, names: list[str]) -> list[Notice]:

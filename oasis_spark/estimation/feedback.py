@@ -95,7 +95,8 @@ def read_feedback(
         if arm is None:
             arms = broadcast_if_small(experiment.everyone_in_arms(), sum(experiment.arm_sizes))
             rows = rows.join(arms, member == arms["member"], "left").drop("member")
-            # A producer whom no run knows is a cluster of its own. `newcomers` sorts those from the others that this keeps.
+            # A producer whom no run knows is a cluster of its own. This keeps some others too, which
+            # `newcomers` drops.
             alone = side == "producer" and not experiment.first.assignment.table
             arm = F.coalesce("arm", arm_index(hashed_cell(config, member)) if alone else F.lit(NO_ARM))
         rows = rows.withColumn(f"{side}_arm", arm).drop("arm")

@@ -5,8 +5,9 @@ clustered two ways (Cameron, Gelbach and Miller, 2011):
 
     Var = Σ_buckets (as producers + as consumers)² − Σ_(pairs of buckets) (their feedback)²
 
-The first sum meets the luck of each single pair twice, once at either end, and the second takes one back. A pair's terms
-are w_r times the marginals of `marginals`, and times the first marginal's products with the producer's moderators.
+The first sum meets the luck of each single pair twice, once at either end, and the second takes one back. A pair's
+terms are w_r times the marginals of `marginals`, and times the first marginal's products with the producer's
+moderators.
 """
 
 from collections.abc import Sequence

@@ -69,7 +69,7 @@ class Rules:
 
 @dataclass(frozen=True)
 class PartialView:
-    """Some arms move feedback to or from producers who are not analysed, so some metrics show only part of the effect."""
+    """Some arms move feedback to or from producers who are not analysed, so some effects are only a part."""
 
     arms: list[str] = field(default_factory=list)
     metrics: list[str] = field(default_factory=list)  # those that producers have
@@ -188,7 +188,7 @@ def _at_look(evidence: Evidence, rules: Rules) -> tuple[Headlines | None, str]:
 
 
 def _may_reject(look: _Look, harms: dict[str, str], partial: PartialView) -> bool:
-    """Under a partial view. The analysed producers' loss may be the others' gain, but harm from one's own feed stands."""
+    """The analysed producers' loss may be the others' gain, but harm from one's own feed stands."""
     if any(metric not in partial.metrics for metric in harms):
         return True
     has_direct = all(metric in partial.direct for metric in look.rules.named)

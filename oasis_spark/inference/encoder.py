@@ -88,7 +88,7 @@ class Layout:
 
 
 def own_arms_moderators(members: Members, moderation: Moderation) -> Floats:
-    """Size, one tilt and the user's, for where each arm is fitted by itself. The control's tilt is the treatments' mean."""
+    """Size, one tilt and the user's, for an arm's own fit. The control's tilt is the treatments' mean."""
     g = moderation(members.degree, members.tilts, members.moderators)
     tilts = g[:, moderation.tilt_columns]
     own = np.c_[tilts.sum(axis=1) / max(tilts.shape[1], 1), tilts]

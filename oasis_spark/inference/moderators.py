@@ -22,9 +22,9 @@ TILT_FLOOR = 0.01  # of an even share, added to both probabilities, since either
 SIZE = 0  # its column
 _CAPPED = 0.005  # the share at each end of a moderator other than size, so that no outlier sets a slope
 
-# Ridge penalties on a moderator's coefficient. One of λ is a prior whose standard deviation is the response's unexplained
-# one over √λ, so it fades as members are added. The instruments say little about size and tilt², whose noise would
-# otherwise swamp a small experiment.
+# Ridge penalties on a moderator's coefficient. One of λ is a prior whose standard deviation is the response's
+# unexplained one over √λ, so it fades as members are added. The instruments say little about size and tilt², whose
+# noise would otherwise swamp a small experiment.
 LIGHT_PENALTY = 0.15
 HEAVY_PENALTY = 5.0
 
@@ -92,7 +92,7 @@ class Moderation:
 
     @property
     def penalty(self) -> Floats:
-        """The matrix P of the penalty βᵀPβ. A treatment often favours by size, so the trend along size counts tilt's."""
+        """P in the penalty βᵀPβ. A treatment often favours by size, so the trend along size counts tilt's."""
         along_size = np.zeros(self.width)
         along_size[SIZE], along_size[self.tilt_columns] = 1.0, self.size_overlap
         each = np.full(self.width, LIGHT_PENALTY + HEAVY_PENALTY)

@@ -1,8 +1,8 @@
 """Newcomers: members whom the first run did not know, and whom the hash puts in an arm.
 
 A newcomer is seen only if it turns up, and the treatment may change who does. So a mean over those who are seen is
-biased. A total is not, since whoever did not turn up adds 0 to it. With s_r for arm r's share of the hash, and s for all
-the arms' together:
+biased. A total is not, since whoever did not turn up adds 0 to it. With s_r for arm r's share of the hash, and s for
+all the arms' together:
 
     total_r = Σ_(arm r) (Y + shift_0·β) / s_r + Σ_(all arms) (shift_r − shift_0)·β / s
 

@@ -6,13 +6,13 @@ from dataclasses import dataclass, field, replace
 import numpy as np
 
 from oasis_spark.cells import MEASURED, SHADOW
+from oasis_spark.inference.bands import least_units
 from oasis_spark.inference.consumers import Consumers
 from oasis_spark.inference.effects import Effect, MetricMeans, adjust, compare, in_units
 from oasis_spark.inference.encoder import Encoder
 from oasis_spark.inference.estimators import ESTIMATORS, Registry, choose_headline
 from oasis_spark.inference.estimators.base import Aggregates, Fallback, Fit
 from oasis_spark.inference.estimators.classic import Classic
-from oasis_spark.inference.bands import least_units
 from oasis_spark.inference.estimators.network import NETWORK, classic_to_subtract
 from oasis_spark.inference.means import Means
 from oasis_spark.inference.newcomers import NEW, OTHERS, NewcomerMeans, Newcomers

@@ -164,3 +164,17 @@ def test_a_constant_moderator_and_no_newcomer_change_nothing(spark):
     pd.testing.assert_frame_equal(by_estimator(plain), by_estimator(other))
     assert "traits_unused" in codes(other.diagnostics)
     assert other.diagnostics["newcomers"] == 0
+
+
+def test_newcomers_whom_one_table_leaves_out_are_not_taken_for_zeros(spark):
+    known = pd.read_csv(FORMAT_1 / "edges.csv")[["producer", "consumer"]].assign(feedback=1)
+    responses, new = pd.read_csv(FORMAT_1 / "responses.csv")[["member", "y"]], 1000 + np.arange(300)
+
+    def estimate(responses, feedback):
+        tables = {"responses": spark.createDataFrame(responses), "feedback": spark.createDataFrame(feedback)}
+        return api.estimate(spark, FORMAT_1 / "experiment", **tables, overrides=["estimate.newcomers=true"])
+
+    result = estimate(pd.concat([responses, pd.DataFrame({"member": new, "y": 1.0})]), known)
+    assert "new_producers" in codes(result.diagnostics)
+    with pytest.raises(api.InputError, match=r"has no row for any of the \d+ newcomers"):
+        estimate(responses, pd.concat([known, pd.DataFrame({"producer": new, "consumer": 1, "feedback": 1})]))

@@ -24,8 +24,8 @@ and σ the standard error of one slope of log supply on the first round. A loop 
 What is dropped is thus at most one of its own standard errors, and nothing in a large experiment. With several
 kinds of feedback, `kinds` mixes their estimates.
 
-The jackknife over buckets refits all of this but the first stage, the weights and the mixture included, so the interval allows for what the
-data chose. `consumers` adds the error from which consumers fell in each arm.
+The jackknife over buckets refits all of this but the first stage, the weights and the mixture included, so the interval
+allows for what the data chose. `consumers` adds the error from which consumers fell in each arm.
 """
 
 from dataclasses import dataclass, replace
@@ -51,7 +51,7 @@ _LOOP_DOUBT, _OWN_DOUBT = 3.0, 4.0  # the z² at which half of each would be kep
 
 @dataclass(frozen=True)
 class Side:
-    """One side of the graph. The first axis of each array runs over the jackknife's samples, and the last over columns."""
+    """One side of the graph. Each array's first axis runs over the jackknife's samples."""
 
     layout: ObservedLayout
     counts: Floats  # (samples, arms)

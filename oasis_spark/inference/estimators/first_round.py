@@ -13,20 +13,20 @@ response on X includes the whole loop. Both have the terms of H, and the first o
     (3)  G = X·κ + controls + error                        likewise
 
 The controls have a constant for each arm. (2) gives the slopes. The instruments fix how much feedback matters far
-better than the shape of the curve, so the penalty draws H's other terms toward b. It draws the moderators' terms toward 0.
-κ·γ is the part of β that goes through supply.
+better than the shape of the curve, so the penalty draws H's other terms toward b. It draws the moderators' terms toward
+0. κ·γ is the part of β that goes through supply.
 
 X and G share the noise of one reading, which would bias (2) and (3) where the instruments are weak. So the first stage
-holds G fixed. That is right only if supply does not answer. Let k be one slope of log supply on the log first round, z its
-size in standard errors, and ρ the least-squares slope of the first round on log supply. The first stage then fits
+holds G fixed. That is right only if supply does not answer. Let k be one slope of log supply on the log first round, z
+its size in standard errors, and ρ the least-squares slope of the first round on log supply. The first stage then fits
 
     X̃ = (X − h·(what G explains of X))·(1 + h·ρ·k·z² / (z² + 2)),    h = 9 / (9 + z²)
 
 The second factor puts back the part of supply's answer that the first took out. If there is a loop, X̃ goes to X as
 members are added.
 
-A design with no pool has only luck for an instrument, and luck moves the reading of G. There X is H itself, and G is left
-out, so the loop is too.
+A design with no pool has only luck for an instrument, and luck moves the reading of G. There X is H itself, and G is
+left out, so the loop is too.
 
 Every array's first axis runs over the jackknife's samples.
 """

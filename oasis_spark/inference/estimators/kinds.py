@@ -5,8 +5,8 @@ kind's estimate gets the share that it has of the slopes in
 
     Y = Σ_kinds slope·log(1 + feedback) + controls + error
 
-by least squares, with all the slopes of one sign. If the response answers to several kinds in such a sum, each kind's own
-estimate credits it with all the slopes, and that mixture is the right one.
+by least squares, with all the slopes of one sign. If the response answers to several kinds in such a sum, each kind's
+own estimate credits it with all the slopes, and that mixture is the right one.
 """
 
 from dataclasses import dataclass

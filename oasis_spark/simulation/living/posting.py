@@ -6,6 +6,15 @@ In each of three periods a producer makes a Poisson number of posts. It has an i
     urge = ((1 + last period's feedback) / (1 + its usual feedback))^ε
 
 Its responses are the mean urge, whether it got any like, and one that nothing moves. A consumer's is the likes it gave.
+
+    living         ε is 0.4 for everyone. In `living_aa` the arms are the same
+    keen           only some answer, and the treatment doubles the scores of those whom a model calls keen
+    views          producers answer to views, and the treatment judges each pair's appeal more truly
+    popular        every ranker also favours those who got more likes than usual in the last period
+    newcomers      some members are in no log, and the treatment triples their scores
+    fickle         producers answer only to a loss
+    resentful      a boost of either sign does harm by itself
+    views_talent   as `views`, and the hidden quality that earns likes also raises the response
 """
 
 from dataclasses import dataclass, replace
@@ -117,7 +126,7 @@ def _truer(feed: Feed, rng: np.random.Generator) -> Feed:
 
 
 def posting_world(name: str, graph: Network, new_share: float, seed: int = 0, draws: int = TRUTH_DRAWS) -> PostingWorld:
-    """`living`, `popular`, `fickle` and `resentful` have the graph's own arms. The others keep its control, and add a treatment."""
+    """`living`, `popular`, `fickle` and `resentful` have the graph's own arms. The others keep only its control."""
     feed, rng = Feed.around(graph, new_share, seed), named_rng(seed, "producers")
     everyone, ones = np.ones(graph.members, bool), np.ones(graph.members)
     world = PostingWorld(name=name, log=feed.log, exists=everyone, known=everyone, draws=draws, feed=feed, seed=seed)
