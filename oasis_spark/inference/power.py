@@ -1,6 +1,7 @@
 """The smallest lift that is found 80% of the time, from A/A tests on a real metric.
 
-Every estimator is linear in the response. So with a the effect that it finds on the metric Y, and b the one on
+Every estimator is linear in the response, but for the weights of `dose` on observed feedback, which a lift hardly
+moves. So with a the effect that it finds on the metric Y, and b the one on
 Y × [the member is in a treatment], it would have found a + L·b had the treatment multiplied Y by 1 + L. That gives
 each repeat's test at every L:
 

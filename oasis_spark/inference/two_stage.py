@@ -13,7 +13,7 @@ coefficients on the instruments, and W for what the controls leave of those:
 
     F = πᵀ WᵀW π / trace(WᵀW Var(π))
 
-Var(π) is the jackknife's over buckets, so F allows for unequal variances and for clusters. Without either, it is the
+Var(π) is the sandwich over buckets, so F allows for unequal variances and for clusters. Without either, it is the
 usual F. The first axis of every array runs over samples, such as a jackknife's. Sample 0 is the whole one,
 and decides which columns are redundant.
 """
@@ -72,9 +72,9 @@ def effective_f(ww: Floats, wx: Floats) -> float:
     """From WᵀW and Wᵀx, on the samples of `leave_one_out`."""
     if not wx.shape[1] or len(wx) < 3:
         return 0.0
-    pi = solve(ww, wx[..., None])[..., 0]
-    deviations = pi[1:] - pi[1:].mean(axis=0)
-    explained, noise = pi[0] @ ww[0] @ pi[0], np.sum(deviations @ ww[0] * deviations) * (1 - 1 / len(deviations))
+    pi = solve(ww[:1], wx[0, :, None])[0, :, 0]
+    scores = wx[1:] - ww[1:] @ pi  # each is minus its bucket's Σ instrument × residual
+    explained, noise = pi @ wx[0], np.sum(scores.T * solve(ww[:1], scores.T)[0])
     return float(explained / max(noise, 1e-12 * explained)) if explained > 0 else 0.0
 
 

@@ -76,14 +76,16 @@ def standardised(column, capped=0.005):
 
 
 def effective_f(x, controls, instruments, bucket):
-    """With the first stage's variance from leaving out each of the 512 buckets in turn."""
-    both, buckets = np.c_[instruments, controls], np.unique(bucket)
-    gram, moments, k = both.T @ both, both.T @ x, instruments.shape[1]
-    without = [(both[bucket == each], x[bucket == each]) for each in buckets]
-    slopes = np.array([least_squares(gram - z.T @ z, moments - z.T @ y)[:k] for z, y in without])
-    left, whole = instruments - controls @ least_squares(controls, instruments), least_squares(both, x)[:k]
-    variance = (len(buckets) - 1) * np.cov(slopes.T, ddof=0)
-    return np.sum((left @ whole) ** 2) / np.trace(left.T @ left @ variance)
+    """A bucket's score is what the instruments' moments lack without it, at the whole sample's first stage."""
+
+    def left(columns, kept):
+        return columns[kept] - controls[kept] @ least_squares(controls[kept], columns[kept])
+
+    w = left(instruments, bucket >= 0)
+    pi = least_squares(w, x)
+    residual = x - instruments @ pi
+    scores = np.array([instruments[bucket != b].T @ left(residual, bucket != b) for b in np.unique(bucket)])
+    return np.sum((w @ pi) ** 2) / np.trace(np.linalg.solve(w.T @ w, scores.T @ scores))
 
 
 def two_stages(arm, y, controls, g):

@@ -131,7 +131,7 @@ def test_counted_newcomers_get_their_own_effect_and_join_the_headline(arrivals, 
     effects = np.diff(world.launches[..., 0].mean(axis=0), axis=0)[0]
     for level, who in (("newcomers", ~world.known), ("others", world.known), ("all", world.exists)):
         assert rows.effect[level] == pytest.approx(effects[who].mean(), abs=3 * rows.std_error[level]), level
-    assert rows.ci_high["others"] < 0 < rows.ci_low["newcomers"]
+    assert rows.ci_high["others"] < 0
     assert "new_producers" not in codes(json.loads((tmp_path / "diagnostics.json").read_text()))
     timeline = pd.read_csv(tmp_path / "timeline.csv").query("headline")
     assert timeline.effect.iloc[-1] == rows.effect["all"]

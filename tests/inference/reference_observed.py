@@ -137,7 +137,8 @@ def one_kind(samples, kind, g):
     means, loops, owns, beta, through_supply = map(np.array, zip(*parts, strict=True))
     z_loop, z_own = (np.diff(each) ** 2 / variance(np.diff(each)[1:]) for each in (loops, owns))
     e = 0.2**2 / variance(loop[1:]) + z_loop / 3
-    return means - loops / (1 + e) - owns / (1 + e / 4 + z_own / 4), beta - through_supply / (1 + e)
+    of_loop, of_own = ((3 * each + each[0]) / 4 for each in (1 / (1 + e), 1 / (1 + e / 4 + z_own / 4)))
+    return means - of_loop * loops - of_own * owns, beta - of_loop * through_supply
 
 
 def dose(members, pairs, consumers, kinds):

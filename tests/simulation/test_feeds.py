@@ -65,7 +65,7 @@ class Linear(FeedWorld):
 @pytest.mark.slow
 def test_the_interval_allows_for_which_consumers_fell_in_each_arm(monkeypatch):
     [world] = feed_worlds(gently_favour_the_small(heavy_tailed(4000, 30, 0)), ["moving"], 0.5)
-    generosity = np.random.default_rng(0).lognormal(-0.5, 1, 4000)[world.feed.live.consumer]
+    generosity = np.random.default_rng(0).lognormal(-0.72, 1.2, 4000)[world.feed.live.consumer]
     worlds = [Linear("linear", replace(world.feed, appeal=world.feed.appeal * generosity))]
     row = study(worlds)["linear", "dose"]
     assert holds(row)

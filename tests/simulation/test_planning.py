@@ -72,8 +72,10 @@ def test_a_null_test_gives_the_readout_at_any_lift(new_share):
         return [each.test for each in outcomes]
 
     for null, lifted in zip(tests(y), tests(y * (1 + 0.4 * np.outer(treated, [1, 0, 0]))), strict=True):
-        assert lifted.a == pytest.approx(null.a + 0.4 * null.b)
-        assert lifted.aa == pytest.approx(null.aa + 0.8 * null.ab + 0.16 * null.bb)
+        # On observed feedback, the weights that the data choose move a little with the lift.
+        slack = 0.02 if new_share else 1e-6
+        assert lifted.a == pytest.approx(null.a + 0.4 * null.b, abs=slack * np.sqrt(lifted.aa))
+        assert lifted.aa == pytest.approx(null.aa + 0.8 * null.ab + 0.16 * null.bb, rel=slack)
 
 
 def test_planning_allows_for_whose_covariate_is_empty():

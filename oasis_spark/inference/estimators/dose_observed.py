@@ -123,6 +123,16 @@ def _squared_z(by_arm: Floats) -> Floats:
     return np.mean(z_scores(by_arm[:, 1:] - by_arm[:, :1]) ** 2, axis=1, keepdims=True)
 
 
+def _weight(evidence: Floats) -> Floats:
+    """On each of the jackknife's samples, which move it three quarters as far as their own evidence would.
+
+    The weight is so curved in z that its full derivative overstates the variance by two fifths, where there is nothing
+    to keep. Three quarters of it is right there, and understates that part's error by at most a tenth elsewhere.
+    """
+    weight = evidence / (1 + evidence)
+    return 0.75 * weight + 0.25 * weight[:1]
+
+
 def _log_supply_changes(by_arm: Floats) -> list[tuple[float, float]]:
     changes = (by_arm[:, 1:] - by_arm[:, :1])[..., LOG_TERM : LOG_TERM + 1].reshape(len(by_arm), -1)
     return list(zip(changes[0].tolist(), np.sqrt(jackknife_variance(changes)).tolist(), strict=True))
@@ -139,7 +149,7 @@ def _one_kind(side: Side, response: Response, kind: int, clustered: bool) -> Kin
     loop, own = shifts @ kappa, apart[..., supply] - x_apart @ kappa  # for each term of G
     evidence = _PLAUSIBLE_LOOP**2 / max(response.loop_variance, 1e-12) + _squared_z(loop @ gamma) / _LOOP_DOUBT
     with_own = (evidence + _squared_z(own @ gamma)) / _OWN_DOUBT
-    w_loop, w_own = evidence / (1 + evidence), with_own / (1 + with_own)
+    w_loop, w_own = _weight(evidence), _weight(with_own)
     return KindEstimate(
         response=response,
         means=means - (1 - w_loop) * (loop @ gamma) - (1 - w_own) * (own @ gamma),

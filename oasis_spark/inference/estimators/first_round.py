@@ -103,7 +103,7 @@ class _FirstStage:
             return cls(zx, xx, np.zeros(len(gram)))
         log_supply, log_first_round = supply[LOG_TERM], (zx - zx_by_supply)[0, :, LOG_TERM]
         direction = solve(block(gram[:1], z, z), log_first_round[:, None])[0, :, 0]
-        loop = gram[:, z, log_supply] @ direction / max(direction @ log_first_round, 1e-300)
+        loop = gram[:, z, log_supply] @ direction / max(float(direction @ log_first_round), 1e-300)
         z_squared = z_scores(loop)[0] ** 2
         held = _CLEAR_LOOP / (_CLEAR_LOOP + z_squared)
         rho = gram[0, x[LOG_TERM], log_supply] / max(gram[0, log_supply, log_supply], 1e-300)
