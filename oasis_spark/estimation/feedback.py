@@ -33,6 +33,7 @@ class Feedback:
     totals: Totals
     period: InPeriod
     rows_read: int
+    rows_in_arms: int  # by their producer
     lines_skipped: int
     self_loops: int
     empty_cells: dict[str, int]  # by column
@@ -108,6 +109,7 @@ def read_feedback(
         "faults": F.col("fault"),
         "rows_read": F.col("is_row"),
         "lines_skipped": F.col("skipped"),
+        "rows_in_arms": F.col("is_row") & used,
         "self_loops": loop,
     }
     tallies |= {f"empty_{k}": F.col("is_row") & F.col(name).isNull() for k, name in enumerate(columns)}

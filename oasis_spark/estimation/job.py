@@ -83,7 +83,8 @@ def estimate(
             levels = read_out_segments(latest.rows, int(latest.census.members.sum()), segments, whole) | levels
         by_level, summaries = compare_levels(levels, whole) if levels else (None, [])
         left_out = None
-        if inputs.feedback and not experiment.config.estimate.newcomers:
+        has_others = inputs.feedback and inputs.feedback.rows_in_arms > latest.census.feedback_rows
+        if inputs.feedback and has_others and not experiment.config.estimate.newcomers:
             left_out = feedback_to_newcomers(inputs.feedback, inputs.population.members, experiment)
         earlier, warnings = earlier_readouts(inputs, people, model)
 

@@ -7,7 +7,7 @@ from scipy import stats
 
 from oasis_spark.errors import counted, some
 from oasis_spark.estimation.diagnostics import Diagnostics
-from oasis_spark.figures import number, percent
+from oasis_spark.figures import number
 from oasis_spark.inference.diagnostics.response import MORE_FEEDBACK, SIZE_NAME, TILT_PREFIX
 from oasis_spark.report.html import MOST_CHARTS
 
@@ -65,7 +65,7 @@ def slope_charts(diagnostics: Diagnostics) -> list["Chart"]:
             charts.lines(
                 f"{charts.shorten(metric, 60)}, by {charts.shorten(each.moderator, 60)}",
                 _axis(each.moderator),
-                f"For {percent(MORE_FEEDBACK)} more feedback",
+                f"For {MORE_FEEDBACK:.0%} more feedback",
                 {metric: (list(range(len(slopes))), slopes.tolist())},
                 level=0,
                 bands={metric: ((slopes - margins).tolist(), (slopes + margins).tolist())},

@@ -22,7 +22,7 @@ EVERYTHING = ('feedback.values=["likes", "views"]', 'estimate.moderators=["plan"
 @pytest.mark.parametrize(
     ("network", "settings"),
     [
-        pytest.param(lambda: uneven_network(4000, 2), config(*BASE, *STEERED, arms=3), marks=pytest.mark.smoke),
+        (lambda: uneven_network(4000, 2), config(*BASE, *STEERED, arms=3)),
         pytest.param(
             two_sided,
             config(*BASE, *STEERED, "edges.bipartite=true", "compensation.targets=pooled"),
