@@ -33,6 +33,11 @@ def response_lines(diagnostics: Diagnostics) -> list[str]:
     if (model := diagnostics.response) is None:
         return lines
     lines.append(_FORMS[model.form])
+    if not model.knows_whom_it_favours:
+        lines.append(
+            "After a pilot, dose knows only each producer's size. If the treatment favours those who answer most, the"
+            " headline can miss the whole effect. Name the prediction that it favours them by in estimate.moderators."
+        )
     if weights := [f"{metric} {weight:.0%}" for metric, weight in model.loop_weights.items()]:
         lines.append(f"A change in producers' supply counts as far as the data show it: {some(weights, 10)}.")
     answers = [

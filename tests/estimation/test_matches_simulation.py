@@ -247,6 +247,7 @@ def test_a_moving_bipartite_feed_with_pooled_pilot_scores(spark):
     sellers = groups[(groups.group == "measured") & groups.member.str.startswith("p:")]
     assert sorted("p:" + factors.producer) == sorted(sellers.member) and (sellers.producer_degree == 0).any()
     assert (factors.boost.min(), factors.boost.max()) == (0.5, 2)
+    assert "knows only each producer's size" in " ".join(both.result._summary.details)
 
     by_size = api.estimate(spark, both.design, **both.tables, overrides=['estimate.segments=["producer_size"]'])
     [bands] = by_size.diagnostics["segments"]

@@ -46,6 +46,7 @@ class SlopesAlong(Record):
 
 class ResponseModel(Record):
     form: Literal["logged_edges", "first_round", "final_feedback"]
+    knows_whom_it_favours: bool  # there is a tilt, or a moderator of the user's
     loop_weights: dict[str, float]  # by metric, for the first round: how much of the measured change in supply counts
     kinds: dict[str, dict[str, float]]  # by metric, where there are several kinds of feedback: each one's share
     slopes: list[SlopesAlong]
@@ -128,6 +129,7 @@ def describe_response(
                 kinds[metric.name] = dict(zip(names.kinds, shares.tolist(), strict=True))
     return ResponseModel(
         form="first_round" if first_round else "final_feedback" if encoder.observed else "logged_edges",
+        knows_whom_it_favours=bool(sample.tilts.shape[1] or names.moderators),
         loop_weights=weights if first_round else {},
         kinds=kinds if len(names.kinds) > 1 else {},
         slopes=_slopes(readout, encoder, sample, plan, names),
