@@ -43,8 +43,10 @@ class Moderators:
     def add_to(self, members: DataFrame) -> DataFrame:
         """Adds moderators_0, moderators_1, …, which are NaN where there is no value."""
         named = {f"moderators_{k}": F.coalesce(each, F.lit(math.nan)) for k, each in enumerate(self.columns.values())}
+        if not named:
+            return members
         given = [name for name in members.columns if name.startswith("given_moderator_")]
-        return members.withColumns(named).drop(*given) if named else members.drop(*given)
+        return members.withColumns(named).drop(*given)
 
 
 def choose_moderators(traits: Traits | None, population: DataFrame, experiment: Experiment) -> Moderators:
