@@ -6,8 +6,8 @@ from itertools import pairwise
 
 import numpy as np
 
-from oasis_spark.arrays import Floats, Ints
-from oasis_spark.cells import measured_cell
+from oasis_spark.arrays import Flags, Floats, Ints
+from oasis_spark.cells import MEASURED, measured_cell
 from oasis_spark.inference.diagnostics.randomisation import FEW_CLUSTERS
 from oasis_spark.inference.estimators.dose import LEAST_MEMBERS
 from oasis_spark.limits import LEVELS
@@ -19,6 +19,12 @@ _SIZE_QUANTILES = (0.5, 0.9, 0.99)  # the few largest producers have most of the
 def least_units(clustered: bool) -> int:
     """Measured, in each arm of a level: what the whole readout needs too."""
     return FEW_CLUSTERS if clustered else LEAST_MEMBERS
+
+
+def has_enough_units(counts: Floats, clustered: bool) -> Flags:
+    """From counts of members, whose first axis runs over buckets and whose last runs over cells."""
+    units = (counts > 0 if clustered else counts).sum(axis=0)[..., MEASURED]
+    return np.asarray(units.min(axis=-1) >= least_units(clustered))
 
 
 @dataclass(frozen=True)

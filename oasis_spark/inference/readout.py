@@ -6,7 +6,7 @@ from dataclasses import dataclass, field, replace
 import numpy as np
 
 from oasis_spark.cells import MEASURED, SHADOW
-from oasis_spark.inference.bands import least_units
+from oasis_spark.inference.bands import has_enough_units
 from oasis_spark.inference.consumers import Consumers
 from oasis_spark.inference.effects import Effect, MetricMeans, adjust, compare, in_units
 from oasis_spark.inference.encoder import Encoder
@@ -90,9 +90,7 @@ def read_out(
 def _enough(newcomers: Newcomers, data: Aggregates) -> bool:
     """To be read out alone."""
     counts = newcomers.counts[:, list(data.sides)].sum(axis=1)
-    return bool(
-        (counts > 0 if data.plan.clustered else counts).sum(axis=0)[MEASURED].min() >= least_units(data.plan.clustered)
-    )
+    return bool(has_enough_units(counts, data.plan.clustered))
 
 
 def _readout(estimates: list[_Estimates], plan: AnalysisPlan) -> Readout:

@@ -11,9 +11,8 @@ import numpy as np
 import scipy  # which loads scipy.stats, a second's work, only once it is used
 
 from oasis_spark.arrays import BUCKETS, Floats, Ints
-from oasis_spark.cells import MEASURED
 from oasis_spark.inference import newcomers
-from oasis_spark.inference.bands import least_units
+from oasis_spark.inference.bands import has_enough_units
 from oasis_spark.inference.consumers import Consumers
 from oasis_spark.inference.diagnostics.dose import is_weak
 from oasis_spark.inference.diagnostics.randomisation import ALARM, equal_shares_p_value
@@ -115,8 +114,7 @@ def read_out_level(sums: Sums, level: int, whole: Whole) -> LevelReadout:
     """A side of the graph on which the level is too small is left out, and so is a metric that has no other."""
     sums, plan = Sums.merge([sums], whole.buckets), whole.plan  # every level has the same rows, bucket by bucket
     counts = member_counts(sums.cross)
-    units = (counts > 0 if plan.clustered else counts).sum(axis=0)[:, MEASURED]
-    has_values = plan.has_values & (units.min(axis=1) >= least_units(plan.clustered))[:, None]
+    has_values = plan.has_values & has_enough_units(counts, plan.clustered)[:, None]
     metrics = [metric for metric in plan.metrics if has_values[:, metric.columns].any()]
     if not metrics:
         return LevelReadout(counts.sum(axis=1), [], {})

@@ -55,11 +55,8 @@ class Sums:
         columns = encoder.columns(members)
         regressors, values = columns[:, : layout.regressors], columns[:, layout.regressors :]
 
-        cross = np.zeros((encoder.sides * cells * len(buckets), layout.regressors, layout.width))
-        cuts = np.searchsorted(key, np.arange(len(cross) + 1))
-        for k in np.flatnonzero(np.diff(cuts)):
-            run = slice(cuts[k], cuts[k + 1])
-            cross[k] = regressors[run].T @ columns[run]
+        cuts = np.searchsorted(key, np.arange(encoder.sides * cells * len(buckets) + 1))
+        cross = _cross_products(regressors, columns, cuts)
         by_cell = np.split(values, cuts[len(buckets) : -1 : len(buckets)])
 
         bins = np.zeros((len(buckets), encoder.arms, NODES, 1 + values.shape[1]))
@@ -129,6 +126,15 @@ def block(cross: Floats, rows: Ints, columns: Ints) -> Floats:
     return cross[..., rows[:, None], columns]
 
 
+def _cross_products(left: Floats, right: Floats, cuts: Ints) -> Floats:
+    """leftᵀ·right over each run of rows, from one cut up to the next."""
+    cross = np.zeros((len(cuts) - 1, left.shape[1], right.shape[1]))
+    for k in np.flatnonzero(np.diff(cuts)):
+        run = slice(cuts[k], cuts[k + 1])
+        cross[k] = left[run].T @ right[run]
+    return cross
+
+
 def _observed(members: Members, encoder: Encoder, plain: Floats, row: Ints, buckets: int) -> tuple[Floats, Floats]:
     """`plain` are the encoder's columns, and `row` is the place of each member's bucket."""
     if encoder.observed is None:
@@ -137,11 +143,8 @@ def _observed(members: Members, encoder: Encoder, plain: Floats, row: Ints, buck
     order = np.argsort(key, kind="stable")
     members, plain, key = members[order], plain[order], key[order]
     columns = encoder.observed.columns(members, plain[:, encoder.layout.traits], plain[:, encoder.layout.values])
-    cross = np.zeros((buckets * encoder.sides, layout.regressors, layout.width))
-    cuts = np.searchsorted(key, np.arange(len(cross) + 1))
-    for k in np.flatnonzero(np.diff(cuts)):
-        run = columns[cuts[k] : cuts[k + 1]]
-        cross[k] = run[:, : layout.regressors].T @ run[:, : layout.width]
+    cuts = np.searchsorted(key, np.arange(buckets * encoder.sides + 1))
+    cross = _cross_products(columns[:, : layout.regressors], columns[:, : layout.width], cuts)
     slots = key * encoder.arms + members.arm, np.arange(len(key))
     totals = sparse.csr_array((np.ones(len(key)), slots), (len(cross) * encoder.arms, len(key))) @ columns
     shape = (buckets, encoder.sides)

@@ -1,4 +1,4 @@
-"""What both forms of `dose` share: a bipartite graph's sides are fitted apart, and weighted by their sizes."""
+"""For `dose`, a bipartite graph's sides are fitted apart, and weighted by their sizes."""
 
 from collections.abc import Callable
 from typing import TypeVar
