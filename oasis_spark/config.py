@@ -52,6 +52,17 @@ class Dated(TextFormat):
     date_order: DateOrder | None = None
 
 
+class ResponsesFormat(Dated):
+    names: Name | None = None
+    values: Name | None = None
+
+    @model_validator(mode="after")
+    def _values_have_names(self) -> Self:
+        if self.values and not self.names:
+            raise ValueError("values is set without names. Set responses.names to the column of the events' names")
+        return self
+
+
 class FeedbackFormat(Dated):
     values: list[Name] | None = Field(default=None, max_length=limits.FEEDBACK_KINDS)
 
@@ -251,7 +262,7 @@ class Config(Section):
     name: Name
     edges: Edges = Edges()
     members: TextFormat = TextFormat()
-    responses: Dated = Dated()
+    responses: ResponsesFormat = ResponsesFormat()
     feedback: FeedbackFormat = FeedbackFormat()
     traits: TraitsFormat | None = None
     arms: list[Arm] = Field(min_length=2, max_length=limits.ARMS)

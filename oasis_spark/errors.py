@@ -1,7 +1,6 @@
 """What can go wrong, in forms that the command line turns into messages."""
 
 from collections.abc import Iterable
-from dataclasses import dataclass
 from difflib import get_close_matches
 
 
@@ -28,18 +27,10 @@ class AuditError(RuntimeError):
     """A design broke one of its own promises, and was not published."""
 
 
-@dataclass(frozen=True)
-class Notice:
-    """A warning for the reader of a result: a stable code, and what to do about it."""
-
-    code: str
-    message: str
-
-
-def suggestion(name: str, known: Iterable[str]) -> str:
+def suggestion(name: str, known: Iterable[str], closeness: float = 0.5) -> str:
     """A sentence that offers the nearest known name, or nothing if none is near."""
     by_lower = {candidate.lower(): candidate for candidate in known}
-    nearest = get_close_matches(name.lower(), list(by_lower), n=1, cutoff=0.5)
+    nearest = get_close_matches(name.lower(), list(by_lower), n=1, cutoff=closeness)
     return f' Did you mean "{by_lower[nearest[0]]}"?' if nearest else ""
 
 

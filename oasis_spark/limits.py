@@ -13,6 +13,7 @@ SEGMENTS = 30
 LEVELS = 50  # of one segment, besides the one that the others are pooled in
 LEVEL_RESULTS = 20_000  # levels × metrics × treatment arms
 LOOKS = 100
+DAYS = 3_660  # from the first run. Rows dated later are checked as if they were of that day
 BOOTSTRAP_DRAWS = 20_000
 WHOLE_FILE_BYTES = 500_000_000  # of a text file that cannot be split at line ends
 

@@ -3,7 +3,7 @@
 import logging
 from collections.abc import Iterable
 
-from oasis_spark.errors import Notice
+from oasis_spark.notices import Notice
 
 log = logging.getLogger("oasis_spark")
 

@@ -45,6 +45,7 @@ class Simulation:
     warnings: list[dict[str, str]]
     _summary: Summary = field(repr=False)
     planning: DataFrame | None = None  # with `responses`
+    launch_chances: DataFrame | None = None  # with `responses` and `[decision]`
 
     def _repr_html_(self) -> str:
         return notebook(self._summary)

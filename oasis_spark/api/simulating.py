@@ -10,7 +10,7 @@ from oasis_spark.api.arguments import Path, Settings, Table, as_config, as_reque
 from oasis_spark.api.outputs import open_output, publish_results, to_csv, to_frame
 from oasis_spark.api.results import Simulation
 from oasis_spark.errors import InputError
-from oasis_spark.inference.performance import Need, Performance
+from oasis_spark.inference.performance import LaunchChance, Need, Performance
 from oasis_spark.report.simulate import simulate_report, simulation_summary
 from oasis_spark.settings import build_config, merge
 from oasis_spark.simulation import job as simulation_job
@@ -61,14 +61,19 @@ def simulate(
     else:
         found = rehearse(request, as_source(responses), repeats)
     rows, needs, settings = found.summary, found.needs, request.config.estimate
-    summary = simulation_summary(rows, found.warnings, settings.confidence, settings.estimator, found.notes, needs)
+    chances = found.launch_chances
+    summary = simulation_summary(
+        rows, found.warnings, settings.confidence, settings.estimator, found.notes, needs, chances
+    )
     if folder:
         files = {
             "planning.csv": None if needs is None else to_csv(needs, Need),
+            "launch_chances.csv": None if chances is None else to_csv(chances, LaunchChance),
             "report.html": simulate_report(rows, summary, settings.confidence).encode(),
             "summary.csv": to_csv(rows, Performance),
         }
         publish_results(store, folder, files)
     warnings = [asdict(notice) for notice in found.warnings]
     planning = None if needs is None else to_frame(spark, needs, Need)
-    return Simulation(to_frame(spark, rows, Performance), warnings, summary, planning)
+    launch_chances = None if chances is None else to_frame(spark, chances, LaunchChance)
+    return Simulation(to_frame(spark, rows, Performance), warnings, summary, planning, launch_chances)

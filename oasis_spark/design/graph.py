@@ -44,8 +44,9 @@ from oasis_spark.design.layout import Layout, id_bytes, layouts
 from oasis_spark.design.roster import Roster, read_roster, roster_cells, with_cell
 from oasis_spark.design.row_kinds import RowKind
 from oasis_spark.design.tasks import merging, outputs
-from oasis_spark.errors import InputError, Notice
+from oasis_spark.errors import InputError
 from oasis_spark.experiment.manifest import Assignment, GraphCounts
+from oasis_spark.notices import Notice
 from oasis_spark.runtime.buckets import Buckets
 from oasis_spark.runtime.cache import Cache
 from oasis_spark.runtime.packing import TO, Tally

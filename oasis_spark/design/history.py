@@ -9,9 +9,10 @@ from oasis_spark.cells import POOL, is_measured
 from oasis_spark.config import Config
 from oasis_spark.design.cell_columns import cell_of
 from oasis_spark.design.graph import Graph
-from oasis_spark.errors import InputError, Notice, counted
+from oasis_spark.errors import InputError, counted
 from oasis_spark.experiment.manifest import Drift
 from oasis_spark.experiment.runs import Run
+from oasis_spark.notices import Notice, warn
 from oasis_spark.settings import frozen_changes
 from oasis_spark.tables.table import col
 
@@ -75,10 +76,10 @@ def drift(previous: Run, graph: Graph, producers: DataFrame) -> tuple[Drift, lis
     notices = []
     if slope and slope > 0.3 and covariance / math.sqrt(push * move) * math.sqrt(boosted) > 4:
         message = (
-            f"The base scores track the boosts of {previous.as_of} (slope {slope:.2f}), so they were probably logged"
-            " after boosting, and each run will feed on the last. Log the models' own scores, from before any boost."
+            f"The base scores track the boosts of {previous.as_of} (slope {slope:.2f}), so they were probably"
+            " logged after boosting, and each run will feed on the last."
         )
-        notices.append(Notice("scores_track_boosts", message))
+        notices.append(warn("scores_track_boosts", message))
     counts = previous.manifest.counts
     found = Drift(
         since=previous.manifest.as_of,

@@ -7,13 +7,13 @@ from pyspark.sql import functions as F
 
 from oasis_spark.config import Config
 from oasis_spark.design.roster import Roster
-from oasis_spark.errors import Notice, counted
+from oasis_spark.errors import counted
+from oasis_spark.notices import Notice, warn
 from oasis_spark.runtime.packing import Tally
 
 _ENOUGH_IDS = 20
 _BARELY = 0.05  # of the smaller set of ids
 _FEW = 0.001  # of all ids
-_CURE = "Check that both spell ids alike, in letter case, padding and prefixes."
 
 
 def _barely(shared: int, one: int, other: int) -> bool:
@@ -34,21 +34,21 @@ def id_warnings(
     if not config.edges.bipartite and _barely(both, producers, consumers):
         message = (
             f"{label}: of {producers:,} producers and {consumers:,} consumers, the ids on both sides number {both:,}."
-            f" {_CURE} If they are different kinds of member, set edges.bipartite = true in a new experiment."
+            " If they are different kinds of member, set edges.bipartite = true in a new experiment."
         )
-        notices.append(Notice("ids_barely_shared", message))
+        notices.append(warn("ids_barely_shared", message))
     if roster and _barely(shared := with_edges + roster.size - everyone, with_edges, roster.size):
         message = (
             f"Unless it is only meant to add idle members, check --members: it lists {roster.size:,} members, and only"
-            f" {shared:,} of them have an edge in {label}. {_CURE}"
+            f" {shared:,} of them have an edge in {label}."
         )
-        notices.append(Notice("ids_barely_shared", message))
+        notices.append(warn("ids_barely_shared", message))
     if tally["odd_spellings"] > _FEW * everyone and (twins := _twins(members())) > _FEW * everyone:
         message = (
-            f"{label}: {twins:,} of its ids differ from another only in letter case, padding or a final .0, and count"
-            " as members of their own. If they are the same members, spell them as the ranker does."
+            f"{label}: {twins:,} of its ids differ from another only in letter case, padding or a final .0, and"
+            " count as members of their own."
         )
-        notices.append(Notice("id_spellings", message))
+        notices.append(warn("id_spellings", message))
     return notices + (_cluster_clash(members(), roster) if roster and roster.has_clusters else [])
 
 
@@ -62,8 +62,6 @@ def _cluster_clash(members: DataFrame, roster: Roster) -> list[Notice]:
         return []
     message = (
         f"--members gives no cluster to {counted(count, 'member')} whose id is also a cluster's name (first:"
-        f" {example})."
-        " Each is assigned and analysed with that cluster. That is still a fair draw. In a new experiment, give"
-        " clusters names that no member has, such as c7."
+        f" {example}). Each is assigned and analysed with that cluster. That is still a fair draw."
     )
-    return [Notice("cluster_named_like_member", message)]
+    return [warn("cluster_named_like_member", message)]

@@ -14,7 +14,7 @@ from oasis_spark.design.audit import audit
 from oasis_spark.design.graph import Graph, Request, read_graph
 from oasis_spark.design.steer import Solution, count_partitions, solve
 from oasis_spark.design.targets import Targets, exposure_targets
-from oasis_spark.errors import InputError, Notice
+from oasis_spark.errors import InputError
 from oasis_spark.experiment.manifest import (
     FORMAT_VERSION,
     Groups,
@@ -26,6 +26,7 @@ from oasis_spark.experiment.manifest import (
     SolverResult,
 )
 from oasis_spark.experiment.runs import PRODUCER_BOOSTS, Run
+from oasis_spark.notices import Notice
 from oasis_spark.runtime.cache import Cache
 
 Tables = dict[str, DataFrame]

@@ -4,10 +4,10 @@ from pyspark.sql import functions as F
 
 from oasis_spark.cells import POOL, is_measured
 from oasis_spark.design.graph import Graph
-from oasis_spark.errors import Notice
 from oasis_spark.experiment.manifest import NewEdges
 from oasis_spark.experiment.runs import Run
 from oasis_spark.limits import MANY_NEW_EDGES
+from oasis_spark.notices import Notice, warn
 
 
 def measure_new_edges(graph: Graph, previous: Run | None) -> NewEdges | None:
@@ -33,8 +33,7 @@ def new_edge_warnings(found: NewEdges | None, graph: Graph) -> list[Notice]:
     if found is None or found.share <= MANY_NEW_EDGES or compensation.new_edges or not compensation.enabled:
         return []
     message = (
-        f"About {found.share:.0%} of exposure falls on pairs that an earlier log lacks, and this design steers no such"
-        " pair. Set compensation.new_edges = true with a compensation.jitter of 0.3, have the ranker load"
-        " producer_boosts/ too, and pass --feedback to the readout."
+        f"About {found.share:.0%} of exposure falls on pairs that an earlier log lacks, and this design steers no"
+        " such pair."
     )
-    return [Notice("new_edges", message)]
+    return [warn("new_edges", message)]

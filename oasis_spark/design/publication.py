@@ -10,10 +10,10 @@ from oasis_spark import progress
 from oasis_spark.design import catalog, history
 from oasis_spark.design.graph import Request
 from oasis_spark.design.job import Tables, build_problem, design
-from oasis_spark.errors import Notice
 from oasis_spark.experiment.manifest import DryRun, Manifest
 from oasis_spark.experiment.publish import claim, finish_swaps, refuse_existing
 from oasis_spark.experiment.runs import Run, list_runs, open_run
+from oasis_spark.notices import warn
 from oasis_spark.records import to_json
 from oasis_spark.runtime.batch_limit import bounded_batches
 from oasis_spark.runtime.cache import Cache
@@ -26,10 +26,10 @@ def _earlier_runs(store: HadoopStore, folder: str, as_of: dt.date, overwrite: bo
         refuse_existing(store, folder, as_of.isoformat())
     elif as_of < dt.datetime.now(dt.UTC).date() and any(run.as_of == as_of for run in runs):
         message = (
-            f"--overwrite replaces the run of {as_of}, a day that has passed. If a ranker served it, the readout will"
-            " rest on boosts that nobody got. In that case stop this job, and design for today."
+            f"--overwrite replaces the run of {as_of}, a day that has passed. If a ranker served it, the readout"
+            " will rest on boosts that nobody got."
         )
-        progress.warn([Notice("replacing_past_run", message)])
+        progress.warn([warn("replacing_past_run", message)])
     return runs
 
 

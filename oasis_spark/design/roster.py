@@ -10,7 +10,8 @@ from oasis_spark.config import Config
 from oasis_spark.design.cell_columns import cell_of
 from oasis_spark.design.hashing import assignment_hash, cell_of_hash, hashed_cell
 from oasis_spark.design.ids import side_check
-from oasis_spark.errors import InputError, Notice, counted
+from oasis_spark.errors import InputError, counted
+from oasis_spark.notices import Notice
 from oasis_spark.runtime.cache import Cache
 from oasis_spark.runtime.driver import broadcast_if_small
 from oasis_spark.tables.reader import Source, read_table

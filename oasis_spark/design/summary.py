@@ -5,8 +5,9 @@ from operator import itemgetter
 from oasis_spark.cells import measured_cell, shadow_cell
 from oasis_spark.config import Config
 from oasis_spark.design.tasks import outputs, serving
-from oasis_spark.errors import InputError, Notice, counted
+from oasis_spark.errors import InputError, counted
 from oasis_spark.experiment.manifest import ArmSizes, Exposure, ExposureBand, Moves, SolverResult
+from oasis_spark.notices import Notice, warn
 from oasis_spark.runtime.buckets import Buckets
 
 BOUNDS = ("r_min", "r_max", "s_min", "s_max")
@@ -61,14 +62,13 @@ def design_warnings(solver: SolverResult, exposure: Exposure) -> list[Notice]:
     if solver.status != "converged":
         gap = (solver.objective - solver.lower_bound) / solver.objective_start
         message = (
-            f"The solver stopped at its iteration limit, with a gap of {gap:.1e}. The design keeps every bound, but may"
-            " not be the best. Raise solver.max_iterations."
+            f"The solver stopped at its iteration limit, with a gap of {gap:.1e}. The design keeps every bound, but"
+            " may not be the best."
         )
-        notices.append(Notice("iteration_limit", message))
+        notices.append(warn("iteration_limit", message))
     if closed is not None and closed < 0.25 and solver.variables:
         message = (
             f"Steering closed only {closed:.0%} of the exposure gap, so the estimates will lean on their correction."
-            " Enlarge the compensation pool or widen the risk bounds."
         )
-        notices.append(Notice("gap_open", message))
+        notices.append(warn("gap_open", message))
     return notices

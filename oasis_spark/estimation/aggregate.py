@@ -1,5 +1,6 @@
 """One row for each member in an arm, and from those the sums that inference needs."""
 
+import math
 import pickle
 from dataclasses import dataclass
 
@@ -44,7 +45,15 @@ def join_members(people: DataFrame, exposures: DataFrame, inputs: Inputs) -> Dat
     return members if experiment.config.estimate.newcomers else members.drop("member")
 
 
-def member_rows(members: DataFrame, covariates: list[Column], inputs: Inputs) -> DataFrame:
+def value_columns(census: Census) -> list[Column]:
+    """A member with no value counts as 0, unless the column's mean leaves it out."""
+    own = range(census.has_values.shape[1] - len(census.presence))
+    columns = [F.coalesce(f"value_{k}", F.lit(math.nan if k in census.presence else 0.0)) for k in own]
+    columns += [F.col(f"value_{k}").isNotNull().cast("double") for k in census.presence]
+    return [column.alias(f"values_{k}") for k, column in enumerate(columns)]
+
+
+def member_rows(members: DataFrame, census: Census, covariates: list[Column], inputs: Inputs) -> DataFrame:
     """The population, as `tasks.members` takes it, with `chance` to sample by and any `levels`."""
     received = [name for name in members.columns if name.startswith("received_")]
     return members.where(F.col("cell").isNotNull()).select(
@@ -57,19 +66,21 @@ def member_rows(members: DataFrame, covariates: list[Column], inputs: Inputs) ->
             if name.startswith(("traits_", "tilts_", "moderators_")) or name == "levels"
         ),
         *(F.coalesce(name, F.lit(0.0)).alias(name) for name in [*EXPOSURE_COLUMNS, *DOSE_COLUMNS, *received]),
-        *(F.coalesce(f"value_{k}", F.lit(0.0)).alias(f"values_{k}") for k in range(len(inputs.responses.roles.values))),
+        *value_columns(census),
         *(column.alias(f"covariates_{k}") for k, column in enumerate(covariates)),
     )
 
 
-def reduce_members(rows: DataFrame, census: Census, experiment: Experiment, observed: Observed | None) -> Reduced:
-    settings, values = experiment.config.estimate, census.has_values.shape[1]
+def reduce_members(
+    rows: DataFrame, census: Census, experiment: Experiment, observed: Observed | None, winsorize: float | None
+) -> Reduced:
+    values = census.has_values.shape[1]
     rows, size = rows.drop("levels"), census.members.sum()
     sample = tasks.members(collect(rows.where(F.col("chance") < SAMPLE_MEMBERS / size)))
     columns = None
     if observed:
         columns = ObservedColumns.fit(sample, observed.weighting, observed.moderation, experiment.has_pool)
-    encoder = Encoder.fit(sample, census.ranges, census.has_values, settings.winsorize, columns)
+    encoder = Encoder.fit(sample, census.ranges, census.has_values, winsorize, columns)
     cure = ", or list fewer metrics in estimate.metrics"
     require_driver_memory(
         rows.sparkSession, size_in_bytes(encoder), f"The sums for {values} metrics and {encoder.arms} arms", cure

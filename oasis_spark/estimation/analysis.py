@@ -2,6 +2,7 @@
 
 from dataclasses import dataclass
 
+import numpy as np
 from pyspark.sql import DataFrame
 
 from oasis_spark.design.ids import on_side
@@ -14,10 +15,12 @@ from oasis_spark.estimation.curves import fit_curves
 from oasis_spark.estimation.exposure import exposures
 from oasis_spark.estimation.inputs import Inputs
 from oasis_spark.estimation.moderators import fit_moderation, moderator_columns
-from oasis_spark.estimation.newcomers import Counted, count_newcomers
+from oasis_spark.estimation.newcomers import Counted, count_newcomers, total_newcomers
 from oasis_spark.estimation.received import Observed, observe_feedback
 from oasis_spark.inference.consumers import Consumers
+from oasis_spark.inference.decision import Results
 from oasis_spark.inference.feedback import Curve
+from oasis_spark.inference.newcomers import Newcomers
 from oasis_spark.inference.plan import AnalysisPlan
 from oasis_spark.inference.readout import Readout, read_out
 from oasis_spark.runtime.cache import Cache
@@ -46,6 +49,13 @@ class Analysis:
     plan: AnalysisPlan
     readout: Readout
     counted: Counted | None  # only with `estimate.newcomers`
+    newcomers: Newcomers | None  # and only if there are any
+    uncapped: Readout | None  # without `estimate.winsorize`, if that caps any column
+
+    @property
+    def results(self) -> Results:
+        uncapped = self.uncapped.headline_means if self.uncapped else None
+        return Results(self.readout.headline_means, self.readout.classic_means, uncapped)
 
 
 def model_feedback(inputs: Inputs, people: DataFrame, observe: bool, segments: int, cache: Cache) -> FeedbackModel:
@@ -63,7 +73,8 @@ def model_feedback(inputs: Inputs, people: DataFrame, observe: bool, segments: i
     )
 
 
-def analyse(inputs: Inputs, people: DataFrame, model: FeedbackModel, cache: Cache) -> Analysis:
+def analyse(inputs: Inputs, people: DataFrame, model: FeedbackModel, cache: Cache, judged: bool = True) -> Analysis:
+    """Only a readout that is `judged` is made without its caps too."""
     experiment, config, observed = inputs.experiment, inputs.experiment.config, model.observed
     if observed:
         people = people.join(observed.by_producer, "member", "left")
@@ -76,8 +87,7 @@ def analyse(inputs: Inputs, people: DataFrame, model: FeedbackModel, cache: Cach
             " same ids."
         )
     covariates = settle_covariates(members, census, inputs)
-    rows = member_rows(members, list(covariates.columns.values()), inputs)
-    reduced = reduce_members(rows, census, experiment, observed)
+    rows = member_rows(members, census, list(covariates.columns.values()), inputs)
     plan = AnalysisPlan(
         arms=config.arm_names,
         metrics=inputs.responses.roles.metrics,
@@ -86,8 +96,15 @@ def analyse(inputs: Inputs, people: DataFrame, model: FeedbackModel, cache: Cach
         clustered=experiment.clustered,
         has_doses=coverage.shadow_feedback and (observed is not None or not experiment.pilot),
         has_shadow=coverage.shadow_responses,
+        presence=census.presence,
     )
-    counted = count_newcomers(members, inputs, observed, reduced.encoder, cache) if config.estimate.newcomers else None
-    newcomers = counted.newcomers if counted else None
-    readout = read_out(reduced.sums, reduced.encoder, plan, model.consumers, newcomers=newcomers)
-    return Analysis(rows, census, coverage, covariates, reduced, plan, readout, counted)
+    counted = count_newcomers(members, inputs, census, observed, cache) if config.estimate.newcomers else None
+
+    def with_cap(winsorize: float | None) -> tuple[Reduced, Newcomers | None, Readout]:
+        reduced = reduce_members(rows, census, experiment, observed, winsorize)
+        newcomers = total_newcomers(counted, reduced.encoder, experiment) if counted else None
+        return reduced, newcomers, read_out(reduced.sums, reduced.encoder, plan, model.consumers, newcomers=newcomers)
+
+    reduced, newcomers, readout = with_cap(config.estimate.winsorize)
+    uncapped = with_cap(None)[2] if judged and np.isfinite(reduced.encoder.values.high).any() else None
+    return Analysis(rows, census, coverage, covariates, reduced, plan, readout, counted, newcomers, uncapped)

@@ -4,7 +4,7 @@ from collections.abc import Callable
 from dataclasses import dataclass
 
 import numpy as np
-from pyspark.sql import DataFrame
+from pyspark.sql import Column, DataFrame
 from pyspark.sql import functions as F
 
 from oasis_spark.arrays import BUCKETS, Flags, Floats
@@ -15,13 +15,13 @@ from oasis_spark.estimation.responses import Responses
 from oasis_spark.inference.exposure_grid import ExposureRange
 from oasis_spark.inference.members import PRODUCER_SIDE
 
+_ENDS = (("least", min), ("greatest", max))
+
 
 @dataclass(frozen=True)
 class ClusterCounts:
-    """Members are counted on the sides that the responses cover."""
-
     clusters: Floats  # (cells,)
-    members: Floats  # (buckets, cells)
+    members: Floats  # (sides, buckets, cells)
     with_rows: Floats  # likewise
 
 
@@ -35,9 +35,12 @@ class Census:
     with_feedback: Floats
     clustered: ClusterCounts | None  # in a cluster design
     ranges: list[ExposureRange]  # for each arm
+    presence: dict[int, int]  # as in `AnalysisPlan`. Its columns follow the responses' own, in the next two too
     has_values: Flags  # (sides, values)
     extremes: Floats  # (sides, 2, values): the least and the greatest of any member
     repeated_booleans: list[str]  # the columns of true and false that some member has on several rows
+    zero_sides: list[str]  # the columns that are 0 for one whole side of the graph, and not for the other
+    mixed_by: list[str]  # the columns that seem to name events
     with_traits: int
     feedback_rows: int  # whose producer is in the population
     empty_cells: dict[str, int]
@@ -47,22 +50,38 @@ class Census:
     rows_merged: int
 
 
-def _count_clusters(members: DataFrame, answered_sides: Flags, experiment: Experiment) -> ClusterCounts:
-    answered = F.col("side").isin(np.flatnonzero(answered_sides).tolist())
+def _count_clusters(members: DataFrame, sides: int, experiment: Experiment) -> ClusterCounts:
+    figures = [
+        F.count_if((F.col("side") == side) & condition)
+        for condition in (F.lit(True), F.col("is_row") > 0)
+        for side in range(sides)
+    ]
     rows = (
         members.where(F.col("cell").isNotNull())
         .groupBy(experiment.bucket(F.col("unit")), "cell")
-        .agg(F.count_distinct("unit"), F.count_if(answered), F.count_if(F.col("is_row") > 0))
+        .agg(F.count_distinct("unit"), *(figure.alias(f"c{k}") for k, figure in enumerate(figures)))
     )
-    counts = np.zeros((3, BUCKETS, cell_count(len(experiment.config.arms))))
+    counts = np.zeros((1 + len(figures), BUCKETS, cell_count(len(experiment.config.arms))))
     for bucket, cell, *found in rows.collect():
         counts[:, bucket, cell] = found
-    return ClusterCounts(counts[0].sum(axis=0), *counts[1:])
+    return ClusterCounts(counts[0].sum(axis=0), *np.split(counts[1:], 2))
+
+
+def sides_with_values(filled: Flags, is_all_zero: Flags) -> Flags:
+    """Each has the shape (sides, values). A side that is only filled up with zeros does not have the other's metric."""
+    return np.asarray(filled & ~(is_all_zero & (filled & ~is_all_zero).any(axis=0)))
+
+
+def mixes_events(suspect: int, is_named_like_events: bool) -> Column:
+    """Whether a column has several values: at all, or if its name says nothing, among one member's rows."""
+    first, last = F.col(f"first_suspect_{suspect}"), F.col(f"last_suspect_{suspect}")
+    return F.min(first) != F.max(last) if is_named_like_events else F.max(first != last)
 
 
 def take_census(members: DataFrame, responses: Responses, experiment: Experiment) -> Census:
     names = responses.roles.values
-    values = [F.coalesce(f"value_{k}", F.lit(0.0)) for k in range(len(names))]
+    means = [k for k, name in enumerate(names) if responses.roles.is_mean(name)]
+    values = [F.coalesce(f"value_{k}", F.lit(None if k in means else 0.0)) for k in range(len(names))]
     booleans = [k for k, name in enumerate(names) if responses.is_boolean(name)]
     exposure = F.when(F.col("children") > 0, F.coalesce("exposure", F.lit(0.0)))
     rows = (
@@ -77,11 +96,13 @@ def take_census(members: DataFrame, responses: Responses, experiment: Experiment
             *(F.min(value).alias(f"least_value_{k}") for k, value in enumerate(values)),
             *(F.max(value).alias(f"greatest_value_{k}") for k, value in enumerate(values)),
             *(F.max(f"filled_{k}").alias(f"most_filled_{k}") for k in booleans),
+            *(F.count(f"value_{k}").alias(f"with_value_{k}") for k in means),
+            *(mixes_events(k, is_named).alias(f"mixes_{k}") for k, is_named in enumerate(responses.suspects.values())),
             F.min(exposure).alias("low"),
             F.max(exposure).alias("high"),
             *(
                 F.coalesce(F.sum(name), F.lit(0)).alias(name)
-                for name in ("is_row", "skipped", "fault", *(f"filled_{k}" for k in range(len(names))))
+                for name in ("is_row", "skipped", "fault", "empty", *(f"filled_{k}" for k in range(len(names))))
             ),
         )
         .collect()
@@ -99,13 +120,28 @@ def take_census(members: DataFrame, responses: Responses, experiment: Experiment
 
     def by_side(name: str, pick: Callable[..., float]) -> list[float]:
         known = [row for row in rows if row["cell"] is not None]
-        return [pick((row[name] for row in known if row["side"] == side), default=0.0) for side in range(shape[0])]
+        return [
+            pick((row[name] for row in known if row["side"] == side and row[name] is not None), default=0.0)
+            for side in range(shape[0])
+        ]
 
     read, used = sum(row["is_row"] for row in rows), table("is_row").sum(axis=1)
     filled = np.array([table(f"filled_{k}").sum(axis=1) for k in range(len(names))]).T
+    ends = [[by_side(f"{end}_value_{k}", pick) for k in range(len(names))] for end, pick in _ENDS]
+    extremes = np.transpose(ends, (2, 0, 1))
+    has_values = sides_with_values(filled > 0, np.abs(extremes).max(axis=1) == 0)
     # On a side where a column has no value at all, it does not apply. Those cells are not empty ones.
-    applies = (filled > 0) | ~filled.any(axis=0)
-    clustered = _count_clusters(members, used > 0, experiment) if experiment.clustered else None
+    empty = ((used[:, None] - filled) * (has_values | ~has_values.any(axis=0))).sum(axis=0)
+    empty_cells = {name: int(empty[k]) for k, name in enumerate(names) if k not in means}
+    if responses.amounts is not None:
+        empty_cells = {responses.amounts: int(table("empty").sum())}
+
+    def leaves_some_out(k: int) -> bool:
+        expected = table("members") * (table("with_rows") > 0)
+        return bool((table(f"with_value_{k}") < expected)[has_values[:, k]].any() or not has_values[:, k].any())
+
+    partial = [k for k in means if leaves_some_out(k) or experiment.config.estimate.newcomers]
+    clustered = _count_clusters(members, shape[0], experiment) if experiment.clustered else None
     low, high, producers = (table(name)[PRODUCER_SIDE, MEASURED] for name in ("low", "high", "with_edges"))
     return Census(
         members=table("members"),
@@ -114,19 +150,15 @@ def take_census(members: DataFrame, responses: Responses, experiment: Experiment
         with_feedback=table("with_feedback"),
         clustered=clustered,
         ranges=[ExposureRange(*figures) for figures in zip(low, high, producers, strict=True)],
-        has_values=filled > 0,
-        extremes=np.array(
-            [
-                [by_side(f"{end}_value_{k}", pick) for k in range(len(names))]
-                for end, pick in (("least", min), ("greatest", max))
-            ]
-        ).transpose(2, 0, 1),
+        presence={k: len(names) + place for place, k in enumerate(partial)},
+        has_values=np.c_[has_values, has_values[:, partial]],
+        extremes=np.pad(extremes, ((0, 0), (0, 0), (0, len(partial)))),
+        zero_sides=[names[k] for k in np.flatnonzero(((filled > 0) & ~has_values).any(axis=0))],
+        mixed_by=[name for k, name in enumerate(responses.suspects) if table(f"mixes_{k}").any()],
         repeated_booleans=[names[k] for k in booleans if table(f"most_filled_{k}").max() > 1],
         with_traits=int(table("with_traits").sum()),
         feedback_rows=int(table("feedback_rows").sum()),
-        empty_cells={
-            name: int(n) for name, n in zip(names, ((used[:, None] - filled) * applies).sum(axis=0), strict=True) if n
-        },
+        empty_cells={name: count for name, count in empty_cells.items() if count},
         rows_read=read,
         lines_skipped=sum(row["skipped"] for row in rows),
         rows_outside_arms=read - int(used.sum()),

@@ -5,29 +5,30 @@ import numpy as np
 from oasis_spark import __version__
 from oasis_spark.arrays import Floats
 from oasis_spark.cells import MEASURED, SHADOW
-from oasis_spark.errors import Notice, some
+from oasis_spark.errors import some
 from oasis_spark.estimation.analysis import Analysis, FeedbackModel
 from oasis_spark.estimation.curves import sampled_share
-from oasis_spark.estimation.diagnostics import Columns, Dates, Diagnostics, NewFeedback, RunInForce
+from oasis_spark.estimation.diagnostics import Cap, Columns, Dates, Diagnostics, NewFeedback, RunInForce
 from oasis_spark.estimation.experiment import Experiment
-from oasis_spark.estimation.input_checks import input_counts, input_warnings
+from oasis_spark.estimation.input_checks import input_counts, input_warnings, rows_by_day
 from oasis_spark.estimation.inputs import Inputs
-from oasis_spark.estimation.newcomers import Counted
+from oasis_spark.estimation.recorded_plan import plan_warnings
 from oasis_spark.estimation.serving import Delivery
 from oasis_spark.estimation.trust import reasons_for_distrust
 from oasis_spark.experiment.manifest import ArmSizes
-from oasis_spark.inference.diagnostics import dose, randomisation, response
+from oasis_spark.inference.diagnostics import dose, metrics, randomisation, response
 from oasis_spark.inference.diagnostics.new_producers import check_new_producers
 from oasis_spark.inference.diagnostics.outliers import check_outliers
 from oasis_spark.inference.diagnostics.serving import check_serving
 from oasis_spark.inference.diagnostics.weights import check_weights
 from oasis_spark.inference.estimators.dose import LEAST_MEMBERS
-from oasis_spark.inference.estimators.importance import Importance
 from oasis_spark.inference.members import PRODUCER_SIDE
 from oasis_spark.inference.moderators import Moderation
+from oasis_spark.inference.newcomers import Newcomers
 from oasis_spark.inference.pooling import check_widening
 from oasis_spark.inference.segments import SegmentSummary
 from oasis_spark.limits import MANY_NEW_EDGES
+from oasis_spark.notices import Notice, gravest_first, warn
 
 
 def _assumptions(inputs: Inputs, model: FeedbackModel) -> list[Notice]:
@@ -36,31 +37,28 @@ def _assumptions(inputs: Inputs, model: FeedbackModel) -> list[Notice]:
     if inputs.feedback is None:
         message = (
             "There is no feedback table, so the estimates rest on the assumption that an edge delivers strength × p. If"
-            " the treatment favours edges that deliver more or less than that, they are biased. Pass --feedback."
+            " the treatment favours edges that deliver more or less than that, they are biased."
         )
         if inputs.experiment.config.estimate.newcomers:
             message += (
                 " Without it, the effect on newcomers is only that of their own feeds, and not of their exposure."
             )
-        warnings.append(Notice("no_feedback", message))
+        warnings.append(warn("no_feedback", message))
     if inputs.experiment.pilot and inputs.feedback is None:
         message = (
             "The design used pilot scores, so without feedback dose cannot be computed. importance stands in, and is"
-            " biased where exposure is heavy-tailed or better producers get more of it. Pass --feedback."
+            " biased where exposure is heavy-tailed or better producers get more of it."
         )
-        warnings.append(Notice("pilot_targets", message))
+        warnings.append(warn("pilot_targets", message))
     elif any(period.manifest.config.compensation.targets == "pilot" for period in inputs.experiment.periods):
         message = (
-            "The design used raw pilot targets, which steer producers by sampling noise and rule out jitter, so dose"
-            ' can be biased or noisy. Design with compensation.targets = "pooled" and a compensation.jitter of 0.3.'
+            "The design used raw pilot targets, which steer producers by sampling noise and rule out jitter, so"
+            " dose can be biased or noisy."
         )
-        warnings.append(Notice("pilot_targets", message))
+        warnings.append(warn("pilot_targets", message))
     if inputs.feedback and not model.observed and not all(model.curves):
-        message = (
-            "No feedback fell on the sampled edges of an arm, so dose takes it to be strength × p. Check the table's"
-            " ids."
-        )
-        warnings.append(Notice("no_feedback_curve", message))
+        message = "No feedback fell on the sampled edges of an arm, so dose takes it to be strength × p."
+        warnings.append(warn("no_feedback_curve", message))
     return warnings
 
 
@@ -71,14 +69,15 @@ def diagnose(
     delivery: Delivery | None,
     left_out: tuple[Floats, Floats] | None,
     segments: list[SegmentSummary],
+    caps: list[Cap],
     others: list[Notice],
 ) -> Diagnostics:
-    """`others` are the warnings of the segments and the timeline. `left_out` is of `feedback_to_newcomers`."""
+    """`others` are the warnings that were found elsewhere. `left_out` is of `feedback_to_newcomers`."""
     census, reduced, plan, readout = analysis.census, analysis.reduced, analysis.plan, analysis.readout
     covariates = list(analysis.covariates.columns)
     experiment, config = inputs.experiment, inputs.experiment.config
     sums, encoder, sample = reduced.sums, reduced.encoder, reduced.sample
-    members, answered = census.members.sum(axis=0), census.with_rows.any(axis=1)
+    members = census.members.sum(axis=0)
     shares = np.diff([0, *config.boundaries])
     warnings = [
         *inputs.warnings,
@@ -87,14 +86,14 @@ def diagnose(
         *_assumptions(inputs, model),
     ]
 
-    if (counts := census.clustered) is None:
-        expected, with_rows = census.members[answered].sum(axis=0), census.with_rows[answered].sum(axis=0)
+    by_side = census.clustered or census
+    for expected, with_rows in zip(by_side.members, by_side.with_rows, strict=True):
         warnings += randomisation.check_response_ratio(expected, with_rows)
-        sample_ratio, found = randomisation.check_sample_ratio(members, shares, "member")
+    if census.clustered:
+        warnings += randomisation.check_cluster_count(census.clustered.clusters, plan.arms)
+        sample_ratio, found = randomisation.check_sample_ratio(census.clustered.clusters, shares, "cluster")
     else:
-        warnings += randomisation.check_response_ratio(counts.members, counts.with_rows)
-        warnings += randomisation.check_cluster_count(counts.clusters, plan.arms)
-        sample_ratio, found = randomisation.check_sample_ratio(counts.clusters, shares, "cluster")
+        sample_ratio, found = randomisation.check_sample_ratio(members, shares, "member")
     warnings += found
     traits = [*covariates, *inputs.population.traits]
     balance, found = randomisation.check_balance(sums, encoder.layout, traits, plan.arms)
@@ -117,11 +116,11 @@ def diagnose(
     warnings += response.check_supply(readout) + _constant_moderators(encoder.moderation, names.moderators)
     new_producers, found = check_new_producers(*left_out, readout, plan.arms) if left_out else (None, [])
     warnings += found
-    warnings += _newcomers_without_feedback(analysis.counted)
+    warnings += _newcomers_without_feedback(analysis.newcomers)
     share_of_edges = sampled_share(experiment) if new and not new.observed and plan.has_doses else 0.0
     feedback_curve, small_sample = dose.check_feedback_curve(readout, share_of_edges)
     warnings += small_sample
-    weights, found = check_weights(sums, encoder, sample, plan.arms, readout.headline == Importance.name)
+    weights, found = check_weights(sums, encoder, sample, plan.arms)
     warnings += found
     if not small_sample:  # which would already explain a wide interval
         warnings += dose.check_precision(readout.effects)
@@ -129,7 +128,11 @@ def diagnose(
     values, capped = inputs.responses.roles.values, config.estimate.winsorize is not None
     warnings += check_outliers(sums, encoder, census.extremes, census.has_values, values, capped)
     warnings += check_widening(readout.headline_means)
-    warnings += input_warnings(inputs, census, delivery) + others
+    warnings += metrics.check_who_has_values(sums, encoder, plan, values)
+    if analysis.uncapped:
+        warnings += metrics.check_cap(readout, analysis.uncapped)
+    warnings += input_warnings(inputs, census, delivery) + plan_warnings(experiment) + others
+    warnings = gravest_first(dict.fromkeys(warnings))
 
     last_day, counted = inputs.last_day, analysis.counted
     return Diagnostics(
@@ -166,39 +169,36 @@ def diagnose(
         newcomers=counted.size if counted else None,
         untrusted=reasons_for_distrust(experiment, readout, new, warnings),
         segments=segments,
+        caps=caps,
+        rows_by_day=rows_by_day(inputs),
     )
 
 
-def _newcomers_without_feedback(counted: Counted | None) -> list[Notice]:
-    found = counted.newcomers if counted else None
+def _newcomers_without_feedback(found: Newcomers | None) -> list[Notice]:
     if found is None or found.consumers is None or found.consumers.by_level:
         return []
     if found.counts[:, PRODUCER_SIDE].sum() < LEAST_MEMBERS:
         return []
     message = (
         "Newcomers have responses, but none has any feedback. If the table of feedback leaves them out, the effects"
-        " miss what a launch does to their exposure. Export it for every producer."
+        " miss what a launch does to their exposure."
     )
-    return [Notice("new_producers", message)]
+    return [warn("new_producers", message)]
 
 
 def _constant_moderators(moderation: Moderation, names: list[str]) -> list[Notice]:
     constant = [f'"{name}"' for name, spread in zip(names, moderation.given.spread, strict=True) if np.isinf(spread)]
     if not constant:
         return []
-    message = (
-        f"No slope can differ along {some(constant)}, since every producer who has a value has the same one. Check"
-        " estimate.moderators, and that --traits has the producers."
-    )
-    return [Notice("traits_unused", message)]
+    message = f"No slope can differ along {some(constant)}, since every producer who has a value has the same one."
+    return [warn("traits_unused", message)]
 
 
 def _new_edges(delivery: Delivery, experiment: Experiment) -> list[Notice]:
     if delivery.new_share <= MANY_NEW_EDGES or experiment.steers_new_edges:
         return []
     message = (
-        f"About {delivery.new_share:.0%} of the feedback falls on pairs that the design did not know, and they were not"
-        " steered. Only dose allows for them, and it leans the more on its correction. Design with"
-        " compensation.new_edges = true and a compensation.jitter of 0.3."
+        f"About {delivery.new_share:.0%} of the feedback falls on pairs that the design did not know, and they were"
+        " not steered. Only dose allows for them, and it leans the more on its correction."
     )
-    return [Notice("new_edges", message)]
+    return [warn("new_edges", message)]

@@ -2,12 +2,15 @@
 
 from dataclasses import dataclass, field
 
+import numpy as np
 from pyspark.sql import Column, DataFrame
 from pyspark.sql import functions as F
 
-from oasis_spark.errors import Notice, counted, some
+from oasis_spark.errors import counted, some
 from oasis_spark.estimation.census import Census
 from oasis_spark.estimation.inputs import Inputs
+from oasis_spark.notices import Notice, warn
+from oasis_spark.tables.table import any_of
 
 
 @dataclass
@@ -20,25 +23,31 @@ def _from_responses(members: DataFrame, census: Census, inputs: Inputs) -> Covar
     roles, found = inputs.responses.roles, Covariates()
     if not roles.covariates:
         return found
-    if absent := int((census.members - census.with_rows)[census.with_rows > 0].sum()):
+    numbers = range(len(roles.covariates))
+    by_side = members.groupBy("side").agg(
+        F.count_if(any_of([F.col(f"given_{k}") > 0 for k in numbers])),
+        *(F.count_if(F.col(f"least_{k}") != F.col(f"greatest_{k}")) for k in numbers),
+    )
+    sides, with_covariates, *varying_by_side = np.array(by_side.collect()).T
+    varying = np.sum(varying_by_side, axis=1)
+    # In a bipartite graph, a side that has no covariate may list whom it likes.
+    without_row = (census.members - census.with_rows) * (census.with_rows > 0)
+    if absent := int(without_row[sides[with_covariates > 0]].sum()):
         message = (
             f"Not used as a covariate: {some(roles.covariates)}. The responses have no row for"
-            f" {counted(absent, 'member')}, and having a row can be an effect of the treatment. Pass covariates for"
-            " every member in --traits."
+            f" {counted(absent, 'member')}, and having a row can be an effect of the treatment."
         )
-        return Covariates(warnings=[Notice("covariate_not_used", message)])
-    numbers = range(len(roles.covariates))
-    varying = members.agg(*(F.count_if(F.col(f"least_{k}") != F.col(f"greatest_{k}")) for k in numbers)).collect()[0]
+        return Covariates(warnings=[warn("covariate_not_used", message)])
     for k, name in enumerate(roles.covariates):
         chosen = name in roles.aggregates
         found.columns[name] = F.col(f"covariate_{k}" if varying[k] or chosen else f"least_{k}")
         if varying[k] and not chosen:
             message = (
-                f'The covariate "{name}" differs between the rows of {counted(varying[k], "member")}, so each member\'s'
-                " rows were summed. If the treatment can change how many rows a member has, that hides its effect. Pass"
-                " one value for each member in --traits, or set estimate.aggregate."
+                f'The covariate "{name}" differs between the rows of {counted(varying[k], "member")}, so each'
+                " member's rows were summed. If the treatment can change how many rows a member has, that hides its"
+                " effect."
             )
-            found.warnings.append(Notice("covariate_varies", message))
+            found.warnings.append(warn("covariate_varies", message))
     return found
 
 
@@ -72,9 +81,6 @@ def settle_covariates(members: DataFrame, census: Census, inputs: Inputs) -> Cov
             settled.columns[f"{name} is empty"] = (expected[name] & column.isNull()).cast("double")
             empty.append(f'"{name}" for {counted(count, "member")}')
     if empty:
-        message = (
-            f"Covariates with no value: {some(empty)}. Those got the mean, with an indicator. That is sound if the"
-            " treatment has no say in whose are missing."
-        )
-        settled.warnings.append(Notice("covariate_filled", message))
+        message = f"Covariates with no value: {some(empty)}. Those got the mean, with an indicator."
+        settled.warnings.append(warn("covariate_filled", message))
     return settled

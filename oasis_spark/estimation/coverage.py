@@ -6,9 +6,10 @@ import numpy as np
 
 from oasis_spark import cells
 from oasis_spark.arrays import Flags, Floats
-from oasis_spark.errors import InputError, Notice
+from oasis_spark.errors import InputError
 from oasis_spark.estimation.census import Census
 from oasis_spark.inference.members import PRODUCER_SIDE
+from oasis_spark.notices import Notice, warn
 
 
 @dataclass(frozen=True)
@@ -33,15 +34,12 @@ def check_coverage(census: Census, arms: list[str], label: str, has_feedback: bo
     warnings = []
     if no_responses.any():
         message = _left_out("responses", no_responses, arms, "dose, classic and network are")
-        warnings.append(Notice("shadow_responses_missing", message))
+        warnings.append(warn("shadow_responses_missing", message))
     if no_feedback.any():
-        warnings.append(Notice("shadow_feedback_missing", _left_out("feedback", no_feedback, arms, "dose is")))
+        warnings.append(warn("shadow_feedback_missing", _left_out("feedback", no_feedback, arms, "dose is")))
     if sizes.sum(axis=0)[cells.SHADOW].min() < 2:
-        message = (
-            "An arm has fewer than two shadow members, so classic and network are left out. Give every arm a shadow"
-            " share."
-        )
-        warnings.append(Notice("no_shadow", message))
+        message = "An arm has fewer than two shadow members, so classic and network are left out."
+        warnings.append(warn("no_shadow", message))
     return Coverage(not no_responses.any(), not no_feedback.any(), warnings)
 
 
@@ -64,4 +62,4 @@ def _left_out(table: str, absent: Flags, arms: list[str], dropped: str) -> str:
             " measured and shadow members."
         )
     group = cells.describe(int(absent.argmax()), arms)
-    return f"The {table} have no row for {group}, so {dropped} left out. Export the shadow members too."
+    return f"The {table} have no row for {group}, so {dropped} left out."

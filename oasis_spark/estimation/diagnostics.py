@@ -5,7 +5,6 @@ from typing import Any
 from pydantic import field_serializer
 
 from oasis_spark.config import EstimateSettings
-from oasis_spark.errors import Notice
 from oasis_spark.experiment.manifest import ArmSizes
 from oasis_spark.inference.diagnostics.dose import FeedbackCurve, Instruments
 from oasis_spark.inference.diagnostics.new_producers import NewProducers
@@ -14,6 +13,7 @@ from oasis_spark.inference.diagnostics.response import ResponseModel
 from oasis_spark.inference.diagnostics.serving import Serving
 from oasis_spark.inference.diagnostics.weights import Weights
 from oasis_spark.inference.segments import SegmentSummary
+from oasis_spark.notices import Notice
 from oasis_spark.records import Record
 
 
@@ -58,6 +58,30 @@ class NewFeedback(Record):
     observed: bool  # `dose` worked from the feedback itself, and not from the design's edges
 
 
+class CappedInArm(Record):
+    members: int  # who have a value
+    raised: int  # members
+    lowered: int
+    added: float  # to the values of those who were raised
+    removed: float
+
+
+class Cap(Record):
+    """What `estimate.winsorize` did to one column."""
+
+    column: str
+    low: float
+    high: float
+    arms: dict[str, CappedInArm]
+
+
+class RowsByDay(Record):
+    """Of one table. The feedback's rows are counted by their producer."""
+
+    days: list[str]
+    arms: dict[str, dict[str, list[int]]]  # by arm and then by group, with an entry for each day
+
+
 class Diagnostics(Record):
     version: str
     name: str
@@ -83,6 +107,8 @@ class Diagnostics(Record):
     newcomers: int | None = None  # how many were counted, with `estimate.newcomers`
     untrusted: list[str] = []  # why no estimator can be trusted, if none can  # noqa: RUF012
     segments: list[SegmentSummary] = []  # noqa: RUF012
+    caps: list[Cap] = []  # noqa: RUF012
+    rows_by_day: dict[str, RowsByDay] = {}  # for the responses and the feedback, if they have a time  # noqa: RUF012
 
     @field_serializer("settings")
     def _with_defaults(self, settings: EstimateSettings) -> dict[str, Any]:

@@ -12,9 +12,11 @@ from oasis_spark.design.cell_columns import arm_index
 from oasis_spark.design.hashing import hashed_cell
 from oasis_spark.design.ids import member_text
 from oasis_spark.errors import InputError
+from oasis_spark.estimation.day_counts import DayCounter, RowIdentity
 from oasis_spark.estimation.experiment import Experiment
 from oasis_spark.estimation.member_rows import SIDES
-from oasis_spark.estimation.period import InPeriod, keep_period, window_of
+from oasis_spark.estimation.period import InPeriod, window_of
+from oasis_spark.estimation.period_reader import PeriodReader
 from oasis_spark.estimation.roles import examined
 from oasis_spark.estimation.totals import DAY, Figure, Totals
 from oasis_spark.runtime.cache import Cache
@@ -61,10 +63,17 @@ def _amounts(table: InputTable, kinds: list[str]) -> tuple[list[Column], list[Ch
     return columns or [F.when(table.is_row, 1.0)], checks
 
 
-def read_feedback(
-    spark: SparkSession, source: Source, experiment: Experiment, cuts: list[dt.date], cache: Cache
-) -> Feedback:
-    """`cuts` are the earlier days that it will be wanted through."""
+@dataclass(frozen=True)
+class FeedbackRows:
+    """The table before it is summed."""
+
+    period: InPeriod
+    rows: DataFrame  # producer, consumer, `kind_columns`, any day, is_row, skipped, fault
+    checks: list[Check]
+
+
+def read_feedback(spark: SparkSession, source: Source, counter: DayCounter, responses: InPeriod | None) -> FeedbackRows:
+    experiment = counter.experiment
     config, window = experiment.config, window_of(experiment, experiment.config.feedback)
     table = read_table(spark, source, Expect("feedback", SIDES, config.feedback), window.keeps if window else None)
     kinds, columns = config.feedback.kinds, kind_columns(config)
@@ -78,9 +87,11 @@ def read_feedback(
     table, dates = examined(
         table, [*SIDES, *(name for name in own if name not in texts), *([window.time] if window else [])]
     )
-    period = keep_period(table, [name for name in dates if name not in own], config.feedback, experiment)
-    table = period.table
     ends, (amounts, amount_faults) = {side: experiment.ids.text(table, side) for side in SIDES}, _amounts(table, kinds)
+    identity = RowIdentity([member_text(config, end.column, side) for side, end in ends.items()], amounts)
+    reader = PeriodReader(counter, config.feedback, identity, responses or InPeriod(table))
+    period = reader.keep(table, [name for name in dates if name not in own])
+    table = period.table
     checks = table.checks([check for end in ends.values() for check in end.checks] + amount_faults + period.checks)
     rows = table.frame.select(
         *(end.column.alias(side) for side, end in ends.items()),
@@ -90,7 +101,14 @@ def read_feedback(
         table.is_skipped.alias("skipped"),
         any_of([check.failed for check in checks]).alias("fault"),
     )
-    for side in ends:
+    return FeedbackRows(period, rows, checks)
+
+
+def total_feedback(read: FeedbackRows, experiment: Experiment, cuts: list[dt.date], cache: Cache) -> Feedback:
+    """`cuts` are the earlier days that it will be wanted through."""
+    config, period, rows = experiment.config, read.period, read.rows
+    kinds, columns = config.feedback.kinds, kind_columns(config)
+    for side in SIDES:
         member = member_text(config, F.col(side), side)
         arm = experiment.arm_of(member)
         if arm is None:
@@ -120,7 +138,7 @@ def read_feedback(
     summed = cache.keep(totals.through(None))
     counts = summed.agg(*(F.coalesce(F.sum(name), F.lit(0)).alias(name) for name in tallies)).collect()[0].asDict()
     if counts.pop("faults"):
-        raise InputError(*table.diagnose(table.frame, checks, list(ends)))
+        raise InputError(*period.table.diagnose(period.table.frame, read.checks, SIDES))
     empty = [counts.pop(f"empty_{k}") for k in range(len(columns))]
     empty_cells = {name: count for name, count in zip(kinds, empty, strict=False) if count}
     return Feedback(_pairs(summed), totals, period, empty_cells=empty_cells, **counts)

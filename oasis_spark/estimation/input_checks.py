@@ -1,18 +1,49 @@
 """Signs that a table does not mean what the readout takes it to, and the counts of what was read."""
 
+import datetime as dt
 from typing import Any
 
-from oasis_spark.errors import Notice, counted, some
+import numpy as np
+
+from oasis_spark import limits
+from oasis_spark.cells import MEASURED, SHADOW
+from oasis_spark.errors import counted, some
 from oasis_spark.estimation.census import Census
-from oasis_spark.estimation.diagnostics import InputCounts
+from oasis_spark.estimation.diagnostics import InputCounts, RowsByDay
 from oasis_spark.estimation.inputs import Inputs
+from oasis_spark.estimation.responses import Responses
 from oasis_spark.estimation.serving import Delivery
+from oasis_spark.notices import Notice, warn
 
 _BARELY = 0.25  # of the rows that the arms' share of all members would match
 
 
 def input_warnings(inputs: Inputs, census: Census, delivery: Delivery | None) -> list[Notice]:
-    return [*_unmatched_ids(inputs, census, delivery), *_summed_booleans(inputs, census), *_empty_cells(inputs, census)]
+    return [
+        *_unmatched_ids(inputs, census, delivery),
+        *_summed_booleans(inputs, census),
+        *_empty_cells(inputs, census),
+        *mixed_events(inputs.responses, census.mixed_by),
+        *_zero_sides(census),
+    ]
+
+
+def mixed_events(responses: Responses, mixed_by: list[str]) -> list[Notice]:
+    if not mixed_by:
+        return []
+    message = (
+        f'{responses.table.label}: column "{mixed_by[0]}" seems to name each row\'s event, and rows of'
+        f" different events were added together in {some(responses.roles.values, 5)}."
+    )
+    return [warn("events_mixed", message)]
+
+
+def _zero_sides(census: Census) -> list[Notice]:
+    if not census.zero_sides:
+        return []
+    names = some([f'"{name}"' for name in census.zero_sides])
+    message = f"One side of the graph is all 0 in {names}, so each is averaged over the other side alone."
+    return [warn("side_all_zero", message)]
 
 
 def _unmatched_ids(inputs: Inputs, census: Census, delivery: Delivery | None) -> list[Notice]:
@@ -35,21 +66,20 @@ def _unmatched_ids(inputs: Inputs, census: Census, delivery: Delivery | None) ->
         )
     if inputs.traits:
         tables[inputs.traits.label] = (census.with_traits, inputs.traits.size, census.with_traits)
-    cure = "Check that it spells ids as the edges do, in letter case, padding and prefixes."
     notices = [
-        Notice(
+        warn(
             "ids_barely_shared",
-            f"{label}: only {ours:,} of its {rows:,} rows are of members in the design's arms. {cure}",
+            f"{label}: only {ours:,} of its {rows:,} rows are of members in the design's arms.",
         )
         for label, (ours, rows, matched) in tables.items()
         if ours < expected * rows and matched < members / 2
     ]
     if delivery and delivery.unknown_share > 0.99:
         message = (
-            f"Hardly any feedback is on a pair that the design has. If consumers do return, that is a fault of the"
-            f" table. {cure}"
+            "Hardly any feedback is on a pair that the design has. If consumers do return, that is a fault of the"
+            " table."
         )
-        notices.append(Notice("ids_barely_shared", message))
+        notices.append(warn("ids_barely_shared", message))
     return notices
 
 
@@ -57,11 +87,8 @@ def _summed_booleans(inputs: Inputs, census: Census) -> list[Notice]:
     summed = [name for name in census.repeated_booleans if name not in inputs.responses.roles.aggregates]
     if not summed:
         return []
-    message = (
-        f"Members have several rows of true and false in {some(summed)}, so the metric is how many were true. For"
-        f' whether any was, set estimate.aggregate = {{ "{summed[0]}" = "max" }}. Set it to "sum" to keep the count.'
-    )
-    return [Notice("boolean_summed", message)]
+    message = f"Members have several rows of true and false in {some(summed)}, so the metric is how many were true."
+    return [warn("boolean_summed", message)]
 
 
 def _empty_cells(inputs: Inputs, census: Census) -> list[Notice]:
@@ -69,8 +96,28 @@ def _empty_cells(inputs: Inputs, census: Census) -> list[Notice]:
     if not empty:
         return []
     listed = ", ".join(f'{counted(count, "empty cell")} in "{name}"' for name, count in empty.items())
-    message = f"Counted as 0: {listed}. If a value is unknown and not 0, fill it in or drop the metric."
-    return [Notice("empty_cells", message)]
+    message = f"Counted as 0: {listed}."
+    return [warn("empty_cells", message)]
+
+
+def rows_by_day(inputs: Inputs) -> dict[str, RowsByDay]:
+    """Through the last day that was read out, so that days with no row show too."""
+    first, arms, found = inputs.experiment.first.date, inputs.experiment.config.arm_names, {}
+    tables = {"responses": inputs.responses.period.by_day}
+    tables["feedback"] = inputs.feedback.period.by_day[:1] if inputs.feedback else []
+    for name, sides in tables.items():
+        if not any(side.rows.any() for side in sides):
+            continue
+        days = (inputs.last_day - first).days + 1 if inputs.last_day else len(sides[0].rows)
+        rows = np.sum([side.over(min(days, limits.DAYS)).rows for side in sides], axis=0).astype(int).T
+        found[name] = RowsByDay(
+            days=[(first + dt.timedelta(days=day)).isoformat() for day in range(rows.shape[1])],
+            arms={
+                arm: {"measured": measured.tolist(), "shadow": shadow.tolist()}
+                for arm, measured, shadow in zip(arms, rows[MEASURED], rows[SHADOW], strict=True)
+            },
+        )
+    return found
 
 
 def input_counts(inputs: Inputs, census: Census, newcomers_rows: int) -> InputCounts:

@@ -9,17 +9,19 @@ from pyspark.sql import functions as F
 from oasis_spark.cells import NO_ARM
 from oasis_spark.config import Config
 from oasis_spark.design.ids import side_of
-from oasis_spark.errors import InputError, Notice, suggestion
+from oasis_spark.errors import InputError, suggestion
+from oasis_spark.estimation.day_counts import DayCounter
 from oasis_spark.estimation.experiment import Experiment
-from oasis_spark.estimation.feedback import Feedback, read_feedback
+from oasis_spark.estimation.feedback import Feedback, read_feedback, total_feedback
 from oasis_spark.estimation.moderators import Moderators, choose_moderators, with_tilts
 from oasis_spark.estimation.period import check_runs, last_day_of, timeline_days
 from oasis_spark.estimation.population import Population, read_population
+from oasis_spark.estimation.recorded_plan import decision_rules, require_looks_after_start
 from oasis_spark.estimation.responses import Responses, read_responses
 from oasis_spark.estimation.totals import Totals
 from oasis_spark.estimation.traits import PRODUCER_SIZE, Traits, moderator_names, read_traits, segment_names
-from oasis_spark.estimation.verdicts import decision_rules
-from oasis_spark.inference.decision import Rules
+from oasis_spark.inference.rules import Rules
+from oasis_spark.notices import Notice
 from oasis_spark.runtime.cache import Cache
 from oasis_spark.tables.reader import Source
 from oasis_spark.tables.sniff import fold
@@ -36,11 +38,17 @@ class Inputs:
     by_member: Totals  # of the responses
     rules: Rules | None
     warnings: list[Notice]
+    whole_through: dt.date | None  # if the rows of later days have not all arrived
     day: dt.date | None = None  # the one that they were cut at, if they were
 
     @property
     def last_day(self) -> dt.date | None:
         return self.day or last_day_of(self.experiment, self.responses.period)
+
+    @property
+    def look(self) -> dt.date | None:
+        """The latest planned one that is due."""
+        return self.rules.latest_look(self.whole_through or self.last_day) if self.rules else None
 
     def through(self, day: dt.date, cache: Cache) -> "Inputs":
         """As they would be with this `estimate.last_day`, which is one of `by_member.cuts`."""
@@ -58,12 +66,14 @@ class Inputs:
         return cache.keep(self.moderators.add_to(people))
 
 
-def _cuts(experiment: Experiment, responses: Responses, rules: Rules | None) -> list[dt.date]:
+def _cuts(
+    experiment: Experiment, responses: Responses, rules: Rules | None, whole_through: dt.date | None
+) -> list[dt.date]:
     """The earlier days that need a readout of their own: those of the timeline, and the latest planned look."""
     if not responses.period.is_dated:
         return []
     last_day = last_day_of(experiment, responses.period)
-    look = rules.latest_look(last_day) if rules else None
+    look = rules.latest_look(whole_through or last_day) if rules else None
     days = timeline_days(experiment, responses.period)
     return sorted({day for day in (*days, look) if day and day != last_day})
 
@@ -85,35 +95,43 @@ def read_inputs(
     traits: Source | None,
     cache: Cache,
 ) -> Inputs:
-    answered, delivered, rules = None, None, None
-    cuts: list[dt.date] = []
+    answered, delivered, rules, whole_through = None, None, None, None
     problems: list[str] = []
     warnings: list[Notice] = []
     # Which columns the responses must have depends on the traits, so a fault in those comes alone.
     known = None if traits is None else read_traits(spark, traits, experiment, cache)
     if traits is None:
         _require_no_traits_named(experiment.config)
+    population = read_population(spark, experiment, cache)
+    counter = DayCounter(experiment, population)
     try:
-        answered = read_responses(spark, responses, experiment, known.covariates if known else [])
+        answered = read_responses(spark, responses, counter, known.covariates if known else [])
         experiment, warnings = check_runs(experiment, answered.period)
-        rules = decision_rules(experiment, answered)
-        cuts = _cuts(experiment, answered, rules)
+        rules = decision_rules(experiment.config, answered)
+        require_looks_after_start(rules, experiment)
     except InputError as error:
         problems += error.problems
     try:
-        delivered = None if feedback is None else read_feedback(spark, feedback, experiment, cuts, cache)
+        rows = (
+            None if feedback is None else read_feedback(spark, feedback, counter, answered.period if answered else None)
+        )
+        periods = [each.period for each in (answered, rows) if each]
+        whole_through = min((period.whole_through for period in periods if period.whole_through), default=None)
+        cuts = _cuts(experiment, answered, rules, whole_through) if answered else []
+        delivered = total_feedback(rows, experiment, cuts, cache) if rows else None
     except InputError as error:
         if answered:
             problems += answered.faults()  # which would otherwise show only in the census
         problems += error.problems
     if problems or answered is None:
         raise InputError(*problems)
-    population = read_population(spark, experiment, cache)
-    for period in (answered.period, *([delivered.period] if delivered else [])):
+    for period in periods:
         warnings += [*period.table.warnings, *period.warnings]
     warnings += [*(known.warnings if known else []), *population.warnings]
     # Where the hash shows that a member is in no arm, its rows fold into one before the shuffle.
     member, arm = F.col("member"), experiment.arm_of(F.col("member"))
     by_member = answered.by_member(member if arm is None else F.when(arm != NO_ARM, member), cuts, cache)
     moderators = choose_moderators(known, population.members, experiment)
-    return Inputs(experiment, population, answered, delivered, known, moderators, by_member, rules, warnings)
+    return Inputs(
+        experiment, population, answered, delivered, known, moderators, by_member, rules, warnings, whole_through
+    )

@@ -2,6 +2,7 @@
 
 import datetime as dt
 from contextlib import ExitStack
+from dataclasses import replace
 
 from pyspark.sql import SparkSession
 from pyspark.sql import functions as F
@@ -10,6 +11,7 @@ from oasis_spark import progress
 from oasis_spark.config import Config
 from oasis_spark.design.ids import on_side
 from oasis_spark.estimation.analysis import analyse, model_feedback
+from oasis_spark.estimation.caps import measure_caps
 from oasis_spark.estimation.checks import diagnose
 from oasis_spark.estimation.experiment import Experiment
 from oasis_spark.estimation.findings import Findings
@@ -19,29 +21,23 @@ from oasis_spark.estimation.newcomers import feedback_to_newcomers, require_a_ha
 from oasis_spark.estimation.segments import newcomer_levels, read_out_segments, segment_warnings
 from oasis_spark.estimation.serving import compare_with_design
 from oasis_spark.estimation.timeline import earlier_readouts, timeline_rows
-from oasis_spark.estimation.verdicts import caveats, faults, partial_view
-from oasis_spark.inference.decision import Evidence, PartialView, Rules, decide
+from oasis_spark.estimation.verdicts import give_verdicts
+from oasis_spark.inference.diagnostics.metrics import check_stand_ins
 from oasis_spark.inference.estimators import ESTIMATORS
 from oasis_spark.inference.readout import Readout
 from oasis_spark.inference.segments import Whole, compare_levels
 from oasis_spark.limits import FEW_NEW_EDGES
+from oasis_spark.notices import Notice
 from oasis_spark.runtime.batch_limit import bounded_batches
 from oasis_spark.runtime.cache import Cache
 from oasis_spark.tables.reader import Source
 
 
-def _evidence(
-    inputs: Inputs, rules: Rules, latest: Readout, earlier: dict[dt.date, Readout], partial: PartialView
-) -> Evidence:
-    look = rules.latest_look(inputs.last_day)
-    return Evidence(
-        arms=inputs.experiment.config.arm_names,
-        first_day=inputs.experiment.first.date,
-        last_day=inputs.last_day,
-        newest=latest.headline_means,
-        through_look=earlier[look].headline_means if look in earlier else None,
-        partial=partial,
-    )
+def _stand_ins(inputs: Inputs, latest: Readout, earlier: dict[dt.date, Readout]) -> list[Notice]:
+    """In what a verdict rests on, or with no verdict in any headline."""
+    judged = [latest, *([earlier[inputs.look]] if inputs.look in earlier else [])]
+    metrics = inputs.rules.named if inputs.rules else latest.headline_means
+    return check_stand_ins(judged, inputs.experiment.config.estimate.estimator, metrics)
 
 
 def _asks_for_observed(config: Config) -> bool:
@@ -86,17 +82,12 @@ def estimate(
         has_others = inputs.feedback and inputs.feedback.rows_in_arms > latest.census.feedback_rows
         if inputs.feedback and has_others and not experiment.config.estimate.newcomers:
             left_out = feedback_to_newcomers(inputs.feedback, inputs.population.members, experiment)
-        earlier, warnings = earlier_readouts(inputs, people, model)
+        caps, warnings = measure_caps(latest, inputs.responses.roles.values, segments)
+        earlier = earlier_readouts(inputs, people, model)
 
+    warnings += earlier.warnings + _stand_ins(inputs, latest.readout, earlier.readouts)
     warnings += pilot_warnings(inputs) + segment_warnings(summaries, experiment.clustered)
-    diagnostics = diagnose(inputs, latest, model, delivery, left_out, summaries, warnings)
-    decision = None
-    if rules := inputs.rules:
-        last_row = inputs.responses.period.latest
-        by_arm = {arm: caveats(arm, diagnostics, by_level, rules, last_row) for arm in latest.plan.arms[1:]}
-        evidence = _evidence(
-            inputs, rules, latest.readout, earlier, partial_view(diagnostics, latest.plan, latest.readout)
-        )
-        decision = decide(evidence, rules, faults(diagnostics, latest.census), by_arm)
-    timeline = timeline_rows(inputs, earlier, latest.readout)
-    return Findings(latest.readout.effects, diagnostics, by_level, timeline, decision)
+    diagnostics = diagnose(inputs, latest, model, delivery, left_out, summaries, caps, warnings)
+    timeline = timeline_rows(inputs, earlier.readouts, latest.readout)
+    found = Findings(latest.readout.effects, diagnostics, by_level, timeline)
+    return replace(found, decision=give_verdicts(inputs, latest, earlier.at_look, found))

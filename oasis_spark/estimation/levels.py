@@ -12,7 +12,7 @@ from pyspark.sql import functions as F
 from oasis_spark import limits
 from oasis_spark.cells import is_measured
 from oasis_spark.design.hashing import uniform
-from oasis_spark.errors import InputError, Notice
+from oasis_spark.errors import InputError
 from oasis_spark.estimation.experiment import Experiment
 from oasis_spark.estimation.inputs import Inputs
 from oasis_spark.estimation.traits import Kind, segment_names
@@ -21,6 +21,7 @@ from oasis_spark.inference.consumers import EVERYONE
 from oasis_spark.inference.encoder import SAMPLE_MEMBERS
 from oasis_spark.inference.members import PRODUCER_SIDE
 from oasis_spark.inference.segments import NONE, OTHER
+from oasis_spark.notices import Notice, warn
 from oasis_spark.runtime.driver import collect
 from oasis_spark.tables.times import EPOCH
 
@@ -146,7 +147,7 @@ def pilot_warnings(inputs: Inputs) -> list[Notice]:
     if not inputs.experiment.pilot or all(name in given for name in segment_names(inputs.experiment.config)):
         return []
     message = (
-        "producer_size is each producer's audience in the first run, whose window the pilot had already touched. So the"
-        ' treatment may have moved producers between bands. Give sizes from before it as "producer_size" in --traits.'
+        "producer_size is each producer's audience in the first run, whose window the pilot had already touched. So"
+        " the treatment may have moved producers between bands."
     )
-    return [Notice("size_after_pilot", message)]
+    return [warn("size_after_pilot", message)]

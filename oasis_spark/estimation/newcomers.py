@@ -14,10 +14,13 @@ from oasis_spark.design.hashing import uniform
 from oasis_spark.design.ids import member_text, on_side, side_of
 from oasis_spark.errors import InputError, counted
 from oasis_spark.estimation import tasks
+from oasis_spark.estimation.aggregate import value_columns
+from oasis_spark.estimation.census import Census
 from oasis_spark.estimation.experiment import Experiment
 from oasis_spark.estimation.feedback import Feedback
 from oasis_spark.estimation.inputs import Inputs
 from oasis_spark.estimation.received import Observed, weigh_pairs, with_cells, with_consumer_cells
+from oasis_spark.inference.consumers import Consumers
 from oasis_spark.inference.encoder import SAMPLE_MEMBERS, Encoder
 from oasis_spark.inference.estimators.dose import LEAST_MEMBERS
 from oasis_spark.inference.marginals import sums_by_index, unboosted_arms
@@ -53,9 +56,12 @@ def feedback_to_newcomers(feedback: Feedback, population: DataFrame, experiment:
 
 @dataclass(frozen=True)
 class Counted:
-    newcomers: Newcomers | None  # None if there is none
+    """The newcomers who were seen."""
+
+    rows: DataFrame  # as `tasks.newcomer_rows` takes them, with `chance` to sample by
     size: int
     response_rows: int
+    consumers: Consumers | None  # of the feedback that they got
 
 
 def require_a_hash(experiment: Experiment) -> None:
@@ -74,7 +80,7 @@ def _with_moderators(members: DataFrame, inputs: Inputs) -> DataFrame:
 
 
 def count_newcomers(
-    members: DataFrame, inputs: Inputs, observed: Observed | None, encoder: Encoder, cache: Cache
+    members: DataFrame, inputs: Inputs, census: Census, observed: Observed | None, cache: Cache
 ) -> Counted:
     """`members` are those of `aggregate.join_members`. A newcomer is seen if it has a row of responses or feedback."""
     experiment, values = inputs.experiment, [f"value_{k}" for k in range(len(inputs.responses.roles.values))]
@@ -82,7 +88,7 @@ def count_newcomers(
     consumers, received = None, []
     if inputs.feedback and observed:
         pairs = _placed_pairs(inputs.feedback, inputs.population.members, experiment).where(F.col("is_new"))
-        unknown = ["degree", *(f"tilts_{k}" for k in range(len(encoder.moderation.tilt_columns)))]
+        unknown = ["degree", *(f"tilts_{k}" for k in range(len(observed.moderation.tilt_columns)))]
         pairs = _with_moderators(pairs, inputs).withColumns(dict.fromkeys(unknown, F.lit(math.nan)))
         # No run has bounded the length of these ids, so Python gets only their digests.
         ids, digests = pairs.select("member").distinct(), pairs.withColumn("member", F.md5("member"))
@@ -98,19 +104,24 @@ def count_newcomers(
             side_of(experiment.config, F.col("member")).alias("side"),
             uniform("sample", F.col("member")).alias("chance"),
             *("cell", "is_row", *(name for name in placed.columns if name.startswith("moderators_"))),
-            *(F.coalesce(name, F.lit(0.0)).alias(f"values_{k}") for k, name in enumerate(values)),
+            *value_columns(census),
             *(F.coalesce(name, F.lit(0.0)).alias(name) for name in received),
         )
     )
     size, response_rows = rows.agg(F.count("*"), F.sum("is_row")).collect()[0]
-    if not size:
-        return Counted(None, 0, 0)
     if not response_rows and size >= LEAST_MEMBERS:
         raise InputError(
             f"{inputs.responses.table.label}: has no row for any of the {counted(size, 'newcomer')} who got feedback."
             " They cannot all be taken for zeros. Export it for every member, or unset estimate.newcomers."
         )
-    rows = rows.drop("is_row")
+    return Counted(rows.drop("is_row"), size, response_rows or 0, consumers)
+
+
+def total_newcomers(found: Counted, encoder: Encoder, experiment: Experiment) -> Newcomers | None:
+    """None if there is none."""
+    rows, size = found.rows, found.size
+    if not size:
+        return None
     sample = tasks.newcomer_rows(collect(rows.where(F.col("chance") < SAMPLE_MEMBERS / size)))
     own = NewcomerEncoder.fit(sample, encoder)
     pieces = rows.repartition(min(BUCKETS, 1 + size // _TASK_MEMBERS), "bucket").mapInArrow(
@@ -120,4 +131,4 @@ def count_newcomers(
     for [piece] in pieces.collect():
         buckets, mine = pickle.loads(piece)
         totals[buckets] += mine
-    return Counted(Newcomers(totals, np.diff([0, *experiment.config.boundaries]), consumers), size, response_rows or 0)
+    return Newcomers(totals, np.diff([0, *experiment.config.boundaries]), found.consumers)

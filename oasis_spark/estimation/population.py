@@ -13,8 +13,9 @@ from oasis_spark.cells import POOL, in_arm
 from oasis_spark.design.cell_columns import cell_of
 from oasis_spark.design.hashing import hashed_cell
 from oasis_spark.design.roster import read_roster, roster_cells
-from oasis_spark.errors import InputError, Notice, counted
+from oasis_spark.errors import InputError, counted
 from oasis_spark.estimation.experiment import Experiment
+from oasis_spark.notices import Notice, warn
 from oasis_spark.runtime.cache import Cache
 from oasis_spark.runtime.store import store_for
 from oasis_spark.tables.table import col
@@ -50,12 +51,8 @@ def read_population(spark: SparkSession, experiment: Experiment, cache: Cache) -
     if source is None and not experiment.pilot:
         return Population(cache.keep(first), traits, [])
     if source is None:
-        message = (
-            "The members analysed are those of the first run, whose window the pilot had already touched. Set"
-            " estimate.population to the members from before the pilot, or run oasis assign into the experiment's"
-            " folder."
-        )
-        return Population(cache.keep(first), traits, [Notice("population_after_pilot", message)])
+        message = "The members analysed are those of the first run, whose window the pilot had already touched."
+        return Population(cache.keep(first), traits, [warn("population_after_pilot", message)])
 
     roster, kind = read_roster(spark, source, config, cache), experiment.first.assignment
     if (kind.table and not roster.has_groups) or (kind.clusters and not roster.has_clusters):

@@ -1,6 +1,7 @@
 """What each column of a table is for: a metric, a covariate, a time, or nothing."""
 
 import re
+from collections.abc import Callable
 from dataclasses import dataclass
 
 from pyspark.sql import types as T
@@ -29,6 +30,9 @@ class Roles:
     aggregates: dict[str, str]  # those that the settings name
     left_out: dict[str, str]  # every other column, with the reason
 
+    def is_mean(self, name: str) -> bool:
+        return self.aggregates.get(name) == "mean"
+
     @property
     def ignored(self) -> list[str]:
         """Those that might have been expected to be metrics."""
@@ -49,8 +53,12 @@ def examined(table: InputTable, used: list[str]) -> tuple[InputTable, list[str]]
     return with_quoted_numbers(table, values), dates
 
 
+def snake_case(name: str) -> str:
+    return re.sub(r"(?<=[a-z])(?=[A-Z])|[ -]+", "_", name).lower()
+
+
 def _why_no_metric(table: InputTable, name: str, dates: list[str]) -> str | None:
-    snake = re.sub(r"(?<=[a-z])(?=[A-Z])|[ -]+", "_", name).lower()
+    snake = snake_case(name)
     if fold(name) in table.partitions:
         return _PARTITION
     if name in dates:
@@ -87,27 +95,41 @@ def assign_roles(table: InputTable, taken: list[str], dates: list[str], config: 
         plain = [name for name in others if not reasons[name]]
     else:
         plain, reasons = own(settings.metrics), dict.fromkeys(others, _NOT_LISTED)
-    values = own([*plain, *in_ratios])
-    left_out = {name: why for name, why in reasons.items() if why and name not in values}
-    left_out |= dict.fromkeys(table.unreadable, "unreadable")
+    left_out = {name: why for name, why in reasons.items() if why} | dict.fromkeys(table.unreadable, "unreadable")
+    if not plain and not in_ratios:
+        found = some([*taken, *(f"{name} ({why})" for name, why in left_out.items())], 20)
+        raise InputError(
+            f"{table.label}: has no numeric column to use as a metric (it has: {found}). Name one in estimate.metrics."
+            " To count a row for each event, set responses.names to the column of their names."
+        )
+    return with_metrics(table, plain, covariates, left_out, config, table.find)
 
+
+def with_metrics(
+    table: InputTable,
+    plain: list[str],
+    covariates: list[str],
+    left_out: dict[str, str],
+    config: Config,
+    find: Callable[[str], str | None],
+) -> Roles:
+    """The `plain` metrics and the settings' ratios. `find` gives the table's own spelling of a name in the settings."""
+    settings = config.estimate
+    ratios = {name: [find(part) or part for part in pair] for name, pair in settings.ratios.items()}
+    values = list(dict.fromkeys([*plain, *(part for pair in ratios.values() for part in pair)]))
+    left_out = {name: why for name, why in left_out.items() if name not in values}
     if both := [name for name in values if name in covariates] + [name for name in settings.ratios if name in plain]:
         raise InputError(
             f'"{both[0]}" is a metric, and is also in estimate.covariates or estimate.ratios. Give it one role.'
         )
     if not values:
-        found = some([*taken, *(f"{name} ({why})" for name, why in left_out.items())], 20)
-        raise InputError(
-            f"{table.label}: has no numeric column to use as a metric (it has: {found}). Name one in estimate.metrics."
-        )
+        raise InputError(f"{table.label}: has no row of any event. Check responses.names.")
     if len(values) > limits.METRICS:
         raise InputError(
             f"{table.label}: has {len(values)} metrics, and the limit is {limits.METRICS}. List fewer in"
             " estimate.metrics."
         )
     metrics = [Metric(name, values.index(name)) for name in plain]
-    metrics += [
-        Metric(name, *(values.index(own([part])[0]) for part in pair)) for name, pair in settings.ratios.items()
-    ]
-    aggregates: dict[str, str] = {own([name])[0]: how for name, how in (settings.aggregate or {}).items()}
+    metrics += [Metric(name, *map(values.index, pair)) for name, pair in ratios.items()]
+    aggregates: dict[str, str] = {find(name) or name: how for name, how in (settings.aggregate or {}).items()}
     return Roles(values, covariates, metrics, aggregates, left_out)

@@ -6,7 +6,7 @@ from functools import partial
 from pyspark.sql import DataFrame
 from pyspark.sql import functions as F
 
-from oasis_spark.errors import Notice, some
+from oasis_spark.errors import some
 from oasis_spark.estimation import tasks
 from oasis_spark.estimation.analysis import Analysis
 from oasis_spark.estimation.levels import Segment
@@ -14,6 +14,7 @@ from oasis_spark.inference.bands import least_units
 from oasis_spark.inference.newcomers import NEW, OTHERS, SEGMENT
 from oasis_spark.inference.segments import LevelReadout, SegmentSummary, Whole, level_readout
 from oasis_spark.inference.sums import member_counts
+from oasis_spark.notices import Notice, warn
 
 _LEVELS_IN_A_TASK = 8  # of small ones, since a task costs more than they do
 _TASK_MEMBERS = 100_000
@@ -41,9 +42,9 @@ def read_out_segments(
 
 def newcomer_levels(analysis: Analysis) -> dict[str, dict[str, LevelReadout]]:
     """The newcomers and the others, as the two levels of one more segment. It is absent unless both are counted."""
-    if not (analysis.counted and analysis.counted.newcomers):
+    if not analysis.newcomers:
         return {}
-    counts = {NEW: analysis.counted.newcomers.counts, OTHERS: member_counts(analysis.reduced.sums.cross)}
+    counts = {NEW: analysis.newcomers.counts, OTHERS: member_counts(analysis.reduced.sums.cross)}
     parts = analysis.readout.parts
     return {SEGMENT: {name: level_readout(parts[name], counts[name].sum(axis=1), analysis.plan) for name in counts}}
 
@@ -53,24 +54,21 @@ def segment_warnings(summaries: list[SegmentSummary], clustered: bool) -> list[N
     if whole := [f'"{each.segment}"' for each in summaries if sum(level.read_out for level in each.levels) < 2]:
         message = (
             f"Nothing can be compared within {some(whole)}: fewer than two levels have {least_units(clustered)}"
-            " measured"
-            f" {'clusters' if clustered else 'members'} in every arm. Use a column with fewer, larger values."
+            f" measured {'clusters' if clustered else 'members'} in every arm."
         )
-        warnings.append(Notice("segment_not_split", message))
+        warnings.append(warn("segment_not_split", message))
     if weak := [
         f"{each.segment} {level.level}" for each in summaries for level in each.levels if level.weak_instruments
     ]:
         message = (
-            f"The instruments of dose are weak within {some(weak, 5)}, so there it leans toward a plain regression or"
-            " falls back, as the column method shows, and its intervals may miss more often than they state. Larger"
-            " groups or more compensation.jitter would help."
+            f"The instruments of dose are weak within {some(weak, 5)}, so there it leans toward a plain regression"
+            " or falls back, as the column method shows, and its intervals may miss more often than they state."
         )
-        warnings.append(Notice("weak_segments", message))
+        warnings.append(warn("weak_segments", message))
     if uneven := [f'"{each.segment}"' for each in summaries if not each.is_balanced]:
         message = (
             f"The groups differ in their shares of the levels of {some(uneven)}, so the effects within those levels"
-            " cannot be trusted, and are only in segments.csv. Check that the column dates from before the experiment,"
-            " and that --traits has every member, active or not."
+            " cannot be trusted, and are only in segments.csv."
         )
-        warnings.append(Notice("segment_imbalance", message))
+        warnings.append(warn("segment_imbalance", message))
     return warnings

@@ -18,6 +18,7 @@ class Figure:
     name: str
     of_rows: Column
     of_parts: Column  # the same aggregate, from those of several stretches of days
+    finished: Column | None = None  # what the total is then turned into, from all the figures
 
     @classmethod
     def summed(cls, name: str, of_rows: Column) -> Self:
@@ -38,13 +39,17 @@ class Totals:
         groups = [column.alias(name) for name, column in keys.items()]
         if cuts:
             ends = F.array(*(F.lit(day_number(cut)) for cut in cuts))
-            groups.append(F.size(F.filter(ends, lambda end: end < F.col(DAY))).alias("stretch"))
+            earlier = F.filter(
+                ends, lambda end: F.coalesce(end < F.col(DAY), F.lit(True))
+            )  # with no day, it comes last
+            groups.append(F.size(earlier).alias("stretch"))
         parts = rows.groupBy(*groups).agg(*(figure.of_rows.alias(figure.name) for figure in figures))
         return cls(cache.keep(parts) if cuts else parts, list(keys), figures, cuts)
 
     def through(self, day: dt.date | None) -> DataFrame:
         """`day` is one of the cuts, or None for all the rows."""
-        if not self.cuts:
-            return self.parts
-        parts = self.parts if day is None else self.parts.where(F.col("stretch") <= self.cuts.index(day))
-        return parts.groupBy(*self.keys).agg(*(figure.of_parts.alias(figure.name) for figure in self.figures))
+        totals = self.parts if day is None else self.parts.where(F.col("stretch") <= self.cuts.index(day))
+        if self.cuts:
+            totals = totals.groupBy(*self.keys).agg(*(figure.of_parts.alias(figure.name) for figure in self.figures))
+        finished = {figure.name: figure.finished for figure in self.figures if figure.finished is not None}
+        return totals.withColumns(finished) if finished else totals

@@ -11,10 +11,11 @@ from pyspark.sql import types as T
 from oasis_spark import limits
 from oasis_spark.cells import NO_ARM
 from oasis_spark.config import Config, TraitsFormat
-from oasis_spark.errors import InputError, Notice, counted
+from oasis_spark.errors import InputError, counted
 from oasis_spark.estimation.experiment import Experiment
 from oasis_spark.estimation.member_rows import finite_numbers, id_names, member_of
 from oasis_spark.estimation.roles import examined
+from oasis_spark.notices import Notice, warn
 from oasis_spark.runtime.cache import Cache
 from oasis_spark.tables.reader import Source, read_table
 from oasis_spark.tables.samples import first_values, text_columns, with_quoted_numbers
@@ -83,10 +84,10 @@ def _without_codes(table: InputTable, mostly_numbers: list[str]) -> InputTable:
             table = replace(table, numbers=table.numbers - {name})
         if codes and len(numbers) > limits.LEVELS:
             message = (
-                f'{table.label}: column "{name}" has many numbers, and also text such as "{min(codes)}". So each value'
-                " is a level of its own. To split it at its quartiles, correct or empty those cells."
+                f'{table.label}: column "{name}" has many numbers, and also text such as "{min(codes)}". So each'
+                " value is a level of its own."
             )
-            table = replace(table, warnings=(*table.warnings, Notice("segment_read_as_text", message)))
+            table = replace(table, warnings=(*table.warnings, warn("segment_read_as_text", message)))
     return table
 
 
@@ -153,11 +154,8 @@ def read_traits(spark: SparkSession, source: Source, experiment: Experiment, cac
             " Keep one row for each member."
         )
     if not covariates and not values:
-        message = (
-            f"{table.label}: none of its columns is used. Name those that should remove noise in estimate.covariates,"
-            " and those to split the effects by in estimate.segments."
-        )
-        warnings.append(Notice("traits_unused", message))
+        message = f"{table.label}: none of its columns is used."
+        warnings.append(warn("traits_unused", message))
     frame = merged.where(F.col("member").isNotNull()).select("member", "least.*")
     if (arm := experiment.arm_of(F.col("member"))) is not None:
         frame = frame.where(arm != NO_ARM)

@@ -1,24 +1,23 @@
 """Whether a readout has any estimator that can be trusted. If not, it headlines no lift."""
 
-from oasis_spark.errors import Notice
 from oasis_spark.estimation.diagnostics import NewFeedback
 from oasis_spark.estimation.experiment import Experiment
 from oasis_spark.inference.diagnostics.dose import is_unidentified
 from oasis_spark.inference.estimators.dose import Dose
 from oasis_spark.inference.readout import Readout
 from oasis_spark.limits import MANY_NEW_EDGES
+from oasis_spark.notices import CODES, Bearing, Notice, with_bearing
 
 
 def reasons_for_distrust(
     experiment: Experiment, readout: Readout, new: NewFeedback | None, warnings: list[Notice]
 ) -> list[str]:
     """Each is a clause. `new` is None without a table of feedback."""
-    codes, reasons = {warning.code for warning in warnings}, []
-    # A table of groups need not follow the shares in the settings.
-    if "sample_ratio_mismatch" in codes and not experiment.first.assignment.table:
-        reasons.append("the groups' sizes do not fit their shares")
-    if "imbalance" in codes:
-        reasons.append("the groups differed before the experiment")
+    # These two make a verdict invalid, but the figures hold. A table of groups need not follow the shares in the
+    # settings, and on observed feedback `dose` sees for itself what was served.
+    spared = {"sample_ratio_mismatch": experiment.first.assignment.table, "boosts_not_served": new and new.observed}
+    failed = dict.fromkeys(warning.code for warning in with_bearing(warnings, Bearing.INVALID))
+    reasons = [CODES[code].distrust for code in failed if not spared.get(code)]
 
     if new is None:
         if experiment.pilot:
@@ -26,8 +25,7 @@ def reasons_for_distrust(
         elif expected_new_share(experiment) > MANY_NEW_EDGES:
             reasons.append("much exposure falls on new edges, and there is no table of feedback to show it")
     elif not new.observed:
-        if "boosts_not_served" in codes:
-            reasons.append("the boosts were not served, and every correction assumes that they were")
+        return reasons
     elif not any(row.method == Dose.name for row in readout.effects):
         if experiment.pilot or new.share > MANY_NEW_EDGES:
             reasons.append("only dose allows for new edges and pilot scores, and it could not be fitted")

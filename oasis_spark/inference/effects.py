@@ -10,10 +10,9 @@ import scipy  # which loads scipy.stats, a second's work, only once it is used
 
 from oasis_spark.arrays import Floats
 from oasis_spark.figures import number, percent
-from oasis_spark.inference.encoder import Scale
 from oasis_spark.inference.estimators.network import NETWORK
-from oasis_spark.inference.means import Means
-from oasis_spark.inference.plan import Metric
+from oasis_spark.inference.means import standard_error
+from oasis_spark.inference.units import MetricMeans
 
 
 @dataclass(frozen=True)
@@ -51,58 +50,8 @@ class Effect:
 Row = TypeVar("Row", bound=Effect)
 
 
-@dataclass(frozen=True)
-class MetricMeans:
-    """One metric's means in the user's units. They are `offset + rest.value`, so that the offset costs no digits."""
-
-    offset: float
-    rest: Means  # with no axis over values
-    widening: Floats | None = None  # a headline's, for each arm. See `pooling`
-
-    def mean(self, arm: int) -> float:
-        return float(_snap(self.offset + self.rest.value[arm], self.offset))
-
-    def effect_deviations(self, arm: int) -> Floats:
-        return self.rest.deviations[:, arm] - self.rest.deviations[:, 0]
-
-    def widened(self, arm: int) -> "MetricMeans":
-        """With errors that stay safe for this arm's effect, where the metric is skewed and the arms are unequal."""
-        factor = 1.0 if self.widening is None else self.widening[arm]
-        return MetricMeans(self.offset, replace(self.rest, deviations=factor * self.rest.deviations))
-
-    def __sub__(self, other: "MetricMeans") -> "MetricMeans":
-        return MetricMeans(self.offset - other.offset, self.rest - other.rest)
-
-
-def in_units(means: Means, metric: Metric, scale: Scale) -> MetricMeans:
-    def column(k: int) -> tuple[Floats, Floats]:
-        return means.value[:, k] * scale.unit[k], means.deviations[:, :, k] * scale.unit[k]
-
-    offset = float(scale.centre[metric.column])
-    value, deviations = column(metric.column)
-    if metric.denominator is not None:
-        below, below_deviations = column(metric.denominator)
-        below = _snap(below + scale.centre[metric.denominator], scale.centre[metric.denominator])
-        below = np.where(below == 0, np.nan, below)
-        value, offset = (value + offset) / below, 0.0
-        deviations = (deviations - value * below_deviations) / below  # the delta method
-    return MetricMeans(offset, replace(means, value=value, deviations=deviations))
-
-
-def _snap(value: Floats, size: float) -> Floats:
-    """Turn what is only rounding error, next to numbers of this size, into 0."""
-    return np.where(np.abs(value) <= 1e-13 * abs(size), 0.0, value)
-
-
 def _finite(value: float) -> float | None:
     return float(value) + 0.0 if math.isfinite(value) else None
-
-
-def standard_error(deviations: Floats, signs: Floats) -> float:
-    # Squares would overflow for values near the top of the range.
-    added, subtracted = math.hypot(*deviations[signs > 0]), math.hypot(*deviations[signs < 0])
-    # What is subtracted was added twice, so about half must be left. The floor guards against its own noise.
-    return added * math.sqrt(max(1 - (subtracted / added) ** 2, 0.25)) if added > 0 else added
 
 
 def compare(
@@ -113,11 +62,11 @@ def compare(
     Lifts are over the control's mean in `relative_to`, whose deviations must be the first rows of those of `means`.
     """
     deviations, signs = means.rest.deviations, means.rest.signs
-    effect = means.rest.value[arm] - means.rest.value[0]
-    effect_deviations = means.effect_deviations(arm)
-    error = standard_error(effect_deviations, signs)
+    effect, error = means.effect(arm)
+    effect_deviations = means.effect_deviations(arm) * (error != 0)
     errors = np.array([standard_error(deviations[:, 0], signs), standard_error(deviations[:, arm], signs)])
-    base, base_deviations = np.float64(relative_to.mean(0)), relative_to.rest.deviations[:, 0]
+    base = np.float64(np.nan if relative_to.is_zero[0] else relative_to.means[0])
+    base_deviations = relative_to.rest.deviations[:, 0]
     base_deviations = np.pad(base_deviations, (0, len(deviations) - len(base_deviations)))
     with np.errstate(invalid="ignore", divide="ignore"):
         shares = (errors / math.hypot(*errors)) ** 2
@@ -128,9 +77,9 @@ def compare(
         lift_low, lift_high = _fieller(lift, effect_deviations / abs(base), base_deviations / base, signs, critical)
     return Effect(
         *labels,
-        control_mean=_finite(means.mean(0)),
+        control_mean=_finite(means.means[0]),
         control_std_error=_finite(errors[0]),
-        arm_mean=_finite(means.mean(arm)),
+        arm_mean=_finite(means.means[arm]),
         arm_std_error=_finite(errors[1]),
         effect=_finite(effect),
         std_error=_finite(error),

@@ -43,7 +43,9 @@ class Scale:
         return cls(*(np.concatenate([getattr(scale, field.name) for scale in scales]) for field in fields(cls)))
 
     def __call__(self, columns: Floats) -> Floats:
-        return (columns.clip(self.low, self.high) - self.centre) / self.unit
+        """NaN, for a member with no value, becomes 0."""
+        scaled = (columns.clip(self.low, self.high) - self.centre) / self.unit
+        return np.where(np.isnan(scaled), 0.0, scaled)
 
 
 @dataclass(frozen=True)
@@ -123,8 +125,9 @@ class Encoder:
         """`has_values[side, column]` says where a column has values, and so which members set its scale and caps."""
         scales = []
         for column in range(sample.values.shape[1]):
-            values, chosen = sample.values[:, [column]], has_values[sample.side, column]
-            scales.append(Scale.over(values[chosen] if chosen.any() else values, winsorize))
+            values = sample.values[:, [column]]
+            chosen = has_values[sample.side, column] & ~np.isnan(values[:, 0])
+            scales.append(Scale.over(values[chosen] if chosen.any() else np.nan_to_num(values), winsorize))
         arms = range(len(ranges))
         traits = sample.traits.shape[1]
         sizes = {"covariates": sample.covariates.shape[1], "log_traits": traits, "squared_traits": traits}

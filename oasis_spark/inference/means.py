@@ -1,5 +1,6 @@
 """Each arm's mean with its uncertainty, and the jackknife over buckets."""
 
+import math
 from dataclasses import dataclass, replace
 
 import numpy as np
@@ -42,6 +43,13 @@ class Means:
 
     def __sub__(self, other: "Means") -> "Means":
         return self + other * -1.0
+
+
+def standard_error(deviations: Floats, signs: Floats) -> float:
+    # Squares would overflow for values near the top of the range.
+    added, subtracted = math.hypot(*deviations[signs > 0]), math.hypot(*deviations[signs < 0])
+    # What is subtracted was added twice, so about half must be left. The floor guards against its own noise.
+    return added * math.sqrt(max(1 - (subtracted / added) ** 2, 0.25)) if added > 0 else added
 
 
 def leave_one_out(by_bucket: Floats) -> Floats:

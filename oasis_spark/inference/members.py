@@ -20,7 +20,7 @@ class Members:
     cell: Ints
     traits: Floats  # degrees and total probabilities from before the experiment
     covariates: Floats
-    values: Floats  # the columns that metrics are made of
+    values: Floats  # the columns that metrics are made of. NaN where a mean leaves the member out
     doses: Doses
     direction: Ints  # a random one of the feedback curve's directions of error, which its doses' sensitivities follow
     jitter: Floats  # in proportion to the jitter that the design added to its target. 0 unless it is measured

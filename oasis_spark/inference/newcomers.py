@@ -118,6 +118,7 @@ class NewcomerMeans:
         """On each sample, the count in all arms, and what their scaled values would add up to under each arm."""
         totals, shares, scale = leave_one_out(self._by_bucket()), self.newcomers.shares, self.data.encoder.values
         values, zero = len(scale.unit), -scale.centre / scale.unit  # what a response of 0 is, once scaled
+        zero[list(self.data.plan.presence)] = 0.0  # and no response at all
         own = sum(totals[:, group] for group in self.groups) * (shares.sum() / self._own_shares())[:, None]
         everyone = totals.sum(axis=1, keepdims=True)
         count = everyone[..., :1]
@@ -129,6 +130,11 @@ class NewcomerMeans:
             shifts = mine[:, arms, arms] if self.data.plan.clustered else mine[:, :, 0] + pooled - pooled[:, :1]
             sums = sums + shifts @ self.slopes
         return count, sums
+
+    def plain_totals(self) -> Floats:
+        """Shape (arms, 1 + values): how many the estimator's groups have, and the sums of their scaled values."""
+        by_cell = self._by_bucket().sum(axis=0)[:, : 1 + len(self.data.layout.values)]
+        return np.sum([by_cell[group] for group in self.groups], axis=0)
 
     def _own_shares(self) -> Floats:
         return np.sum([self.newcomers.shares[group] for group in self.groups], axis=0)

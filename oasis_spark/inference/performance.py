@@ -49,3 +49,22 @@ class Need:
     shadow_share: float | None
     fits: bool  # all the arms' shares would still leave room for a pool
     repeats: int
+    greatest_lift: float | None = None  # that the metric can have, if it is bounded
+    plans_for: str = "one test"  # or "verdict": a lift is then found when the verdict is `launch`
+
+
+@dataclass(frozen=True)
+class LaunchChance:
+    """A row of `launch_chances.csv`: if a goal improves by the wanted lift, the chance of `launch` by one look."""
+
+    metric: str
+    arm: str
+    estimator: str
+    wanted_lift: float
+    look: str | None
+    chance: float | None  # at the shares in the settings
+    share_factor: float | None  # for a chance of 80% by the last look. These four are as in `Need`
+    measured_share: float | None
+    shadow_share: float | None
+    fits: bool
+    planned_chance: float | None  # at those shares

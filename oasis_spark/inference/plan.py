@@ -1,6 +1,7 @@
 """What a readout is asked for, and what the design and the data allow."""
 
-from dataclasses import dataclass
+from collections.abc import Mapping
+from dataclasses import dataclass, field
 
 import numpy as np
 
@@ -41,6 +42,12 @@ class AnalysisPlan:
     clustered: bool = False
     has_doses: bool = True
     has_shadow: bool = True  # shadow members' responses were exported
+    # For each column whose mean is over only the members who have a value, the column that is 1 for those members.
+    presence: Mapping[int, int] = field(default_factory=dict)
+
+    def is_plain(self, metric: Metric) -> bool:
+        """Whether it is one column's mean over all members."""
+        return metric.denominator is None and metric.column not in self.presence
 
     def sides_of(self, metric: Metric) -> tuple[int, ...]:
         """The sides that a metric is averaged over: those where it has values, or else all."""

@@ -13,12 +13,12 @@ The widening is the root of the second over the first, and at least 1. For arms 
 import numpy as np
 
 from oasis_spark.arrays import Floats
-from oasis_spark.errors import Notice, some
-from oasis_spark.inference.effects import MetricMeans
+from oasis_spark.errors import some
 from oasis_spark.inference.encoder import CONSTANT
 from oasis_spark.inference.estimators.base import Aggregates
-from oasis_spark.inference.plan import Metric
 from oasis_spark.inference.sums import block
+from oasis_spark.inference.units import MetricMeans
+from oasis_spark.notices import Notice, warn
 
 _WORTH_A_WARNING = 1.15
 _ROUNDING = 1e-6  # of a variance, in the encoder's units, where a typical member is 1 from the median
@@ -32,12 +32,8 @@ def residual_products(data: Aggregates, groups: slice) -> Floats:
     return (data.sums.squares[list(data.sides)][:, groups] - explained).sum(axis=0)
 
 
-def widening(products: Floats, members: Floats, metric: Metric, control_mean: float, unit: Floats) -> Floats:
-    """For each arm against the control. A ratio's variance is that of numerator − control's ratio × denominator."""
-    weights = np.zeros(len(unit))
-    weights[metric.column] = 1.0
-    if metric.denominator is not None:
-        weights[metric.denominator] -= control_mean * unit[metric.denominator] / unit[metric.column]
+def widening(products: Floats, members: Floats, weights: Floats) -> Floats:
+    """For each arm against the control. The metric's variance is that of the values' sum with these weights."""
     with np.errstate(invalid="ignore", divide="ignore"):
         squares = products @ weights @ weights
         squares = np.where(squares > _ROUNDING * members, squares, 0.0)
@@ -52,7 +48,7 @@ def check_widening(headlines: dict[str, MetricMeans]) -> list[Notice]:
         return []
     message = (
         f"The arms differ in size, and the smaller varies much less in {some(names)}. A skewed metric does that by"
-        f" chance, and its interval then needs to be up to {max(widest.values()):.1f} times as wide. A verdict allows"
-        " for it. Cap the metric with estimate.winsorize, or give the arms equal shares."
+        f" chance, and its interval then needs to be up to {max(widest.values()):.1f} times as wide. A verdict"
+        " allows for it."
     )
-    return [Notice("unequal_spread", message)]
+    return [warn("unequal_spread", message)]

@@ -21,10 +21,12 @@ import numpy as np
 import scipy  # which loads scipy.stats, a second's work, only once it is used
 
 from oasis_spark.arrays import Floats
-from oasis_spark.inference.effects import Effect, MetricMeans
+from oasis_spark.inference.effects import Effect
+from oasis_spark.inference.units import MetricMeans
 
 POWER = 0.8
-MOST_LIFT = 100.0
+MOST_LIFT, MOST_SIZE = 100.0, 1e12
+_LEAST = 1e-9
 _LAW_ERROR = 0.17  # in power, for each unit of the standard errors' spread over their mean, as on lognormal metrics
 
 
@@ -38,6 +40,8 @@ class NullTest(NamedTuple):
     bb: float
     critical: float
     treated_share: float  # of the two means' variances
+    dof: float
+    widening: float  # that a verdict gives the error
 
     @classmethod
     def of(cls, row: Effect, plain: MetricMeans, treated_only: MetricMeans, arm: int) -> "NullTest | None":
@@ -47,7 +51,11 @@ class NullTest(NamedTuple):
         b = float(treated_only.rest.value[arm] - treated_only.rest.value[0])
         control, treated = (row.control_std_error or 0.0) ** 2, (row.arm_std_error or 0.0) ** 2
         critical, share = (row.ci_high - row.effect) / row.std_error, treated / (control + treated)
-        return cls(row.effect, b, row.std_error**2, float(signs * da @ db), float(signs * db @ db), critical, share)
+        dof = 1 / ((1 - share) ** 2 / plain.rest.dof[0] + share**2 / plain.rest.dof[arm])
+        moments = row.std_error**2, float(signs * da @ db), float(signs * db @ db)
+        return cls(
+            row.effect, b, *moments, critical, share, dof, 1.0 if plain.widening is None else plain.widening[arm]
+        )
 
 
 @dataclass(frozen=True)
@@ -57,35 +65,43 @@ class PowerCurve:
     binary: bool  # a lift then turns some zeros into ones
     testable: float = 1.0  # the share of the repeats in which the metric varied at all. The others find nothing
 
-    def power(self, lift: float, size: float = 1.0) -> float:
-        """In an experiment with `size` times the members."""
-        a, b, aa, ab, bb, critical, treated_share = self.tests.T
-        signal = lift * abs(self.mean) * np.sqrt(size)
+    def effects(self, change: float, size: float) -> tuple[float, Floats, Floats]:
+        """The true effect, and each repeat's noise and standard error, had the treatment multiplied Y by 1 + change.
+
+        With `size` times the members the last two would shrink by its root. Here the first grows by that instead.
+        """
+        a, b, aa, ab, bb, _, treated_share, *_ = self.tests.T
         if self.binary:
-            rate = min(self.mean * (1 + lift), 1.0)
-            growth = rate * (1 - rate) / (self.mean * (1 - self.mean))
-            error = np.sqrt(aa * (1 + treated_share * (growth - 1)))
-            return float(scipy.stats.norm.cdf((rate - self.mean) * np.sqrt(size) / error - critical).mean())
-        error = np.sqrt(np.maximum(aa + 2 * lift * ab + lift**2 * bb, aa / 4))
-        noise = np.sign(self.mean) * (a + lift * (b - self.mean))
-        counted, normal = np.mean(signal + noise > critical * error), scipy.stats.norm.cdf(signal / error - critical)
-        law_error = _LAW_ERROR * np.sqrt(aa).std() / np.sqrt(aa).mean()
-        weight = law_error**2 / (law_error**2 + POWER * (1 - POWER) / len(a))
-        return float(weight * counted + (1 - weight) * normal.mean())
+            rate = float(np.clip(self.mean * (1 + change), 0, 1))
+            growth = np.sqrt(1 + treated_share * (rate * (1 - rate) / (self.mean * (1 - self.mean)) - 1))
+            return (rate - self.mean) * np.sqrt(size), a * growth, np.sqrt(aa) * growth
+        error = np.sqrt(np.maximum(aa + 2 * change * ab + change**2 * bb, aa / 4))
+        return change * self.mean * np.sqrt(size), a + change * (b - self.mean), error
 
-    def detectable_lift(self, size: float = 1.0) -> float | None:
-        """None if not even `MOST_LIFT` would be found often enough."""
-        return _first_enough(lambda lift: self.testable * self.power(lift, size), 1e-9, MOST_LIFT)
+    @property
+    def weight_of_counting(self) -> float:
+        """Against the normal law."""
+        errors = np.sqrt(NullTest(*self.tests.T).aa)
+        errors = errors[~np.isnan(errors)]
+        if self.binary or not len(errors):
+            return 0.0
+        law_error = _LAW_ERROR * errors.std() / errors.mean()
+        return float(law_error**2 / (law_error**2 + POWER * (1 - POWER) / len(errors)))
 
-    def size_for(self, lift: float) -> float | None:
-        return _first_enough(lambda size: self.testable * self.power(lift, size), 1e-9, 1e12)
+    def power(self, lift: float, size: float = 1.0) -> float:
+        """Of one test, in an experiment with `size` times the members."""
+        (signal, noise, error), critical = self.effects(lift, size), NullTest(*self.tests.T).critical
+        counted = np.mean(np.sign(self.mean) * (signal + noise) > critical * error)
+        normal, weight = scipy.stats.norm.cdf(abs(signal) / error - critical).mean(), self.weight_of_counting
+        return self.testable * float(weight * counted + (1 - weight) * normal)
 
 
-def _first_enough(power: Callable[[float], float], low: float, high: float) -> float | None:
-    """By halving, on a scale of logarithms."""
+def least_enough(power: Callable[[float], float], most: float) -> float | None:
+    """The least lift or size that has enough power, by halving on a scale of logarithms. None if `most` has not."""
+    low, high = _LEAST, most
     if power(high) < POWER:
         return None
-    for _ in range(40):
+    for _ in range(25):
         middle = (low * high) ** 0.5
         low, high = (middle, high) if power(middle) < POWER else (low, middle)
-    return high
+    return float(high)

@@ -16,13 +16,15 @@ from oasis_spark.inference.bands import has_enough_units
 from oasis_spark.inference.consumers import Consumers
 from oasis_spark.inference.diagnostics.dose import is_weak
 from oasis_spark.inference.diagnostics.randomisation import ALARM, equal_shares_p_value
-from oasis_spark.inference.effects import Effect, MetricMeans, adjust, adjusted_p, standard_error
+from oasis_spark.inference.effects import Effect, adjust, adjusted_p
 from oasis_spark.inference.encoder import Encoder
 from oasis_spark.inference.estimators import Registry
 from oasis_spark.inference.estimators.dose import LEAST_MEMBERS
+from oasis_spark.inference.means import standard_error
 from oasis_spark.inference.plan import AnalysisPlan
 from oasis_spark.inference.readout import Readout, read_out
 from oasis_spark.inference.sums import Sums, member_counts
+from oasis_spark.inference.units import MetricMeans
 from oasis_spark.records import Record
 
 NONE, OTHER = "(none)", "(other)"  # the levels of members with no value, and of those whose own level is too small

@@ -17,6 +17,7 @@ from oasis_spark.inference.estimators.network import NETWORK
 from oasis_spark.inference.estimators.unadjusted import Unadjusted
 from oasis_spark.report.bars import place_bars
 from oasis_spark.report.html import MOST_CHARTS, render
+from oasis_spark.report.inputs import day_charts, value_lines
 from oasis_spark.report.response import response_lines, slope_charts
 from oasis_spark.report.segments import (
     MOST_BARS,
@@ -35,7 +36,9 @@ _SUMMARY_ROWS = 30  # of the segments
 
 
 def _headline_sentence(row: Effect, confidence: float) -> str:
-    size = f"{percent(abs(row.lift))}" if row.lift is not None else number(abs(row.effect or 0))
+    if row.effect is None:
+        return f'Arm "{row.arm}" cannot be compared on {row.metric}, whose denominator is 0 in it or in the control.'
+    size = percent(abs(row.lift)) if row.lift is not None and row.lift_low is not None else number(abs(row.effect))
     verb = {
         "up": f"raises {row.metric} by {size}",
         "down": f"lowers {row.metric} by {size}",
@@ -123,7 +126,7 @@ def estimate_summary(found: Findings) -> Summary:
         details.append(f"New edges: about {share} of the feedback is on pairs that the design lacked.")
     if columns.left_out:
         details.append(f"Columns left out: {some([f'{name} ({why})' for name, why in columns.left_out.items()], 20)}.")
-    details += response_lines(diagnostics) + segment_details(diagnostics.segments)
+    details += value_lines(diagnostics) + response_lines(diagnostics) + segment_details(diagnostics.segments)
     more = [segment_table(leading(cards, _SUMMARY_ROWS), confidence)] if cards else []
     if changing := [rows for rows in courses(found)[:3] if trusted and len(rows) > 1]:
         more.append(timeline_table(changing, confidence))
@@ -179,7 +182,12 @@ def _estimate_charts(diagnostics: Diagnostics) -> dict[str, Any]:
             charts.lines(f"{arm}: exposure", "Exposure", "Density", series),
             charts.lines(f"{arm}: weights", "Exposure", "Weight", weights, level=1),
         ]
-    return {"curves": curves, "slopes": slope_charts(diagnostics), "densities": densities}
+    return {
+        "curves": curves,
+        "slopes": slope_charts(diagnostics),
+        "densities": densities,
+        "days": day_charts(diagnostics),
+    }
 
 
 def _sizes_table(diagnostics: Diagnostics) -> TextTable:

@@ -2,7 +2,7 @@
 
 from oasis_spark.errors import counted
 from oasis_spark.figures import number, percent
-from oasis_spark.inference.performance import Need
+from oasis_spark.inference.performance import LaunchChance, Need
 from oasis_spark.report.text import TextTable
 
 _MOST_SENTENCES = 3
@@ -18,8 +18,9 @@ def _sentence(row: Need) -> str:
     if row.false_alarm_rate is None:
         return f"{subject}{row.metric} does not vary, so it cannot be planned for."
     lift = "no lift of" if row.detectable_lift is None else f"a lift of {percent(row.detectable_lift)} in"
+    found = "leads to a launch" if row.plans_for == "verdict" else "is found"
     return (
-        f"{subject}{lift} {row.metric} is found 80% of the time. With no effect, {percent(row.false_alarm_rate)} of"
+        f"{subject}{lift} {row.metric} {found} 80% of the time. With no effect, {percent(row.false_alarm_rate)} of"
         f" {counted(row.repeats, 'test')} gave a false alarm."
     )
 
@@ -34,6 +35,10 @@ def planning_lines(needs: list[Need]) -> list[str]:
     return [
         f"The smallest lifts that are found 80% of the time run from {percent(min(lifts))} to {percent(max(lifts))}."
     ]
+
+
+def _why_not(row: Need) -> str:
+    return "impossible" if row.greatest_lift is not None and row.wanted_lift > row.greatest_lift else "no room"
 
 
 def planning_tables(needs: list[Need]) -> list[TextTable]:
@@ -53,7 +58,7 @@ def planning_tables(needs: list[Need]) -> list[TextTable]:
         named(
             row,
             percent(row.wanted_lift),
-            *(percent(share) if row.fits else "no room" for share in (row.measured_share, row.shadow_share)),
+            *(percent(share) if row.fits else _why_not(row) for share in (row.measured_share, row.shadow_share)),
         )
         for row in needs
     ]
@@ -61,3 +66,20 @@ def planning_tables(needs: list[Need]) -> list[TextTable]:
         TextTable([*labels, "Detectable lift", "False alarms", "Mean", "Zeros"], metrics, len(labels)),
         TextTable([*labels, "Wanted lift", "Measured share", "Shadow share"], shares, len(labels)),
     ]
+
+
+def launch_table(chances: list[LaunchChance]) -> TextTable:
+    labels = ["Goal", "Arm"] if len({row.arm for row in chances}) > 1 else ["Goal"]
+    rows = [
+        [
+            *[row.metric[:80], row.arm[:80]][: len(labels)],
+            percent(row.wanted_lift),
+            row.look or "the end",
+            percent(row.chance),
+            *(percent(each) if row.fits else "no room" for each in (row.measured_share, row.planned_chance)),
+        ]
+        for row in chances
+        if row.chance is not None
+    ]
+    headers = ["Wanted lift", "By the look", "Chance of launch", "Planned measured share", "Chance at that share"]
+    return TextTable([*labels, *headers], rows, len(labels))

@@ -3,12 +3,13 @@
 import math
 from collections.abc import Sequence
 
-from oasis_spark.errors import Notice, counted
+from oasis_spark.errors import counted
 from oasis_spark.figures import number, percent
 from oasis_spark.inference.estimators import choose_headline, descriptions
-from oasis_spark.inference.performance import FAIR_ORACLE, Need, Performance
+from oasis_spark.inference.performance import FAIR_ORACLE, LaunchChance, Need, Performance
+from oasis_spark.notices import Notice
 from oasis_spark.report.html import MOST_CHARTS, render
-from oasis_spark.report.planning import planning_lines, planning_tables
+from oasis_spark.report.planning import launch_table, planning_lines, planning_tables
 from oasis_spark.report.text import Summary, TextTable
 
 
@@ -19,6 +20,7 @@ def simulation_summary(
     wanted: str = "dose",
     notes: Sequence[str] = (),
     needs: list[Need] | None = None,
+    chances: list[LaunchChance] | None = None,
 ) -> Summary:
     present = {row.estimator for row in rows}
     compares_designs = "oasis" in present
@@ -68,7 +70,7 @@ def simulation_summary(
     details[0] = (
         "The shares are for every arm, scaled from those in the settings. Once you choose them, run this again."
     )
-    first, *others = [*planning_tables(needs), table]
+    first, *others = [*planning_tables(needs), *([launch_table(chances)] if chances else []), table]
     return Summary(planning_lines(needs) + lines, first, details, warnings, more_tables=others)
 
 

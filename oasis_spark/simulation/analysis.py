@@ -6,7 +6,6 @@ import numpy as np
 
 from oasis_spark.arrays import BUCKETS, Flags, Floats, Ints
 from oasis_spark.config import Config
-from oasis_spark.errors import Notice
 from oasis_spark.inference.consumers import EVERYONE, Consumers, Crossings
 from oasis_spark.inference.diagnostics import response
 from oasis_spark.inference.diagnostics.new_producers import check_new_producers
@@ -29,6 +28,7 @@ from oasis_spark.inference.plan import AnalysisPlan, Metric
 from oasis_spark.inference.readout import Readout, read_out
 from oasis_spark.inference.segments import SegmentEffect, SegmentSummary, Whole, compare_levels, read_out_level
 from oasis_spark.inference.sums import Sums
+from oasis_spark.notices import Notice
 from oasis_spark.simulation.observation import Observation, exposure_ranges
 
 
@@ -123,10 +123,11 @@ def prepare(
     has_values: Flags | None = None,
     metrics: list[Metric] | None = None,
     levels: Ints | None = None,
+    presence: dict[int, int] | None = None,
 ) -> Prepared:
     """`new_edges` says that the feedback has many. Without `metrics`, each column is one, named by its number.
 
-    `levels` has a row for each segment, with the level of every member.
+    `levels` has a row for each segment, with the level of every member. `presence` is the plan's.
     """
     network, members = seen.trial.network, seen.members
     consumers, weighting, observed = None, None, None
@@ -150,6 +151,7 @@ def prepare(
         has_values=has_values,
         options=config.estimate.options,
         clustered=network.cluster is not None,
+        presence=presence or {},
     )
     return Prepared(seen, config, members, encoder, plan, consumers, weighting)
 

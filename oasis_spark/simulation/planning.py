@@ -1,25 +1,21 @@
 """A/A tests on real metrics. Each repeat designs and serves the experiment, and nobody's response is changed by it."""
 
+import datetime as dt
 import pickle
-import statistics
-from collections import defaultdict
 from collections.abc import Iterable
-from dataclasses import dataclass, replace
+from dataclasses import dataclass, field, replace
 
 import numpy as np
-from scipy import stats
 from threadpoolctl import threadpool_limits
 
 from oasis_spark.arrays import Flags, Floats
 from oasis_spark.cells import REST, arm_of, in_arm
 from oasis_spark.config import Config
-from oasis_spark.errors import Notice, some
 from oasis_spark.inference.encoder import Scale
 from oasis_spark.inference.estimators import ESTIMATORS, Registry
-from oasis_spark.inference.performance import Need
 from oasis_spark.inference.plan import Metric
-from oasis_spark.inference.power import NullTest, PowerCurve
-from oasis_spark.simulation.analysis import analyse
+from oasis_spark.inference.power import NullTest
+from oasis_spark.simulation.analysis import prepare
 from oasis_spark.simulation.feed_repeats import play
 from oasis_spark.simulation.feed_worlds import FeedWorld, feed_worlds
 from oasis_spark.simulation.network import Network
@@ -27,9 +23,7 @@ from oasis_spark.simulation.observation import Delivered, Observation, record
 from oasis_spark.simulation.repeats import Answer, Truth, draw_assignment, has_two_measured, readout_answers
 from oasis_spark.simulation.trial import Trial, design_in_memory
 
-DEFAULT_LIFTS = [0.01, 0.02, 0.05, 0.1]
-_LEAST_MEASURED = 200  # members. Shares are not scaled down past this, where errors stop following the root of the size
-_LEAST_POOL = 0.05  # that the arms must leave, for their shares to fit
+_AT_A_BOUND = 0.01  # where this share of the members has the greatest or the least value, no member can pass it
 
 
 @dataclass(frozen=True)
@@ -39,6 +33,8 @@ class RealMetrics:
     metrics: list[Metric]
     has_values: Flags  # (sides, values)
     new_share: float | None  # of the feed's edges, or None if they are the log's
+    at_looks: dict[dt.date | None, list[Metric]] = field(default_factory=dict)  # those that [decision] names, by look
+    means: list[int] = field(default_factory=list)  # the columns that leave out a member who has no value
 
 
 @dataclass(frozen=True)
@@ -49,6 +45,13 @@ class Shape:
     mean: float
     zero_share: float
     binary: bool  # it is only ever 0 or 1
+    floor: float  # the least and the most that its mean could be
+    ceiling: float
+
+    def room(self, is_rise: bool) -> float:
+        """The greatest lift that it can have, up or down."""
+        distance = self.ceiling - self.mean if is_rise else self.mean - self.floor
+        return float(distance / abs(self.mean)) if self.mean else 0.0
 
 
 @dataclass(frozen=True)
@@ -57,21 +60,18 @@ class Outcome:
 
     metric: str
     arm: int
+    look: int | None  # its place in `RealMetrics.at_looks`, or None for all the rows
     method: str
     shape: Shape
     test: NullTest | None  # None if the estimate had no error
-    answers: list[Answer]  # of every estimator
+    answers: list[Answer]  # of every estimator, for all the rows
 
 
-def _capped(network: Network, has_values: Flags, config: Config) -> tuple[Floats, Floats]:
-    """Every member's values, within the caps that a readout would find, and its covariates, filled as in a readout."""
+def _split(network: Network, real: RealMetrics) -> tuple[Floats, Floats]:
+    """Every member's values and its covariates, each filled as in a readout."""
     assert network.figures is not None
-    values, covariates = np.split(network.figures, [has_values.shape[1]], axis=1)
-    values, side = np.nan_to_num(values), network.sides
-    for column, sides in zip(values.T, has_values.T, strict=True):
-        if sides[side].any():
-            scale = Scale.over(column[sides[side], None], config.estimate.winsorize)
-            column.clip(scale.low, scale.high, out=column)
+    values, covariates = np.split(network.figures, [real.has_values.shape[1]], axis=1)
+    values = np.where(np.isin(np.arange(values.shape[1]), real.means), values, np.nan_to_num(values))
     known = ~np.isnan(covariates)
     filled = np.where(known, covariates, np.nansum(covariates, axis=0) / np.maximum(known.sum(axis=0), 1))
     return values, np.c_[filled, ~known[:, ~known.all(axis=0)]]
@@ -89,18 +89,37 @@ def _served(trial: Trial, world: FeedWorld | None, pilot: bool, rng: np.random.G
     return record(trial, delivered, np.zeros((network.members, 1)), rng, [None] * len(network.p), nothing)
 
 
-def _shapes(values: Floats, network: Network, real: RealMetrics) -> dict[str, Shape]:
-    found, side = {}, network.sides
-    for metric in real.metrics:
-        sides = np.max(real.has_values[:, metric.columns], axis=1)
-        mine = values[sides[side]] if sides[side].any() else values
-        top = mine[:, metric.column]
-        below = 1.0 if metric.denominator is None else mine[:, metric.denominator].mean()
-        binary = metric.denominator is None and set(np.unique(top)) == {0, 1}
-        found[metric.name] = Shape(
-            len(top), float(top.mean() / below) if below else 0.0, float(np.mean(top == 0)), binary
-        )
-    return found
+def _capped(values: Floats, network: Network, real: RealMetrics, winsorize: float | None) -> Floats:
+    values, side = values.copy(), network.sides
+    for column, sides in zip(values.T, real.has_values.T, strict=True):
+        if (chosen := sides[side] & ~np.isnan(column)).any():
+            scale = Scale.over(column[chosen, None], winsorize)
+            column.clip(scale.low, scale.high, out=column)
+    return values
+
+
+def _bounds(top: Floats, below: Floats | None) -> tuple[float, float]:
+    """A metric is bounded by 0 if it is never negative, by 1 if it is a rate, and by an end that many members have."""
+    low, high = top.min(), top.max()
+    floor = 0.0 if low >= 0 else -np.inf
+    if below is not None:
+        return floor if below.min() >= 0 else -np.inf, 1.0 if low >= 0 and np.all(top <= below) else np.inf
+    at_low, at_high = (np.sum(top == end) >= max(_AT_A_BOUND * len(top), 2) for end in (low, high))
+    return low if at_low else floor, high if at_high else 1.0 if low >= 0 and high <= 1 else np.inf
+
+
+def _shape(metric: Metric, values: Floats, uncapped: Floats, network: Network, real: RealMetrics) -> Shape:
+    sides = np.max(real.has_values[:, metric.columns], axis=1)[network.sides]
+    mine = (sides if sides.any() else ~sides) & ~np.isnan(values[:, metric.column])
+    if not mine.any():
+        return Shape(int(sides.sum()), 0.0, 1.0, False, 0.0, 0.0)
+    top, below, divisor = values[mine, metric.column], None, 1.0
+    if metric.denominator is not None:
+        below, given = np.nan_to_num(uncapped[mine, metric.denominator]), values[sides, metric.denominator]
+        divisor = np.nansum(given) / max(np.sum(~np.isnan(given)), 1)
+    binary = metric.denominator is None and set(np.unique(top)) == {0, 1}
+    mean = float(top.mean() / divisor) if divisor else 0.0
+    return Shape(len(top), mean, float(np.mean(top == 0)), binary, *_bounds(uncapped[mine, metric.column], below))
 
 
 def null_repeats(
@@ -108,14 +127,19 @@ def null_repeats(
 ) -> list[Outcome]:
     network, world, columns = pickle.loads(packed), None, real.has_values.shape[1]
     network = network.scored(*network.p)  # a sample of the members leaves each consumer only some of its edges
-    values, covariates = _capped(network, real.has_values, config)
-    shapes = _shapes(values, network, real)
+    given, covariates = _split(network, real)
+    values = _capped(given, network, real, config.estimate.winsorize)
+    tested: list[tuple[int | None, Metric]] = [(None, metric) for metric in real.metrics]
+    tested += [(look, metric) for look, named in enumerate(real.at_looks.values()) for metric in named]
+    shapes = [_shape(metric, values, given, network, real) for _, metric in tested]
     if real.new_share is not None:
         [world] = feed_worlds(network, ["moving"], real.new_share, seed=config.simulate.seed)
         network = world.feed.log
     # Each metric has a twin, whose values are 0 in the control. Numbers name them, since any name could be taken.
-    metrics = [replace(metric, name=str(k)) for k, metric in enumerate(real.metrics)]
+    metrics = [replace(metric, name=str(k)) for k, (_, metric) in enumerate(tested)]
     metrics += [replace(metric, name=f"{metric.name} treated", column=columns + metric.column) for metric in metrics]
+    presence = {twin + k: 2 * columns + place for place, k in enumerate(real.means) for twin in (0, columns)}
+    has_values = np.c_[real.has_values, real.has_values, real.has_values[:, real.means]]
     uncapped = config.model_copy(update={"estimate": config.estimate.model_copy(update={"winsorize": None})})
     sides = [network.sides == side for side in np.flatnonzero(real.has_values.any(axis=1))]
 
@@ -131,71 +155,21 @@ def null_repeats(
                 _served(design_in_memory(network, cell, config, jitter), world, config.pilot, rng),
                 in_arm(cell),
             )
-            both = np.c_[values[inside], values[inside] * (arm_of(cell[inside]) > 0)[:, None]]
+            both = np.c_[
+                values[inside],
+                values[inside] * (arm_of(cell[inside]) > 0)[:, None],
+                ~np.isnan(values[inside][:, real.means]),
+            ]
             seen = replace(seen, members=replace(seen.members, values=both, covariates=covariates[inside]))
-            readout = analyse(seen, uncapped, estimators, world is not None, np.tile(real.has_values, 2), metrics)
-            for k, (name, shape) in enumerate(shapes.items()):
-                truth = Truth(name, np.full(len(config.arms), shape.mean), inert=True)
+            ready = prepare(seen, uncapped, world is not None, has_values, metrics, presence=presence)
+            readout = ready.read_out(estimators)
+            for k, ((look, metric), shape) in enumerate(zip(tested, shapes, strict=True)):
+                truth = Truth(metric.name, np.full(len(config.arms), shape.mean), inert=True)
                 for arm in range(1, len(config.arms)):
                     rows = [row for row in readout.effects if (row.metric, row.arm) == (str(k), config.arms[arm].name)]
                     headline, means = next(row for row in rows if row.headline), readout.headline_means
                     test = NullTest.of(headline, means[str(k)], means[f"{k} treated"], arm)
-                    answers = readout_answers(truth, config, rows, seen.trial.disturbance, seen.trial.disturbance)
-                    outcomes.append(Outcome(name, arm, headline.method, shape, test, answers))
+                    moved = seen.trial.disturbance
+                    answers = readout_answers(truth, config, rows, moved, moved) if look is None else []
+                    outcomes.append(Outcome(metric.name, arm, look, headline.method, shape, test, answers))
     return outcomes
-
-
-def needs(outcomes: Iterable[Outcome], config: Config, sampled: float = 1.0) -> list[Need]:
-    """`sampled` is the share of the members that the repeats were run on."""
-    groups: dict[tuple[str, int], list[Outcome]] = defaultdict(list)
-    for outcome in outcomes:
-        groups[outcome.metric, outcome.arm].append(outcome)
-    rows = []
-    room = 1 - (config.compensation.share or (_LEAST_POOL if config.compensation.enabled else 0.0))
-    for (metric, k), group in groups.items():
-        shape, arm, tests = group[0].shape, config.arms[k], [each.test for each in group if each.test]
-        alarms = sum(abs(test.a) > test.critical * test.aa**0.5 for test in tests) / len(group) if tests else None
-        curve = (
-            PowerCurve(np.array(tests), shape.mean, shape.binary, len(tests) / len(group))
-            if tests and shape.mean
-            else None
-        )
-        detectable = curve.detectable_lift(1 / sampled) if curve else None
-        measured = shape.members * min(each.measured for each in config.arms)  # in a repeat's smallest arm
-        for lift in config.simulate.lifts or DEFAULT_LIFTS:
-            size = curve.size_for(lift) if curve else None
-            factor = size and max(size, min(_LEAST_MEASURED / measured, 1 / sampled)) * sampled
-            rows.append(
-                Need(
-                    metric=metric,
-                    arm=arm.name,
-                    estimator=statistics.mode(each.method for each in group),
-                    mean=shape.mean,
-                    zero_share=shape.zero_share,
-                    false_alarm_rate=alarms,
-                    detectable_lift=detectable,
-                    wanted_lift=lift,
-                    share_factor=factor,
-                    measured_share=factor and factor * arm.measured,
-                    shadow_share=factor and factor * arm.shadow,
-                    fits=factor is not None and factor * config.boundaries[-1] <= room,
-                    repeats=len(group),
-                )
-            )
-    return rows
-
-
-def false_alarm_warnings(rows: list[Need], confidence: float) -> list[Notice]:
-    def is_high(row: Need) -> bool:
-        """Beyond chance, for the worst of several."""
-        alarms = round((row.false_alarm_rate or 0.0) * row.repeats)
-        return bool(stats.binom.sf(alarms - 1, row.repeats, 1 - confidence) < 0.002)
-
-    if not (names := list(dict.fromkeys(f'"{row.metric}"' for row in rows if is_high(row)))):
-        return []
-    message = (
-        f"With no effect at all, over {1 - confidence:.0%} of the tests found one in {some(names)}, so its intervals"
-        " are"
-        " too narrow. Cap it with estimate.winsorize, or give the arms equal and larger shares."
-    )
-    return [Notice("false_alarms", message)]

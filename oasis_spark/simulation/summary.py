@@ -6,11 +6,11 @@ from collections.abc import Iterable
 import numpy as np
 from scipy import stats
 
-from oasis_spark.errors import Notice
 from oasis_spark.inference.estimators import ESTIMATORS
 from oasis_spark.inference.estimators.dose import Dose
 from oasis_spark.inference.estimators.network import NETWORK
 from oasis_spark.inference.performance import FAIR_ORACLE, Performance
+from oasis_spark.notices import Notice, warn
 from oasis_spark.simulation.repeats import Answer
 
 _COMPARISONS = (
@@ -70,8 +70,5 @@ def advice(rows: list[Performance]) -> list[Notice]:
     ratio, setting = max(ratios, default=(0.0, ""))
     if ratio <= 1.5:
         return []
-    message = (
-        f"In {setting}, dose is {ratio:.1f} times as noisy as a perfect experiment. Rehearse again with a larger"
-        " compensation.jitter, such as 0.3. It nudges the pool more, and learns the response from that."
-    )
-    return [Notice("noisy_correction", message)]
+    message = f"In {setting}, dose is {ratio:.1f} times as noisy as a perfect experiment."
+    return [warn("noisy_correction", message)]

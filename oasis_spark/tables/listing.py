@@ -7,7 +7,8 @@ from contextlib import suppress
 from dataclasses import dataclass, field
 from urllib.parse import unquote
 
-from oasis_spark.errors import InputError, Notice, some
+from oasis_spark.errors import InputError, some
+from oasis_spark.notices import Notice, warn
 from oasis_spark.runtime.store import Entry, Store
 
 Partition = tuple[tuple[str, str], ...]  # the key=value folders above a file
@@ -44,11 +45,8 @@ class Listing:
     def warnings(self, source: str) -> list[Notice]:
         if not self.left_out:
             return []
-        message = (
-            f"{source}: left out {some(self.left_out)}. If they hold"
-            " rows of the table, copy all its files to a plain folder, under plain names."
-        )
-        return [Notice("files_left_out", message)]
+        message = f"{source}: left out {some(self.left_out)}."
+        return [warn("files_left_out", message)]
 
 
 def list_table(store: Store, source: str, keep: Keep | None = None) -> Listing:

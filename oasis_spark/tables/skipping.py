@@ -12,7 +12,7 @@ from pyspark.sql import Column
 from pyspark.sql import functions as F
 from pyspark.sql import types as T
 
-from oasis_spark.tables.times import EPOCH, TICKS, day_number
+from oasis_spark.tables.times import CLOCK_DIGITS, EPOCH, TICKS, day_number
 
 _DAY = dt.timedelta(days=1)
 _LATEST = dt.date(2199, 12, 30)
@@ -31,6 +31,19 @@ def _number_ranges(first: dt.date, last: dt.date) -> Iterator[tuple[int, int]]:
         yield 2 * 10**8 * per_second, (_seconds(first) - 1) * per_second
         if (end := (_seconds(last + _DAY) + 1) * per_second) > 2 * 10**8 * per_second:
             yield end, 9 * 10**9 * per_second
+
+
+def _number_outside(number: Column, first: dt.date, last: dt.date) -> Iterator[Column]:
+    """Digits such as 2026030409 lie among the epoch times, so those that spell a day of the window are spared."""
+    start, end = (int(f"{day:%Y%m%d}") for day in (first, last + _DAY))
+    for low, high in _number_ranges(first, last):
+        for scale in (10**digits for digits in CLOCK_DIGITS):
+            if start * scale <= high and low <= end * scale:
+                if low < start * scale:
+                    yield number.between(low, start * scale - 1)
+                low = end * scale
+        if low <= high:
+            yield number.between(low, high)
 
 
 def _text_prefixes(first: dt.date, last: dt.date) -> Iterator[str]:
@@ -76,7 +89,7 @@ def may_be_inside(time: Column, kind: T.DataType, first_day: int, last_day: int)
     elif isinstance(kind, T.DateType | T.TimestampNTZType):
         start, end = (F.lit(day.isoformat()).cast(kind) for day in (first, last + _DAY))
     elif isinstance(kind, T.NumericType):
-        return time.isNull() | _none_of([time.between(*ends) for ends in _number_ranges(first, last)])
+        return time.isNull() | _none_of(list(_number_outside(time, first, last)))
     elif isinstance(kind, T.StringType):
         return time.isNull() | _none_of(_text_outside(time, first, last))
     else:

@@ -8,7 +8,8 @@ from pyspark.sql import functions as F
 from pyspark.sql import types as T
 
 from oasis_spark import limits
-from oasis_spark.errors import InputError, Notice, counted, suggestion
+from oasis_spark.errors import InputError, counted, suggestion
+from oasis_spark.notices import Notice
 from oasis_spark.tables import spellings
 from oasis_spark.tables.parse import LINE
 from oasis_spark.tables.sniff import fold

@@ -26,6 +26,11 @@ _NAME_THEN_DAY = r"^([A-Z]{3})[A-Z]*\.? (\d\d?),? (\d{4})"
 _DATE_ENDS = r"(?=$|[T, ])"
 _MONTHS = ("JAN", "FEB", "MAR", "APR", "MAY", "JUN", "JUL", "AUG", "SEP", "OCT", "NOV", "DEC")
 TICKS = (1, 10**3, 10**6, 10**9)  # in a second
+_NAMED_ZONE = r" ([A-Za-z]+(?:/[A-Za-z0-9_+-]+)+)$"  # such as America/Los_Angeles, whose letter case matters
+_ZONE_AFTER_OFFSET = r"\[[A-Za-z0-9/_+-]+\]$"  # as Java writes it
+# How many digits may follow a date such as 20260304: hours, minutes, seconds, milliseconds and microseconds.
+CLOCK_DIGITS = (2, 4, 6, 9, 12)
+_TEN_DIGITS_CLASH = dt.date(2033, 1, 1)  # from this year on, epoch seconds look like a date and an hour
 _UNDERSTOOD = "\x01"  # marks a time that has been rewritten, since Spark would make something of most other text too
 
 
@@ -37,22 +42,36 @@ def _day_of_instant(instant: Column) -> Column:
     return F.floor(F.unix_seconds(instant) / 86400)
 
 
-def _day_of_number(number: Column) -> Column:
-    """20260304, or seconds, milliseconds, microseconds or nanoseconds, told apart by their size.
+def _day_of_digits(date: Column) -> Column:
+    """Of a number such as 20260304. Null if it spells no date."""
+    digits = date.cast("long").cast("string")
+    return _day_of_instant(F.try_to_timestamp(F.regexp_replace(digits, r"(....)(..)(..)", "$1-$2-$3 00:00:00Z")))
 
-    A small number is no time: it is more likely a year or a spreadsheet's day count than early January 1970.
+
+def _day_of_number(number: Column, near: int | None) -> Column:
+    """20260304 with or without the time of day, or else seconds to nanoseconds since 1970, told apart by their size.
+
+    A small number is no time: it is more likely a year or a spreadsheet's day count than early January 1970. Digits
+    such as 2026030409 are also epoch seconds in 2034, so in those years they mean whichever lies nearer to `near`.
     """
-    digits = F.when(number.between(19000101, 21991231), number.cast("long").cast("string"))
-    compact = F.try_to_timestamp(F.regexp_replace(digits, r"(....)(..)(..)", "$1-$2-$3 00:00:00Z"))
-    day = F.when(digits.isNotNull(), _day_of_instant(compact))
+    is_date = number.between(19000101, 21991231)
+    spelt, epoch = F.when(is_date, number), F.when(is_date, F.lit(None).cast("long"))
+    for digits in CLOCK_DIGITS:
+        spelt = spelt.when((number >= 2e7 * 10**digits) & (number < 2.1e7 * 10**digits), number / 10.0**digits)
     for per_second in TICKS:
-        day = day.when(F.abs(number).between(1e6, 1e11 * per_second), F.floor(number / (86400 * per_second)))
-    return day
+        epoch = epoch.when(F.abs(number).between(1e6, 1e11 * per_second), F.floor(number / (86400 * per_second)))
+    day = _day_of_digits(spelt)
+    if near is not None and near >= day_number(_TEN_DIGITS_CLASH):
+        return F.when(F.abs(epoch - near) < F.abs(day - near), epoch).otherwise(F.coalesce(day, epoch))
+    return F.coalesce(day, epoch)
 
 
-def _day_of_text(text: Column, day_first: bool) -> Column:
+def _day_of_text(text: Column, day_first: bool, near: int | None) -> Column:
     """Each step uses the last only once. Otherwise the expression grows so large that planning it takes seconds."""
-    time = F.upper(text)
+    has_name = text.contains("/") | text.endswith("]")
+    unnamed = F.regexp_replace(F.regexp_replace(text, _ZONE_AFTER_OFFSET, ""), _NAMED_ZONE, " Z")
+    zone = F.when(has_name, F.nullif(F.regexp_extract(text, _NAMED_ZONE, 0), F.lit("")))
+    time = F.upper(F.when(has_name, unnamed).otherwise(text))
     year_last = "$3-$2-$1" if day_first else "$3-$1-$2"
     for form, year_first in ((_YEAR_LAST, year_last), (_DAY_THEN_NAME, "$3-$2-$1"), (_NAME_THEN_DAY, "$3-$1-$2")):
         time = F.regexp_replace(time, form + _DATE_ENDS, year_first)
@@ -61,8 +80,9 @@ def _day_of_text(text: Column, day_first: bool) -> Column:
     time = F.regexp_replace(time, f"{_YEAR_FIRST}{_CLOCK}{_ZONE}$", f"{_UNDERSTOOD}$1-$2-$3 $4:00$5")
     # Without a zone the time is UTC, so only the date matters.
     time = F.regexp_replace(time, f"{_YEAR_FIRST}(?:{_CLOCK}(?: ?[AP]M)?)?$", f"{_UNDERSTOOD}$1-$2-$3 00:00:00Z")
-    instant = F.try_to_timestamp(F.regexp_extract(time, f"^{_UNDERSTOOD}(.*)", 1))
-    return F.when(text.rlike(NUMBER), _day_of_number(text.cast("double"))).otherwise(_day_of_instant(instant))
+    time = F.replace(F.regexp_extract(time, f"^{_UNDERSTOOD}(.*)", 1), F.lit("Z"), F.coalesce(zone, F.lit("Z")))
+    day = _day_of_instant(F.try_to_timestamp(time))
+    return F.when(text.rlike(NUMBER), _day_of_number(text.cast("double"), near)).otherwise(day)
 
 
 def _day_first(table: InputTable, name: str, wanted: DataFrame) -> bool:
@@ -95,15 +115,20 @@ def look_like_times(values: Sequence[Any]) -> bool:
                 re.match(form + _DATE_ENDS, text.upper())
                 for form in (_YEAR_FIRST, _YEAR_LAST, _DAY_THEN_NAME, _NAME_THEN_DAY)
             )
-        compact = re.fullmatch(r"20[1-3]\d(0[1-9]|1[0-2])[0-3]\d(\.0)?", text)
+        compact = re.fullmatch(r"20[1-3]\d(0[1-9]|1[0-2])[0-3]\d(([0-2]\d)([0-5]\d){0,2})?(\.0)?", text)
         return bool(compact) or any(1.4e9 < float(text) / per_second < 2.2e9 for per_second in TICKS)
 
     texts = [text for value in values if (text := str(value).strip()).lower() not in NO_VALUE]
     return bool(texts) and all(map(is_time, texts))
 
 
-def utc_day(table: InputTable, name: str, date_order: str | None, wanted: DataFrame | None = None) -> Value:
-    """`wanted` is the table less the partitions that need no reading, if there are any."""
+def utc_day(
+    table: InputTable, name: str, date_order: str | None, wanted: DataFrame | None = None, near: int | None = None
+) -> Value:
+    """`wanted` is the table less the partitions that need no reading, if there are any.
+
+    `near` is a day that the rows should be close to.
+    """
     raw, kind = table.typed(name)
     checks = []
     if isinstance(kind, T.TimestampType):
@@ -111,10 +136,11 @@ def utc_day(table: InputTable, name: str, date_order: str | None, wanted: DataFr
     elif isinstance(kind, T.DateType | T.TimestampNTZType):
         day = F.unix_date(raw.cast("date"))
     elif isinstance(kind, T.NumericType):
-        day = _day_of_number(raw.cast("double"))
+        day = _day_of_number(raw.cast("double"), near)
     elif isinstance(kind, T.StringType):
         wanted = table.frame if wanted is None else wanted
-        day = _day_of_text(F.trim(raw), date_order == "dmy" if date_order else _day_first(table, name, wanted))
+        day_first = date_order == "dmy" if date_order else _day_first(table, name, wanted)
+        day = _day_of_text(F.trim(raw), day_first, near)
     else:
         raise table.wrong_type(name, "dates or times")
     cure = "Write times as ISO text such as 2026-03-04T09:30:00Z, as dates, or as epoch seconds."

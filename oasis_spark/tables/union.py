@@ -6,7 +6,8 @@ from pyspark.sql import Column, DataFrame
 from pyspark.sql import functions as F
 from pyspark.sql import types as T
 
-from oasis_spark.errors import InputError, Notice, counted, some
+from oasis_spark.errors import InputError, counted, some
+from oasis_spark.notices import warn
 from oasis_spark.tables.listing import Partition
 from oasis_spark.tables.parse import LINE
 from oasis_spark.tables.sniff import Expect, fold
@@ -92,5 +93,5 @@ def union(pieces: list[Piece], source: str, expect: Expect) -> InputTable:
         InputTable.of(stacked(frames), source, expect.section),
         repeated=repeated,
         unreadable=unreadable,
-        warnings=(Notice("columns_differ", message),) if missing else (),
+        warnings=(warn("columns_differ", message),) if missing else (),
     )

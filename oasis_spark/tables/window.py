@@ -46,9 +46,10 @@ class Window:
             # A day's slack on each side, since folders are often named in local time.
             if table.indexed:
                 frame = frame.where(may_be_inside(*table.typed(self.partition), self.first - 1, self.last + 1))
-            near = utc_day(table, self.partition, self.date_order).column.between(self.first - 1, self.last + 1)
+            near = utc_day(table, self.partition, self.date_order, near=self.first).column
+            near = near.between(self.first - 1, self.last + 1)
             frame = frame.where(F.coalesce(near, F.lit(True)))
-        day = utc_day(table, self.time, self.date_order, frame)
+        day = utc_day(table, self.time, self.date_order, frame, self.first)
         inside = day.column.between(self.first, self.last)
         if time_is_partition:
             frame = frame.where(F.coalesce(inside, F.lit(True)))

@@ -5,7 +5,6 @@ import math
 import numpy as np
 
 from oasis_spark.arrays import Floats
-from oasis_spark.errors import Notice
 from oasis_spark.inference.effects import Effect
 from oasis_spark.inference.encoder import Encoder
 from oasis_spark.inference.estimators.base import Fallback
@@ -18,6 +17,7 @@ from oasis_spark.inference.members import PRODUCER_SIDE, Members
 from oasis_spark.inference.plan import AnalysisPlan
 from oasis_spark.inference.readout import Readout
 from oasis_spark.inference.shifts import moderated
+from oasis_spark.notices import Notice, warn
 from oasis_spark.records import Record
 
 NOISY = 2.0  # times the standard error without a correction
@@ -94,13 +94,13 @@ def check_instruments(
     for sides, fit in dose_fits(readout).items():
         if isinstance(fit.means, Fallback):
             message = (
-                f"The instruments of dose are weak: {fit.means.reason}. Its rows fall back to {fit.means.estimator},"
-                " which can be badly biased on a heavy-tailed graph. Use larger measured and shadow groups."
+                f"The instruments of dose are weak: {fit.means.reason}. Its rows fall back to"
+                f" {fit.means.estimator}, which can be badly biased on a heavy-tailed graph."
             )
-            notices.append(Notice("weak_instruments", message))
+            notices.append(warn("weak_instruments", message))
         if PRODUCER_SIDE not in sides:
             continue
-        metrics = [metric for metric in plan.metrics if metric.denominator is None and plan.sides_of(metric) == sides]
+        metrics = [metric for metric in plan.metrics if plan.is_plain(metric) and plan.sides_of(metric) == sides]
         for arm, stages in enumerate(fit.by_arm):
             entry = found.setdefault(plan.arms[arm], Instruments(first_stage_f=stages.first_stage_f, curves={}))
             drawn = _curve_terms(encoder, sample, arm)
@@ -122,10 +122,9 @@ def check_instruments(
     if low := _weak_where_it_matters(readout, _LOW_F):
         message = (
             f"The instruments of dose are weak: their first-stage F is {min(low):.1f}, below {_LOW_F:.0f}. Its"
-            " correction then leans toward a plain regression, which overstates what feedback does. Design with"
-            " compensation.new_edges = true, a larger compensation.jitter or larger groups."
+            " correction then leans toward a plain regression, which overstates what feedback does."
         )
-        notices.append(Notice("weak_instruments", message))
+        notices.append(warn("weak_instruments", message))
     return found, list(dict.fromkeys(notices))
 
 
@@ -135,10 +134,10 @@ def check_feedback_curve(readout: Readout, share_of_edges: float) -> tuple[Feedb
     if not (share > 0.25 and share_of_edges < 0.5):
         return found, []
     message = (
-        f"The feedback curve was fitted on a sample of the edges, and its error is up to {share:.0%} of the variance of"
-        " dose. The intervals allow for that. To narrow them, raise estimate.curve_edges."
+        f"The feedback curve was fitted on a sample of the edges, and its error is up to {share:.0%} of the"
+        " variance of dose. The intervals allow for that."
     )
-    return found, [Notice("curve_sample", message)]
+    return found, [warn("curve_sample", message)]
 
 
 def _beside(effects: list[Effect], other: str) -> list[tuple[Effect, Effect]]:
@@ -158,11 +157,10 @@ def check_precision(effects: list[Effect]) -> list[Notice]:
     if ratio <= NOISY:
         return []
     message = (
-        f'On "{metric}", the interval of dose is {ratio:.1f} times as wide as that of unadjusted, since chance moved'
-        " the doses far less than they miss their targets. It allows for that. To narrow it, design with a larger"
-        " compensation.jitter, such as 0.3, or with a better edges.strength."
+        f'On "{metric}", the interval of dose is {ratio:.1f} times as wide as that of unadjusted, since chance'
+        " moved the doses far less than they miss their targets. It allows for that."
     )
-    return [Notice("noisy_correction", message)]
+    return [warn("noisy_correction", message)]
 
 
 def check_agreement(effects: list[Effect]) -> list[Notice]:
@@ -176,8 +174,7 @@ def check_agreement(effects: list[Effect]) -> list[Notice]:
         return []
     more = f" and in {len(apart) - 1} more" if len(apart) > 1 else ""
     message = (
-        f'The estimators dose and importance disagree on "{apart[0].metric}" in arm "{apart[0].arm}"{more}. That is'
-        " expected where better producers get more exposure, which biases importance. Prefer dose, and rehearse both"
-        " with oasis simulate."
+        f'The estimators dose and importance disagree on "{apart[0].metric}" in arm "{apart[0].arm}"{more}. That'
+        " is expected where better producers get more exposure, which biases importance."
     )
-    return [Notice("estimators_disagree", message)]
+    return [warn("estimators_disagree", message)]

@@ -7,11 +7,11 @@ are random, so a difference between the arms' shares is the treatment's doing.
 import numpy as np
 
 from oasis_spark.arrays import Floats
-from oasis_spark.errors import Notice
 from oasis_spark.figures import percent
 from oasis_spark.inference.diagnostics.dose import dose_fits
 from oasis_spark.inference.means import leave_one_out, z_scores
 from oasis_spark.inference.readout import Readout
+from oasis_spark.notices import Notice, warn
 from oasis_spark.records import Record
 
 _CLEAR_Z = 3.0
@@ -41,8 +41,8 @@ def check_new_producers(
     if not moved:
         return found, []
     message = (
-        f"Producers whom the first run did not know are left out of every effect. They get {percent(shares[0, 0])} of"
-        f' the feedback under the control, and {percent(shares[0, moved[0]])} under arm "{arms[moved[0]]}". So the'
-        " effects are those on the other producers only. Set estimate.newcomers = true to count them too."
+        f"Producers whom the first run did not know are left out of every effect. They get {percent(shares[0, 0])}"
+        f' of the feedback under the control, and {percent(shares[0, moved[0]])} under arm "{arms[moved[0]]}". So'
+        " the effects are those on the other producers only."
     )
-    return found, [Notice("new_producers", message)]
+    return found, [warn("new_producers", message)]

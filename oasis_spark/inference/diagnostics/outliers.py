@@ -3,9 +3,9 @@
 import numpy as np
 
 from oasis_spark.arrays import Flags, Floats
-from oasis_spark.errors import Notice
 from oasis_spark.inference.encoder import Encoder
 from oasis_spark.inference.sums import Sums, column_totals, member_counts
+from oasis_spark.notices import Notice, warn
 
 _DECISIVE = 0.5  # of the sum of squared deviations over all members
 _ENOUGH_MEMBERS = 30
@@ -26,15 +26,14 @@ def check_outliers(
         distances = (encoder.values(extremes[sides])[..., k].ravel() - mean) ** 2
         if squares <= 1e-9 or distances.max() <= _DECISIVE * squares:
             continue
-        cure = "Check that value, and cap the metric in the table or with estimate.winsorize."
-        if winsorized and np.isinf(encoder.values.high[k]):
-            cure = (
-                "The cap of estimate.winsorize did not apply, since both of its percentiles are the same value. Choose"
-                " a higher one, or cap the metric in the table."
-            )
         message = (
             f"One member, with {extremes[sides][..., k].ravel()[distances.argmax()]:,.6g}, accounts for"
-            f' {min(distances.max() / squares, 1):.0%} of the variance of "{name}", and so decides its result. {cure}'
+            f' {min(distances.max() / squares, 1):.0%} of the variance of "{name}", and so decides its result.'
         )
-        notices.append(Notice("one_member_decides", message))
+        if winsorized and np.isinf(encoder.values.high[k]):
+            message += (
+                " The cap of estimate.winsorize did not apply, since both of its percentiles are the same value. A"
+                " higher one may."
+            )
+        notices.append(warn("one_member_decides", message))
     return notices

@@ -5,13 +5,14 @@ import scipy  # which loads scipy.stats, a second's work, only once it is used
 
 from oasis_spark import cells
 from oasis_spark.arrays import Floats
-from oasis_spark.errors import Notice
 from oasis_spark.inference.encoder import Layout
 from oasis_spark.inference.sums import Sums, column_totals, member_counts
+from oasis_spark.notices import Notice, warn
 from oasis_spark.records import Record
 
 ALARM = 0.001  # the p-value below which a check warns
 FEW_CLUSTERS = 20  # measured, in each arm
+_WHOLE_GROUP = 0.99  # where some group has a row for this share, the table is meant to list everyone
 
 
 class SampleRatio(Record):
@@ -40,11 +41,10 @@ def check_sample_ratio(units: Floats, shares: Floats, unit: str) -> tuple[Sample
     if not p_value < ALARM:
         return found, []
     message = (
-        f"The groups have {', '.join(f'{n:,.0f}' for n in units[used])} {unit}s, where their shares in the settings"
-        f" give {', '.join(f'{n:,.0f}' for n in expected)} (p = {p_value:.1g}). Find out how members were lost or"
-        " assigned before trusting any estimate."
+        f"The groups have {', '.join(f'{n:,.0f}' for n in units[used])} {unit}s, where their shares in the"
+        f" settings give {', '.join(f'{n:,.0f}' for n in expected)} (p = {p_value:.1g})."
     )
-    return found, [Notice("sample_ratio_mismatch", message)]
+    return found, [warn("sample_ratio_mismatch", message)]
 
 
 def _excess(totals: Floats, counts: Floats) -> tuple[Floats, Floats]:
@@ -88,27 +88,32 @@ def _exact_p_value(members: Floats, with_rows: Floats) -> float:
     return min(2 * len(members) * float(np.minimum(law.cdf(with_rows), law.sf(with_rows - 1)).min()), 1.0)
 
 
+def equal_rates_p_value(members: Floats, marked: Floats, clustered: bool) -> float:
+    """Tests that every group has the same share of marked members. The shape is (buckets, groups)."""
+    if clustered:
+        return equal_shares_p_value(np.stack([marked, members - marked], axis=2))
+    return _exact_p_value(members.sum(axis=0), marked.sum(axis=0))
+
+
 def check_response_ratio(members: Floats, with_rows: Floats) -> list[Notice]:
-    """Whether some groups are missing from the responses more often than others.
+    """Whether some groups are missing from the responses more often than others, on one side of the graph.
 
     The counts are by cell, or by bucket and cell where whole clusters were assigned.
     """
-    answered = np.atleast_2d(with_rows).any(axis=0)
-    members, with_rows = members[..., answered], with_rows[..., answered]
-    if members.ndim == 1:
-        p_value = _exact_p_value(members, with_rows)
-    else:
-        p_value = equal_shares_p_value(np.stack([with_rows, members - with_rows], axis=2))
-        members, with_rows = members.sum(axis=0), with_rows.sum(axis=0)
-    if not p_value < ALARM:
+    clustered, answered = members.ndim > 1, np.atleast_2d(with_rows).any(axis=0)
+    members, with_rows = np.atleast_2d(members)[:, answered], np.atleast_2d(with_rows)[:, answered]
+    if not (answered.any() and equal_rates_p_value(members, with_rows, clustered) < ALARM):
         return []
-    shares = with_rows / members
+    shares = with_rows.sum(axis=0) / members.sum(axis=0)
     message = (
         f"Between {shares.min():.1%} and {shares.max():.1%} of a group's members have a row of responses, a"
-        " sample-ratio mismatch. In a table of active members that can be a real effect. Otherwise rows were lost:"
-        " export it again."
+        " sample-ratio mismatch."
     )
-    return [Notice("response_ratio_mismatch", message)]
+    found = [warn("response_ratio_mismatch", message)]
+    if shares.max() >= _WHOLE_GROUP:
+        message += " The table is meant to list everyone, so no treatment took those rows away."
+        found.append(warn("group_lacks_rows", message))
+    return found
 
 
 def check_balance(sums: Sums, layout: Layout, names: list[str], arms: list[str]) -> tuple[list[Balance], list[Notice]]:
@@ -137,11 +142,8 @@ def check_balance(sums: Sums, layout: Layout, names: list[str], arms: list[str])
             )
         )
         if p_values[cell, k] < ALARM:
-            message = (
-                f'"{name}" is out of balance in {cells.describe(cell, arms)} (z = {z[cell, k]:.1f}). Check that the'
-                " assignment was random, and that this was recorded before the experiment began."
-            )
-            notices.append(Notice("imbalance", message))
+            message = f'"{name}" is out of balance in {cells.describe(cell, arms)} (z = {z[cell, k]:.1f}).'
+            notices.append(warn("imbalance", message))
     return found, notices
 
 
@@ -150,7 +152,7 @@ def check_cluster_count(clusters: Floats, arms: list[str]) -> list[Notice]:
     if measured.min() >= FEW_CLUSTERS:
         return []
     message = (
-        f'Arm "{arms[measured.argmin()]}" has only {measured.min():.0f} measured clusters, so its intervals are wide'
-        " and approximate. Use smaller clusters or a larger measured share."
+        f'Arm "{arms[measured.argmin()]}" has only {measured.min():.0f} measured clusters, so its intervals are'
+        " wide and approximate."
     )
-    return [Notice("few_clusters", message)]
+    return [warn("few_clusters", message)]

@@ -9,7 +9,7 @@ import numpy as np
 import scipy  # which loads scipy.stats, a second's work, only once it is used
 
 from oasis_spark.arrays import Flags, Floats
-from oasis_spark.errors import Notice, some
+from oasis_spark.errors import some
 from oasis_spark.inference.diagnostics.dose import dose_fits
 from oasis_spark.inference.encoder import Encoder, own_arms_moderators
 from oasis_spark.inference.estimators.base import Fallback
@@ -20,6 +20,7 @@ from oasis_spark.inference.members import PRODUCER_SIDE, Members
 from oasis_spark.inference.plan import AnalysisPlan, Metric
 from oasis_spark.inference.readout import Readout
 from oasis_spark.inference.shifts import differences, moderated
+from oasis_spark.notices import Notice, warn
 from oasis_spark.records import Record
 
 MORE_FEEDBACK = 0.1  # slopes are given for this much more
@@ -103,7 +104,7 @@ def _slopes(readout: Readout, encoder: Encoder, sample: Members, plan: AnalysisP
             )
             by_band = np.asarray(by_band)
             error, unit = np.sqrt(jackknife_variance(by_band)), encoder.values.unit
-            for metric in (metric for metric in metrics if metric.denominator is None):
+            for metric in filter(plan.is_plain, metrics):
                 slopes[metric.name] = (by_band[0] * unit)[:, metric.column].tolist()
                 errors[metric.name] = (error * unit)[:, metric.column].tolist()
         if slopes:
@@ -163,11 +164,10 @@ def check_fit(readout: Readout, plan: AnalysisPlan) -> list[Notice]:
         return []
     message = (
         f"The fitted response to feedback does not explain what the experiment's own boosts did to {some(failed)}."
-        " So dose may be biased, by more than its interval shows. Producers may differ in a way that it does not know"
-        " of, or answer to another kind of feedback. Try estimate.moderators and feedback.values, and see whether"
-        " unadjusted points the same way."
+        " So dose may be biased, by more than its interval shows. Producers may differ in a way that it does not"
+        " know of, or answer to another kind of feedback."
     )
-    return [Notice("curve_does_not_fit", message)]
+    return [warn("curve_does_not_fit", message)]
 
 
 def check_kinds(readout: Readout, plan: AnalysisPlan, kinds: list[str]) -> list[Notice]:
@@ -185,10 +185,9 @@ def check_kinds(readout: Readout, plan: AnalysisPlan, kinds: list[str]) -> list[
             if names := _listed(metrics, disagree & (shared | found.may_be_alone[[one, other]].all(axis=0))):
                 message = (
                     f'The effect on {some(names)} depends on whether producers answer to "{kinds[one]}" or to'
-                    f' "{kinds[other]}", and the data cannot tell which. Read out with each alone in feedback.values,'
-                    " and launch only if both are acceptable."
+                    f' "{kinds[other]}", and the data cannot tell which.'
                 )
-                notices.append(Notice("feedback_kinds_disagree", message))
+                notices.append(warn("feedback_kinds_disagree", message))
     return notices
 
 
@@ -207,7 +206,7 @@ def check_supply(readout: Readout) -> list[Notice]:
         return []
     message = (
         "A launch would clearly change what producers supply, such as how much they post or whether they stay. The"
-        " effects on producers include that. The effects on consumers are only the direct ones, of the new ranking on"
-        " today's supply. To learn the rest, keep a holdout after the launch."
+        " effects on producers include that. The effects on consumers are only the direct ones, of the new ranking"
+        " on today's supply."
     )
-    return [Notice("supply_changes", message)]
+    return [warn("supply_changes", message)]

@@ -14,7 +14,7 @@ from typing import Self
 import numpy as np
 
 from oasis_spark.arrays import Floats
-from oasis_spark.errors import Notice
+from oasis_spark.notices import Notice, warn
 from oasis_spark.records import Record
 
 _LEAST_PRODUCERS = 30
@@ -77,7 +77,6 @@ def check_serving(on_known: PoolShares, on_new: PoolShares | None, recurring: fl
         return found, []
     message = (
         f"The feedback shows no sign of the factors in {' or '.join(ignored)}, though there is enough of it to show"
-        " them. Check that the ranker loads the current run, spells ids as the design does, and multiplies scores"
-        " before it sorts, and that the feedback is from the experiment's days."
+        " them."
     )
-    return found, [Notice("boosts_not_served", message)]
+    return found, [warn("boosts_not_served", message)]

@@ -4,11 +4,11 @@ import numpy as np
 
 from oasis_spark.arrays import Floats
 from oasis_spark.cells import measured_cell
-from oasis_spark.errors import Notice
 from oasis_spark.inference.encoder import Encoder
 from oasis_spark.inference.estimators.importance import fit_densities, target_moments
 from oasis_spark.inference.members import PRODUCER_SIDE, Members
 from oasis_spark.inference.sums import ExposureMoments, Sums, member_counts
+from oasis_spark.notices import Notice, warn
 from oasis_spark.records import Record
 
 
@@ -31,10 +31,9 @@ class Weights(Record):
 
 
 def check_weights(
-    sums: Sums, encoder: Encoder, sample: Members, arms: list[str], is_headline: bool
+    sums: Sums, encoder: Encoder, sample: Members, arms: list[str]
 ) -> tuple[dict[str, Weights], list[Notice]]:
     found, notices = {}, []
-    cure = "Enlarge the compensation pool or widen the risk bounds" + ("." if is_headline else ", or rely on dose.")
     for arm, (name, grid) in enumerate(zip(arms, encoder.grids, strict=True)):
         counts = sums.bins[:, arm, :, 0].sum(axis=0)
         moments = ExposureMoments(*sums.moments[:, arm].sum(axis=0, keepdims=True).T)
@@ -55,38 +54,38 @@ def check_weights(
                 weights=weights.tolist(),
             ),
         )
-        notices += _warnings(name, found[name], cure)
+        notices += _warnings(name, found[name])
         mean, variance = target_moments(moments)
         if grid.high > grid.low * (1 + 1e-9) and not variance[0] > 1e-12 * mean[0] ** 2:
             message = (
                 f'In arm "{name}", too few edges lie within the arm to give the target\'s variance, so importance'
-                " shifted only its mean. Enlarge the shadow group."
+                " shifted only its mean."
             )
-            notices.append(Notice("target_variance", message))
+            notices.append(warn("target_variance", message))
     return found, notices
 
 
-def _warnings(arm: str, found: Weights, cure: str) -> list[Notice]:
+def _warnings(arm: str, found: Weights) -> list[Notice]:
     notices, effective = [], found.effective_sample_size
     if effective < 0.25 * found.members:
         message = (
             f'In arm "{arm}", the importance weights leave an effective sample size of {effective:,.0f} out of'
-            f" {found.members:,}, so importance is noisy. {cure}"
+            f" {found.members:,}, so importance is noisy."
         )
-        notices.append(Notice("low_effective_sample_size", message))
+        notices.append(warn("low_effective_sample_size", message))
     # A tail among weights that are all close to 1 does no harm, whatever its shape.
     if found.pareto_k is not None and found.pareto_k > 0.7 and effective < 0.8 * found.members:
         message = (
             f'In arm "{arm}", a few importance weights dominate (Pareto k = {found.pareto_k:.2f}), so its interval'
-            f" may be too narrow. {cure}"
+            f" may be too narrow."
         )
-        notices.append(Notice("pareto_k", message))
+        notices.append(warn("pareto_k", message))
     if found.target_outside_range > 0.1:
         message = (
             f'In arm "{arm}", {found.target_outside_range:.0%} of the target exposure lies outside the range observed,'
-            f" where importance cannot see and dose extrapolates. {cure}"
+            f" where importance cannot see and dose extrapolates."
         )
-        notices.append(Notice("target_outside_range", message))
+        notices.append(warn("target_outside_range", message))
     return notices
 
 

@@ -1,0 +1,56 @@
+"""Days on which a group lacks rows that the other groups have.
+
+A treatment may change how many rows its members have, and more on some days than on others. So only a sudden dip
+counts: against two other groups, against the days beside it, and against the group's own usual level.
+"""
+
+import numpy as np
+import scipy  # which loads scipy.stats, a second's work, only once it is used
+
+from oasis_spark.arrays import Flags, Floats
+from oasis_spark.inference.days.counts import LISTS_EVERYONE, DayCounts
+
+_ALARM = 0.001  # for a whole table
+_UNLISTED = 0.05  # of a group's members, in a table that lists everyone
+# How low a group must fall, as a share of its usual level, and the share that it must be clearly below:
+_DIP, _COLLAPSE = (0.75, 0.9), (0.2, 0.5)
+_REFERENCE_NOISE = 1.5  # the usual level is itself estimated, from a few days
+
+
+def _unlisted(counts: DayCounts, alarm: float) -> Flags:
+    """In a table that lists everyone, a group's missing members are no effect of the treatment."""
+    sizes, members = counts.sizes, counts.members
+    shares = members / np.maximum(sizes, 1)
+    is_listed = shares >= LISTS_EVERYONE
+    listed, of = (members * is_listed).sum(axis=1, keepdims=True), (sizes * is_listed).sum(axis=1, keepdims=True)
+    chance = scipy.stats.hypergeom.cdf(members, sizes + of, members + listed, sizes)
+    return np.asarray((of > 0) & is_listed.any(axis=0) & (shares < 1 - _UNLISTED) & (chance < alarm))
+
+
+def _dips(own: Floats, other: Floats, dispersion: Floats, even: float, alarm: float) -> Flags:
+    """One group's rows against another's, on the days that the other has. `even` is the ratio of their sizes."""
+
+    def falls(ratio: Floats | float, level: float, depth: tuple[float, float]) -> Flags:
+        low, clearly = depth
+        share = clearly * ratio / (1 + clearly * ratio)
+        chance = scipy.special.betainc(other / dispersion, own / dispersion + 1, 1 - share)  # a binomial's lower tail
+        return np.asarray((own < low * ratio * other) & (own < low * level) & (chance < alarm))
+
+    ratios = own / other
+    beside = np.maximum(np.r_[0, ratios[:-1]], np.r_[ratios[1:], 0])
+    usual, level = (np.quantile(each, 0.5, method="higher") for each in (ratios, own))
+    return falls(np.minimum(usual, beside), level, _DIP) | falls(min(ratios.max(), even), own.max(), _COLLAPSE)
+
+
+def lacking(counts: DayCounts) -> Flags:
+    """Shape (days, cells)."""
+    rows, dispersion = counts.rows, _REFERENCE_NOISE * counts.dispersion
+    present = np.flatnonzero(rows.any(axis=0))  # a group with no row at all was left out of the export
+    alarm, against = _ALARM / (np.count_nonzero(rows.any(axis=1)) * len(present)), np.zeros(rows.shape, int)
+    for other in present:
+        days = np.flatnonzero(rows[:, other] >= np.median(rows[rows[:, other] > 0, other]) / 4)
+        for own in present[present != other]:
+            even = max(counts.sizes[own], 1) / max(counts.sizes[other], 1)
+            spread = dispersion[days][:, [own, other]].max(axis=1)
+            against[days, own] += _dips(rows[days, own], rows[days, other], spread, even, alarm)
+    return _unlisted(counts, alarm) | (against >= min(2, max(len(present) - 1, 1)))

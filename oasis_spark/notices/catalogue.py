@@ -1,0 +1,567 @@
+"""Every warning: what it means, its cure, and its bearing on a verdict. Names in backticks are code in the manual.
+
+A released code keeps its name. After a change here, run scripts/write_warnings.py to write the manual's page.
+"""
+
+from dataclasses import dataclass
+from enum import Enum
+
+
+class Bearing(Enum):
+    """From the gravest down. Each value is how a report labels the warning."""
+
+    INVALID = "Failed check"
+    NO_LAUNCH = "Stops a launch"
+    DOUBT = "May bias the result"
+    NONE = "Warning"
+
+
+@dataclass(frozen=True)
+class Code:
+    name: str
+    bearing: Bearing
+    meaning: str
+    cure: str
+    page: str = ""  # of the manual, that says more
+    distrust: str = ""  # for a failed check, why no estimator can be trusted, as a clause
+    quoted: bool = False  # a verdict's reasons give a doubt's whole message, and not only its code
+
+
+@dataclass(frozen=True)
+class Topic:
+    """A section of the manual's page."""
+
+    title: str
+    introduction: str
+    codes: list[Code]
+
+
+_FAILED_CHECKS = Topic(
+    "Checks that void the experiment",
+    "The verdict is `invalid`, and the readout [headlines no"
+    " lift](method.md#checks-on-the-ranker-and-when-nothing-is-headlined). Trust no estimate until you know the"
+    " cause.",
+    [
+        Code(
+            "sample_ratio_mismatch",
+            Bearing.INVALID,
+            meaning="The groups' sizes do not fit their shares.",
+            cure="Find out how members were lost or assigned. If `--members` gives the groups, set the arms' shares"
+            " to match it.",
+            distrust="the groups' sizes do not fit their shares",
+        ),
+        Code(
+            "imbalance",
+            Bearing.INVALID,
+            meaning="A trait or covariate differs between groups.",
+            cure="Check that the assignment was random, and that the column was recorded before the experiment began.",
+            distrust="the groups differed before the experiment",
+        ),
+        Code(
+            "boosts_not_served",
+            Bearing.INVALID,
+            meaning="The feedback shows no sign of the boosts, though there is enough of it.",
+            cure="Check that the ranker loads the current run, spells ids as the design does, and multiplies scores"
+            " before it sorts. Check too that the feedback is from the experiment's days.",
+            page="operations.md#in-the-ranker",
+            distrust="the boosts were not served, and every correction assumes that they were",
+        ),
+        Code(
+            "group_lacks_rows",
+            Bearing.INVALID,
+            meaning="One group lost rows that the others have, on some day or throughout.",
+            cure="Find the lost rows, and export the table again.",
+            page="decisions.md#rows-by-day",
+            distrust="a group lost rows that the others have",
+        ),
+        Code(
+            "group_rows_repeated",
+            Bearing.INVALID,
+            meaning="On some day, rows were loaded twice for some groups and not for the others.",
+            cure="Remove the copies, and export the table again.",
+            page="decisions.md#rows-by-day",
+            distrust="some groups have rows that were loaded twice",
+        ),
+    ],
+)
+
+_NO_LAUNCH = Topic(
+    "What stops a launch",
+    "The verdict is `wait` where it would have been `launch`.",
+    [
+        Code(
+            "stand_in",
+            Bearing.NO_LAUNCH,
+            meaning="The estimator that the settings ask for could not be fitted, so the headline is another's.",
+            cure="Mend what stopped it. Or, if a rehearsal shows that the stand-in holds on your graph, choose it"
+            " with `estimate.estimator`.",
+            page="decisions.md#what-a-launch-may-rest-on",
+        ),
+    ],
+)
+
+_DOUBTS = Topic(
+    "What may bias the headline",
+    "The verdict stands, and its reasons tell you to read these first.",
+    [
+        Code(
+            "plan_changed",
+            Bearing.DOUBT,
+            meaning="The goals, margins, looks or analysis differ from those that the design recorded.",
+            cure="Read out with the recorded plan too. A plan that was chosen after seeing results does not keep"
+            " its error rate.",
+            page="decisions.md#what-a-launch-may-rest-on",
+            quoted=True,
+        ),
+        Code(
+            "response_ratio_mismatch",
+            Bearing.DOUBT,
+            meaning="Some groups lack a row of responses more often than others.",
+            cure="In a table of active members that can be a real effect. Otherwise rows were lost, so export it"
+            " again.",
+        ),
+        Code(
+            "last_days_incomplete",
+            Bearing.DOUBT,
+            meaning="The last days have no rows, or far fewer than the days before. They make no look due.",
+            cure="Read out again once those days have loaded. If the table does not have a row for each day, unset"
+            " its `time`.",
+            page="decisions.md#rows-by-day",
+            quoted=True,
+        ),
+        Code(
+            "stray_rows",
+            Bearing.DOUBT,
+            meaning="A few rows are dated well after all the others, and were left out.",
+            cure="Check the clock that dated them. To count them, set `estimate.last_day`.",
+            page="decisions.md#rows-by-day",
+        ),
+        Code(
+            "days_missing",
+            Bearing.DOUBT,
+            meaning="Some days within the experiment have hardly any rows, in any group.",
+            cure="Load those days. Without them, totals are too small and effects are those of the other days.",
+            page="decisions.md#rows-by-day",
+            quoted=True,
+        ),
+        Code(
+            "rows_repeated",
+            Bearing.DOUBT,
+            meaning="Some days look loaded twice.",
+            cure="Remove the copies. They inflate means and effects, and give those days too much weight.",
+            page="decisions.md#rows-by-day",
+            quoted=True,
+        ),
+        Code(
+            "rows_outside_period",
+            Bearing.DOUBT,
+            meaning="A column of dates has rows outside the experiment, and they were counted.",
+            cure="If that is when they happened, name the column in `responses.time` or `feedback.time`.",
+        ),
+        Code(
+            "run_after_responses",
+            Bearing.DOUBT,
+            meaning="A run is dated after the responses end, or after today.",
+            cure="Set `estimate.last_day` to the last day of the responses.",
+        ),
+        Code(
+            "events_mixed",
+            Bearing.DOUBT,
+            meaning="The responses have a row for each event, and different events were added together.",
+            cure="For a metric for each event, set `responses.names` to that column and `responses.values` to the"
+            " column of amounts.",
+            page="settings.md#a-row-for-each-event",
+            quoted=True,
+        ),
+        Code(
+            "event_never_seen",
+            Bearing.DOUBT,
+            meaning="An event in `estimate.metrics` has no row, so it is 0 for everyone.",
+            cure="Check its name, and that it is logged.",
+            page="settings.md#a-row-for-each-event",
+        ),
+        Code(
+            "empty_cells",
+            Bearing.DOUBT,
+            meaning="Empty cells were counted as 0.",
+            cure='If a value is unknown and not 0, fill it in, or set `estimate.aggregate` to "mean" for that metric.',
+        ),
+        Code(
+            "boolean_summed",
+            Bearing.DOUBT,
+            meaning="A member has several rows of true and false, so the metric is how many were true.",
+            cure='For whether any was, set `estimate.aggregate` to "max" for that metric. Set it to "sum" to keep'
+            " the count.",
+        ),
+        Code(
+            "mean_population_changed",
+            Bearing.DOUBT,
+            meaning="A mean is over the members who have a value, and the treatment changed who they are.",
+            cure="Its effect mixes a change in the values with a change in who gives them. Judge a total or a rate"
+            " over all members too.",
+            page="decisions.md#means",
+            quoted=True,
+        ),
+        Code(
+            "cap_changes_result",
+            Bearing.DOUBT,
+            meaning="Without `estimate.winsorize`, a metric has the other sign or shows harm.",
+            cure="Look at the members who were capped. If their values are real, read out without"
+            " `estimate.winsorize`.",
+            page="decisions.md#caps",
+        ),
+        Code(
+            "cap_flattens_level",
+            Bearing.DOUBT,
+            meaning="The cap cuts many of the members in a level of a segment, and so hides the effect on them.",
+            cure="Raise or unset `estimate.winsorize` before you read that level.",
+            page="decisions.md#caps",
+            quoted=True,
+        ),
+        Code(
+            "one_member_decides",
+            Bearing.DOUBT,
+            meaning="One member accounts for over half of a metric's variance.",
+            cure="Check that value, and cap the metric in the table or with `estimate.winsorize`.",
+        ),
+        Code(
+            "covariate_varies",
+            Bearing.DOUBT,
+            meaning="A covariate differs between a member's rows, so they were summed.",
+            cure="Pass one value for each member in `--traits`, or set `estimate.aggregate`.",
+        ),
+        Code(
+            "ids_barely_shared",
+            Bearing.DOUBT,
+            meaning="Two tables, or an edge's two sides, have hardly an id in common.",
+            cure="Check that ids are spelt alike, in letter case, padding and prefixes.",
+            page="settings.md#ids",
+        ),
+        Code(
+            "files_left_out",
+            Bearing.DOUBT,
+            meaning="A file or folder that may hold rows was not read.",
+            cure="If they hold rows of the table, copy all its files to a plain folder, under plain names.",
+            page="settings.md#which-files-are-the-table",
+        ),
+        Code(
+            "columns_differ",
+            Bearing.DOUBT,
+            meaning="Some files lack a column that others have, so it is empty there.",
+            cure="Check that they are all of one table, and that empty means 0.",
+        ),
+        Code(
+            "no_feedback",
+            Bearing.DOUBT,
+            meaning="There is no table of feedback, so each edge is assumed to deliver strength × p.",
+            cure="Pass `--feedback`.",
+        ),
+        Code(
+            "no_feedback_curve",
+            Bearing.DOUBT,
+            meaning="No feedback fell on an arm's sampled edges, so each is assumed to deliver strength × p.",
+            cure="Check the ids in the table of feedback.",
+        ),
+        Code(
+            "new_edges",
+            Bearing.DOUBT,
+            meaning="Over 10% of the exposure or the feedback is on pairs that the design does not know or steer.",
+            cure="Design with `compensation.new_edges = true` and a `compensation.jitter` of 0.3, have the ranker"
+            " load `producer_boosts/` too, and pass `--feedback` to the readout.",
+            page="method.md#new-edges",
+        ),
+        Code(
+            "pilot_targets",
+            Bearing.DOUBT,
+            meaning="The scores are a pilot's and there is no feedback, or the targets are raw.",
+            cure='Pass `--feedback`, and design with `compensation.targets = "pooled"` and a `compensation.jitter`'
+            " of 0.3.",
+            page="method.md#pooled-targets",
+        ),
+        Code(
+            "population_after_pilot",
+            Bearing.DOUBT,
+            meaning="The pilot may have changed who is analysed.",
+            cure="Set `estimate.population` to the members from before the pilot, or run `oasis assign` into the"
+            " experiment's folder.",
+        ),
+        Code(
+            "weak_instruments",
+            Bearing.DOUBT,
+            meaning="Too little exposure was randomised, so `dose` fell back or leans toward a plain regression.",
+            cure="Use larger measured and shadow groups, a larger `compensation.jitter`, or `compensation.new_edges"
+            " = true`.",
+        ),
+        Code(
+            "new_producers",
+            Bearing.DOUBT,
+            meaning="A launch would clearly move feedback to or from producers who are not analysed. Or newcomers"
+            " are counted, and the feedback has none of them.",
+            cure="To count them, set `estimate.newcomers = true` and export both tables for every member.",
+            page="producers.md#newcomers",
+        ),
+        Code(
+            "curve_does_not_fit",
+            Bearing.DOUBT,
+            meaning="The experiment's own contrasts contradict the fitted response to feedback.",
+            cure="Try `estimate.moderators` and `feedback.values`, and see whether `unadjusted` points the same way.",
+            page="producers.md#producers-differ",
+        ),
+        Code(
+            "feedback_kinds_disagree",
+            Bearing.DOUBT,
+            meaning="The effect depends on which kind of feedback producers answer to, and the data cannot tell.",
+            cure="Read out with each kind alone in `feedback.values`, and launch only if all are acceptable.",
+            page="producers.md#several-kinds-of-feedback",
+        ),
+        Code(
+            "supply_changes",
+            Bearing.DOUBT,
+            meaning="A launch would clearly change what producers supply, so the effect on consumers is only the"
+            " direct one.",
+            cure="To learn the rest, keep a holdout after the launch.",
+            page="producers.md#producers-answer-back",
+        ),
+        Code(
+            "few_clusters",
+            Bearing.DOUBT,
+            meaning="An arm has under 20 measured clusters, so its interval is wide and approximate.",
+            cure="Use smaller clusters or a larger measured share.",
+        ),
+        Code(
+            "shadow_responses_missing",
+            Bearing.DOUBT,
+            meaning="A shadow group has no responses, so there is no `dose`, `classic` or `network`.",
+            cure="Export the shadow members too.",
+        ),
+        Code(
+            "shadow_feedback_missing",
+            Bearing.DOUBT,
+            meaning="A shadow group has no feedback, so there is no `dose`.",
+            cure="Export the shadow members too.",
+        ),
+        Code(
+            "timeline_feedback_undated",
+            Bearing.DOUBT,
+            meaning="The readouts through earlier days used the whole period's feedback.",
+            cure="Set `feedback.time`.",
+        ),
+    ],
+)
+
+_PRECISION = Topic(
+    "Precision, and how the tables were read",
+    "From here on, no warning bears on the verdict.",
+    [
+        Code(
+            "noisy_correction",
+            Bearing.NONE,
+            meaning="The interval of `dose` is over twice as wide as that of `unadjusted`. In a rehearsal, its"
+            " error is over 1.5 times the oracle's.",
+            cure="To narrow it, use a larger `compensation.jitter`, such as 0.3, or a better `edges.strength`.",
+            page="method.md#jitter",
+        ),
+        Code(
+            "curve_sample",
+            Bearing.NONE,
+            meaning="Sampling the edges causes over a quarter of the variance of `dose`.",
+            cure="To narrow the intervals, raise `estimate.curve_edges`.",
+        ),
+        Code(
+            "unequal_spread",
+            Bearing.NONE,
+            meaning="The smaller of two arms varies much less, so a skewed metric's interval may be too narrow. A"
+            " verdict allows for it.",
+            cure="Cap the metric with `estimate.winsorize`, or give the arms equal shares.",
+            page="decisions.md#unequal-arms",
+        ),
+        Code(
+            "no_shadow",
+            Bearing.NONE,
+            meaning="An arm has under two shadow members, so there is no `classic` or `network`.",
+            cure="Give every arm a shadow share.",
+        ),
+        Code(
+            "covariate_not_used",
+            Bearing.NONE,
+            meaning="The responses omit some members, so their covariates could hide the effect.",
+            cure="Pass covariates for every member in `--traits`.",
+        ),
+        Code(
+            "covariate_filled",
+            Bearing.NONE,
+            meaning="Empty covariates got the mean, with an indicator.",
+            cure="Check that the treatment has no say in whose are empty.",
+        ),
+        Code(
+            "traits_unused",
+            Bearing.NONE,
+            meaning="No column of `--traits` is used, or a moderator has one value for all producers.",
+            cure="Check `estimate.covariates`, `estimate.segments` and `estimate.moderators`, and that `--traits`"
+            " has the producers.",
+        ),
+        Code(
+            "side_all_zero",
+            Bearing.NONE,
+            meaning="In a bipartite graph, a metric is 0 for a whole side, so it is averaged over the other side"
+            " alone.",
+            cure="Leave a metric's cells empty on the side that does not have it.",
+        ),
+    ],
+)
+
+_SEGMENTS = Topic(
+    "Segments and the timeline",
+    "",
+    [
+        Code(
+            "segment_not_split",
+            Bearing.NONE,
+            meaning="Under two of a segment's levels are large enough.",
+            cure="Use a column with fewer, larger values.",
+            page="decisions.md#segments",
+        ),
+        Code(
+            "segment_read_as_text",
+            Bearing.NONE,
+            meaning="A segment's column has many numbers and some text.",
+            cure="To split it at its quartiles, correct or empty the cells of text.",
+        ),
+        Code(
+            "segment_imbalance",
+            Bearing.NONE,
+            meaning="The groups differ in their shares of a segment's levels, so the report leaves it out.",
+            cure="Check that the column dates from before the experiment, and that `--traits` has every member,"
+            " active or not.",
+        ),
+        Code(
+            "weak_segments",
+            Bearing.NONE,
+            meaning="Within some levels, `dose` fell back or leans toward a plain regression.",
+            cure="Use larger groups, or more `compensation.jitter`.",
+        ),
+        Code(
+            "size_after_pilot",
+            Bearing.NONE,
+            meaning="The pilot may have moved producers between bands of `producer_size`.",
+            cure='Give sizes from before the pilot as "producer_size" in `--traits`.',
+        ),
+        Code(
+            "timeline_gap",
+            Bearing.NONE,
+            meaning="By the end of some run a measured group had no row, so that day has no readout.",
+            cure="Date each row by the day on which it happened.",
+        ),
+    ],
+)
+
+_IMPORTANCE = Topic(
+    "The importance estimator",
+    "These matter mainly if `importance` is the headline.",
+    [
+        Code(
+            "low_effective_sample_size",
+            Bearing.NONE,
+            meaning="The weights leave under a quarter of the sample.",
+            cure="Enlarge the compensation pool or widen the risk bounds.",
+        ),
+        Code(
+            "pareto_k",
+            Bearing.NONE,
+            meaning="A few weights dominate, so the interval may be too narrow.",
+            cure="Enlarge the compensation pool or widen the risk bounds.",
+        ),
+        Code(
+            "target_outside_range",
+            Bearing.NONE,
+            meaning="Over a tenth of the target exposure lies beyond any that was seen.",
+            cure="Enlarge the compensation pool or widen the risk bounds.",
+        ),
+        Code(
+            "target_variance",
+            Bearing.NONE,
+            meaning="The target's variance could not be estimated, so only its mean was matched.",
+            cure="Enlarge the shadow group.",
+        ),
+        Code(
+            "estimators_disagree",
+            Bearing.NONE,
+            meaning="`dose` and `importance` differ by more than chance.",
+            cure="Prefer `dose`, and rehearse both with `oasis simulate`.",
+        ),
+    ],
+)
+
+_DESIGN = Topic(
+    "From design",
+    "`design` also raises `new_edges` and the warnings about files and ids above. `assign` and `profile` write"
+    " theirs to the log.",
+    [
+        Code(
+            "iteration_limit",
+            Bearing.NONE,
+            meaning="The solver stopped early. The design keeps every bound, but may not be the best.",
+            cure="Raise `solver.max_iterations`.",
+        ),
+        Code(
+            "gap_open",
+            Bearing.NONE,
+            meaning="Steering closed under a quarter of the exposure gap.",
+            cure="Enlarge the compensation pool or widen the risk bounds.",
+        ),
+        Code(
+            "scores_track_boosts",
+            Bearing.NONE,
+            meaning="The base scores moved with the last run's boosts.",
+            cure="Log the models' own scores, from before any boost.",
+        ),
+        Code(
+            "replacing_past_run",
+            Bearing.NONE,
+            meaning="`--overwrite` is about to replace the run of a day that has passed. It shows in the log only.",
+            cure="If that run was served, stop this job and design for today. For a retry, pass `--skip-existing`.",
+        ),
+        Code(
+            "id_spellings",
+            Bearing.NONE,
+            meaning="Some ids differ only in letter case, padding or a final .0.",
+            cure="If they are the same members, spell them as the ranker does.",
+        ),
+        Code(
+            "cluster_named_like_member",
+            Bearing.NONE,
+            meaning="A member in no cluster has a cluster's name, and so goes with it.",
+            cure="In a new experiment, give clusters names that no member has, such as c7.",
+        ),
+    ],
+)
+
+_SIMULATE = Topic(
+    "From simulate",
+    "",
+    [
+        Code(
+            "sampled_graph",
+            Bearing.NONE,
+            meaning="The rehearsal used a sample of the consumers, or planning used a sample of the members and"
+            " scaled its results.",
+            cure="To use more, raise `simulate.max_edges`.",
+        ),
+        Code(
+            "false_alarms",
+            Bearing.NONE,
+            meaning="A/A tests on a real metric found an effect too often.",
+            cure="Cap it with `estimate.winsorize`, or give the arms equal and larger shares.",
+        ),
+        Code(
+            "impossible_lift",
+            Bearing.NONE,
+            meaning="A wanted lift would take a metric past the most that it can be, so no shares are planned for it.",
+            cure="Choose smaller `simulate.lifts`.",
+            page="decisions.md#planning-from-real-metrics",
+        ),
+    ],
+)
+
+TOPICS = [_FAILED_CHECKS, _NO_LAUNCH, _DOUBTS, _PRECISION, _SEGMENTS, _IMPORTANCE, _DESIGN, _SIMULATE]
+CODES = {code.name: code for topic in TOPICS for code in topic.codes}

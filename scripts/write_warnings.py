@@ -1,0 +1,32 @@
+"""Writes docs/warnings.md from the catalogue of warnings."""
+
+from pathlib import Path
+
+from oasis_spark.notices.catalogue import TOPICS
+
+PAGE = Path(__file__).parents[1] / "docs" / "warnings.md"
+OPENING = """<!-- Written by scripts/write_warnings.py. Edit oasis_spark/notices/catalogue.py instead. -->
+# Warnings
+
+A warning never stops a command. Each has a code that stays the same between releases. It is printed in the summary,
+shown in the report, and listed under `warnings` in `manifest.json`, in `diagnostics.json` or in a rehearsal's result.
+The gravest come first, here and in a readout.
+"""
+
+
+def page() -> str:
+    parts = [OPENING]
+    for topic in TOPICS:
+        parts.append(f"## {topic.title}\n")
+        if topic.introduction:
+            parts.append(f"{topic.introduction}\n")
+        table = "| Code | It means | What to do |\n|---|---|---|\n"
+        for code in topic.codes:
+            name = f"[`{code.name}`]({code.page})" if code.page else f"`{code.name}`"
+            table += f"| {name} | {code.meaning} | {code.cure} |\n"
+        parts.append(table)
+    return "\n".join(parts)
+
+
+if __name__ == "__main__":
+    PAGE.write_text(page())
