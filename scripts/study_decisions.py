@@ -1,4 +1,4 @@
-"""In a moving feed: how often peeking launches an arm that does nothing, and how often a detectable lift is found."""
+"""In a moving feed: how often peeking launches an arm that does nothing, and whether plans have their power."""
 
 import argparse
 import datetime as dt
@@ -9,11 +9,12 @@ import numpy as np
 from study_feeds import GENERATED, STEERED
 from threadpoolctl import threadpool_limits
 
-from oasis_spark.api import load_config
+from oasis_spark.api import Config, load_config
 from oasis_spark.cells import arm_served, in_arm
-from oasis_spark.inference.decision import Evidence, Rules, decide
+from oasis_spark.inference.decision import Evidence, Results, decide
 from oasis_spark.inference.estimators import ESTIMATORS
 from oasis_spark.inference.plan import Metric
+from oasis_spark.inference.rules import Rules
 from oasis_spark.simulation import planning
 from oasis_spark.simulation.analysis import analyse
 from oasis_spark.simulation.feed_repeats import play
@@ -22,10 +23,11 @@ from oasis_spark.simulation.graphs import gently_favour_the_small
 from oasis_spark.simulation.job import BUILT_IN, QUICK
 from oasis_spark.simulation.observation import Delivered, record
 from oasis_spark.simulation.repeats import draw_assignment
+from oasis_spark.simulation.sizing import ALL_GOALS, Sizing
 from oasis_spark.simulation.trial import design_in_memory
 
 parser = argparse.ArgumentParser(description=__doc__)
-parser.add_argument("study", choices=["looks", "lifts"])
+parser.add_argument("study", choices=["looks", "lifts", "plans"])
 parser.add_argument("graph", choices=GENERATED)
 parser.add_argument("--repeats", type=int, default=400)
 parser.add_argument("--set", action="append", default=[], metavar="SECTION.KEY=VALUE", help="override a setting")
@@ -40,7 +42,7 @@ FIRST_DAY = dt.date(2026, 1, 5)
 LOOKS = [FIRST_DAY + dt.timedelta(days=7 * week - 1) for week in (1, 2, 3, 4)]
 
 
-def fresh_trial(number: int) -> tuple:
+def fresh_trial(number: int, config: Config = config) -> tuple:
     """Numbered apart from the repeats that a plan is made from."""
     cell, jitter = draw_assignment(log, config, 1_000_000 + number)
     trial = design_in_memory(log, cell, config, jitter)
@@ -68,9 +70,9 @@ def looks() -> None:
                 trial, delivered, responses, np.random.default_rng(0), [None, None], np.zeros(log.members, int)
             )
             readout = analyse(seen, config, DOSE, new_edges=True)
-            evidence = Evidence(config.arm_names, FIRST_DAY, look, readout.headline_means)
+            evidence = Evidence(config.arm_names, FIRST_DAY, look, Results(readout.headline_means))
             for column, row in enumerate(readout.effects):
-                [verdict] = decide(evidence, Rules([row.metric], {}, [], LOOKS, 0.95), [], {}).arms
+                [verdict] = decide(evidence, Rules([row.metric], {}, [], LOOKS, 0.95)).arms
                 launched[number, column] |= verdict.verdict == "launch"
                 peeked[number, column] |= row.ci_low > 0
     print("| Response | Launched at some look | A 95% interval was above 0 at some look |")
@@ -93,7 +95,7 @@ def lifts() -> None:
         [Metric(name, k) for k, name in enumerate(metrics)], np.ones((1, len(metrics)), bool), 1 / 3
     )
     outcomes = planning.null_repeats(pickle.dumps(replace(graph, figures=values)), range(500), config, DOSE, real=real)
-    plans = list({row.metric: row for row in planning.needs(outcomes, config)}.values())
+    plans = list({row.metric: row for row in Sizing(outcomes, config).needs}.values())
     lift, found = np.array([row.detectable_lift for row in plans]), []
     for number in range(given.repeats):
         trial, factors, rng = fresh_trial(number)
@@ -111,5 +113,52 @@ def lifts() -> None:
         )
 
 
+def weekly_metrics(rng: np.random.Generator, lifts: dict[str, float], treated: np.ndarray) -> np.ndarray:
+    """Shape (looks, members, metrics): totals through each of three looks. Members keep their own levels throughout."""
+    own = np.random.default_rng(1).normal(size=(2, log.members))
+    level = np.exp(0.5 * own[0]) * (1 + graph.producer_degree) ** 0.2
+    rates = {"posts": level, "replies": 0.4 * level * np.exp(0.4 * own[1]), "visits": 12 * level**0.3}
+    lifted = np.transpose([rate * (1 + lifts.get(name, 0.0) * treated) for name, rate in rates.items()])
+    return rng.poisson(lifted, (3, *lifted.shape)).cumsum(axis=0).astype(float)
+
+
+def plans() -> None:
+    """Plans a verdict from 500 repeats. Then runs fresh experiments at the planned shares, and decides at each look."""
+    names, three = ["posts", "replies", "visits"], LOOKS[:3]
+    before = np.hstack(weekly_metrics(np.random.default_rng(2), {}, np.zeros(log.members)))
+    at_looks = {look: [Metric(name, 3 * k + place) for place, name in enumerate(names)] for k, look in enumerate(three)}
+    real = planning.RealMetrics(at_looks[three[-1]], np.ones((1, 9), bool), 1 / 3, at_looks)
+    outcomes = planning.null_repeats(pickle.dumps(replace(graph, figures=before)), range(500), config, DOSE, real=real)
+    print("| Lifted | Margin | Measured share | Planned, by each look | Launched, by each look |")
+    for goal, lift, margin in (("posts", 0.1, 0.05), ("replies", 0.15, 0.025), (ALL_GOALS, 0.08, 0.03)):
+        rules = Rules(names[:2], {"visits": margin}, [], three, 0.95)
+        wanted = load_config(config.given(), [f"simulate.lifts=[{lift}]"])
+        rows = [row for row in Sizing(outcomes, wanted, rules=rules).launch_chances(three) if row.metric == goal]
+        shares = [f"arms.{arm}.{group}={rows[0].measured_share}" for arm in (0, 1) for group in ("measured", "shadow")]
+        planned, launched = load_config(config.given(), shares), np.zeros(len(three))
+        for number in range(given.repeats):
+            trial, factors, rng = fresh_trial(number, planned)
+            lifts = dict.fromkeys(rules.goals if goal == ALL_GOALS else [goal], lift)
+            totals = np.hstack(weekly_metrics(rng, lifts, arm_served(trial.cell) > 0))[in_arm(trial.cell)]
+            seen = play(trial, world, factors, np.zeros(log.members), rng, False)
+            means = analyse(
+                replace(seen, members=replace(seen.members, values=totals)), planned, DOSE, True
+            ).headline_means
+            for k, look in enumerate(three):
+                results = Results({metric.name: means[str(metric.column)] for metric in at_looks[look]})
+                [verdict] = decide(Evidence(config.arm_names, FIRST_DAY, look, results), rules).arms
+                if verdict.verdict != "wait":
+                    launched[k:] += verdict.verdict == "launch"
+                    break
+        chances = [
+            ", ".join(f"{each:.1%}" for each in row)
+            for row in ([row.planned_chance for row in rows], launched / given.repeats)
+        ]
+        print(
+            f"| {goal} by {lift:.0%} | {margin:.1%} | {rows[0].measured_share:.1%} | {' | '.join(chances)} |",
+            flush=True,
+        )
+
+
 with threadpool_limits(1):
-    {"looks": looks, "lifts": lifts}[given.study]()
+    {"looks": looks, "lifts": lifts, "plans": plans}[given.study]()

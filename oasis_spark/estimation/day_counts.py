@@ -1,7 +1,7 @@
 """One pass over a table, that counts its rows by day and by group for `inference.days`."""
 
 from collections.abc import Callable
-from dataclasses import dataclass, fields
+from dataclasses import dataclass
 from functools import cached_property
 from typing import Any
 
@@ -16,12 +16,11 @@ from oasis_spark.design.ids import side_of
 from oasis_spark.estimation.experiment import Experiment
 from oasis_spark.estimation.period import ends_of
 from oasis_spark.estimation.population import Population
-from oasis_spark.inference.days.counts import DayCounts
+from oasis_spark.inference.days.counts import FIGURES, DayCounts
 from oasis_spark.runtime.driver import broadcast_if_small
 
 _SAMPLE_MEMBERS = 50_000  # whose rows are compared with each other
 _SIDES = 2
-_FIGURES = [field.name for field in fields(DayCounts)[:-1]]
 
 Extra = tuple[Column, Callable[[str], Column]]  # a figure of each row, and F.sum or F.max to combine it
 
@@ -90,7 +89,7 @@ class DayCounter:
         )
         by_unit = by_unit.withColumn("sampled_rows", F.when(sampled, n).otherwise(0))
         by_unit = by_unit.withColumn("squares", F.col("sampled_rows").cast("double") ** 2)
-        return by_unit.groupBy(*keys).agg(*(F.sum(name).alias(name) for name in _FIGURES), *combined)
+        return by_unit.groupBy(*keys).agg(*(F.sum(name).alias(name) for name in FIGURES), *combined)
 
     def count(self, frame: DataFrame, day: Column, identity: RowIdentity, extras: dict[str, Extra]) -> TableDays:
         first, last = ends_of(self.experiment)
@@ -127,15 +126,15 @@ class DayCounter:
         found = [row for row in found if row["day"] >= 0 and in_arm(row["cell"])]
         config, cells = self.experiment.config, cell_count(len(self.experiment.config.arms))
         days = 1 + max((row["day"] for row in found), default=0)
-        counts = np.zeros((_SIDES, len(_FIGURES), days, cells))
+        counts = np.zeros((_SIDES, len(FIGURES), days, cells))
         for row in found:
-            counts[row["side"], :, row["day"], row["cell"]] = [row[name] for name in _FIGURES]
+            counts[row["side"], :, row["day"], row["cell"]] = [row[name] for name in FIGURES]
         sides = []
         for side, figures in enumerate(counts):
-            named = dict(zip(_FIGURES, figures, strict=True))
+            named = dict(zip(FIGURES, figures, strict=True))
             if self.experiment.clustered:  # the sample holds only a share of each cluster
                 named["squares"] = named["sampled_rows"] + (named["squares"] - named["sampled_rows"]) / self._share
             own = 0 if is_pair and not config.edges.bipartite else side
             sizes = np.array([self._sample_sizes.get((own, cell), 0) for cell in range(cells)], float)
-            sides.append(DayCounts(**named, sizes=sizes))
+            sides.append(DayCounts(**named, sizes=sizes, clustered=self.experiment.clustered))
         return sides

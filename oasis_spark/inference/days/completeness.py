@@ -17,9 +17,10 @@ _WEEK, _SATURDAY = 7, 5
 _ALARM = 0.001
 # Shares of what is expected:
 _EMPTY = 0.1
-_THIN = 0.5
+_THIN = 0.6
 _THIN_UNPRECEDENTED = 0.25  # for the first weekend, or for the first weekday after one
 _THIN_ROLL = 0.9  # where everyone is listed
+_MOST_GROWTH = 1.2  # from one week to the next, that is expected to last
 _PARTLY_LOADED_DAYS = 3  # at most. Any more days of lower traffic are the new normal
 _ENOUGH_ROWS = 15  # for their absence to be no accident
 
@@ -78,7 +79,7 @@ def _expected(before: Floats, days: Ints, first_weekday: int) -> tuple[Floats, F
         recent = min(3, known - _WEEK)
         trend = before[-recent:].sum() / max(before[-_WEEK - recent : -_WEEK].sum(), 1)
         expected[:] = np.median(usual)
-        expected = np.minimum(expected, before[same_weekday]) * min(trend, 1)
+        expected = np.minimum(expected, before[same_weekday]) * min(trend, _MOST_GROWTH)
     else:
         expected[has_precedent] = np.minimum(expected[has_precedent], before[same_weekday[has_precedent]])
 

@@ -1,6 +1,6 @@
 """A table's rows, counted by day and by group."""
 
-from dataclasses import dataclass, fields
+from dataclasses import dataclass, replace
 from typing import Self
 
 import numpy as np
@@ -8,11 +8,12 @@ import numpy as np
 from oasis_spark.arrays import Floats
 
 LISTS_EVERYONE = 0.995  # a day on which this share of a group has a row is meant to list all of it
+FIGURES = ("rows", "sampled_rows", "squares", "members", "distinct", "repeated", "odd")
 
 
 @dataclass(frozen=True)
 class DayCounts:
-    """For one side of the graph. All but `sizes` have the shape (days, cells), and day 0 is the experiment's first.
+    """For one side of the graph. Its FIGURES have the shape (days, cells), and day 0 is the experiment's first.
 
     All but `rows` are of a sample of the members. Rows are alike if they have the same ids, time and values.
     """
@@ -25,12 +26,12 @@ class DayCounts:
     repeated: Floats  # distinct rows that occur more than once
     odd: Floats  # distinct rows that occur an odd number of times
     sizes: Floats  # (cells,): the sample's members
+    clustered: bool = False
 
     def over(self, days: int) -> Self:
         """Cut to so many days, or filled up to them with empty ones."""
-        by_day = [getattr(self, field.name)[:days] for field in fields(self)[:-1]]
-        padded = [np.pad(each, ((0, days - len(each)), (0, 0))) for each in by_day]
-        return type(self)(*padded, self.sizes)  # type: ignore[call-arg]
+        cut = {name: getattr(self, name)[:days] for name in FIGURES}
+        return replace(self, **{name: np.pad(each, ((0, days - len(each)), (0, 0))) for name, each in cut.items()})
 
     @property
     def dispersion(self) -> Floats:

@@ -42,15 +42,22 @@ def _dips(own: Floats, other: Floats, dispersion: Floats, even: float, alarm: fl
     return falls(np.minimum(usual, beside), level, _DIP) | falls(min(ratios.max(), even), own.max(), _COLLAPSE)
 
 
-def lacking(counts: DayCounts) -> Flags:
-    """Shape (days, cells)."""
-    rows, dispersion = counts.rows, _REFERENCE_NOISE * counts.dispersion
-    present = np.flatnonzero(rows.any(axis=0))  # a group with no row at all was left out of the export
-    alarm, against = _ALARM / (np.count_nonzero(rows.any(axis=1)) * len(present)), np.zeros(rows.shape, int)
+def _dipping(volume: Floats, dispersion: Floats, sizes: Floats, alarm: float) -> Flags:
+    present = np.flatnonzero(volume.any(axis=0))  # a group with no row at all was left out of the export
+    against = np.zeros(volume.shape, int)
     for other in present:
-        days = np.flatnonzero(rows[:, other] >= np.median(rows[rows[:, other] > 0, other]) / 4)
+        days = np.flatnonzero(volume[:, other] >= np.median(volume[volume[:, other] > 0, other]) / 4)
         for own in present[present != other]:
-            even = max(counts.sizes[own], 1) / max(counts.sizes[other], 1)
-            spread = dispersion[days][:, [own, other]].max(axis=1)
-            against[days, own] += _dips(rows[days, own], rows[days, other], spread, even, alarm)
-    return _unlisted(counts, alarm) | (against >= min(2, max(len(present) - 1, 1)))
+            even = max(sizes[own], 1) / max(sizes[other], 1)
+            spread = _REFERENCE_NOISE * dispersion[days][:, [own, other]].max(axis=1)
+            against[days, own] += _dips(volume[days, own], volume[days, other], spread, even, alarm)
+    return against >= np.clip(len(present) - 1, 1, 2)
+
+
+def lacking(counts: DayCounts) -> Flags:
+    """Shape (days, cells). A count of members is steadier than one of rows, unless they come in clusters."""
+    alarm = _ALARM / (np.count_nonzero(counts.rows.any(axis=1)) * len(counts.sizes))
+    found = _unlisted(counts, alarm) | _dipping(counts.rows, counts.dispersion, counts.sizes, alarm)
+    if not counts.clustered:
+        found |= _dipping(counts.members, np.ones_like(counts.members), counts.sizes, alarm)
+    return found
