@@ -19,7 +19,7 @@ from oasis_spark.arrays import BUCKETS, Flags, Floats, Ints
 from oasis_spark.cells import POOL, SHADOW, arm_served
 
 FEEDBACK_TERMS = 4
-LOG_TERM = 0
+LOG_TERM, ANY_TERM = 0, 1
 
 
 def feedback_unit(log_sum: float, count: float) -> float:

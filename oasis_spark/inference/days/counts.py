@@ -1,7 +1,7 @@
 """A table's rows, counted by day and by group."""
 
 from dataclasses import dataclass, replace
-from typing import Self
+from typing import Any, Self
 
 import numpy as np
 
@@ -31,7 +31,8 @@ class DayCounts:
     def over(self, days: int) -> Self:
         """Cut to so many days, or filled up to them with empty ones."""
         cut = {name: getattr(self, name)[:days] for name in FIGURES}
-        return replace(self, **{name: np.pad(each, ((0, days - len(each)), (0, 0))) for name, each in cut.items()})
+        filled: dict[str, Any] = {name: np.pad(each, ((0, days - len(each)), (0, 0))) for name, each in cut.items()}
+        return replace(self, **filled)
 
     @property
     def dispersion(self) -> Floats:

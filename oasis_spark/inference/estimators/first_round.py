@@ -36,7 +36,7 @@ from dataclasses import dataclass
 import numpy as np
 
 from oasis_spark.arrays import Floats, Ints
-from oasis_spark.inference.marginals import FEEDBACK_TERMS, LOG_TERM
+from oasis_spark.inference.marginals import ANY_TERM, FEEDBACK_TERMS, LOG_TERM
 from oasis_spark.inference.means import jackknife_variance, z_scores
 from oasis_spark.inference.observed_columns import ObservedLayout
 from oasis_spark.inference.sums import block
@@ -45,6 +45,18 @@ from oasis_spark.inference.two_stage import effective_f, independent, partial_ou
 _SHAPE_MEMBERS = 200.0  # how many members' worth of least squares the penalty on the curve's shape is
 _CLEAR_LOOP = 9.0  # the z² at which the first stage holds G half fixed
 _LIKELY_LOOP = 2.0  # the z² at which half of supply's answer is put back
+_AT_THE_MARGIN = 3.0  # about how many members' any or none the first round must decide, for that term to be fitted
+
+
+def _without_idle_terms(gram: Floats, layout: ObservedLayout) -> Floats:
+    """Where nearly everyone gets feedback, H's term for whether there was any is emptied, and so gets no slope.
+
+    Its X and G are then each other's negative, and one or two members would decide a slope of any size.
+    """
+    for x, supply in zip(layout.exposure[:, ANY_TERM], layout.supply[:, ANY_TERM : ANY_TERM + 1], strict=True):
+        if partial_out(gram[:1], supply)[0, x, x] < _AT_THE_MARGIN:
+            gram[:, np.r_[x, supply]] = gram[:, :, np.r_[x, supply]] = 0.0
+    return gram
 
 
 @dataclass(frozen=True)
@@ -63,7 +75,8 @@ class Regression:
         candidates = np.r_[controls, layout.main_instruments, layout.other_instruments]
         kept = independent(within[0], candidates, 1e-12 * members)
         is_control = np.isin(kept, controls)
-        return cls(partial_out(within, kept[is_control]), layout, kept[~is_control], members, members - len(kept))
+        gram = _without_idle_terms(partial_out(within, kept[is_control]).copy(), layout)
+        return cls(gram, layout, kept[~is_control], members, members - len(kept))
 
     def distinct(self, columns: Ints) -> Ints:
         return independent(self.gram[0], columns, 1e-12 * self.members)
