@@ -23,6 +23,7 @@ from oasis_spark.simulation.graphs import gently_favour_the_small
 from oasis_spark.simulation.job import BUILT_IN, QUICK
 from oasis_spark.simulation.observation import Delivered, record
 from oasis_spark.simulation.repeats import draw_assignment
+from oasis_spark.simulation.scaling import other_factors
 from oasis_spark.simulation.sizing import ALL_GOALS, Sizing
 from oasis_spark.simulation.trial import design_in_memory
 
@@ -46,7 +47,7 @@ def fresh_trial(number: int, config: Config = config) -> tuple:
     """Numbered apart from the repeats that a plan is made from."""
     cell, jitter = draw_assignment(log, config, 1_000_000 + number)
     trial = design_in_memory(log, cell, config, jitter)
-    return trial, trial.factors(live, world.feed.logged), np.random.default_rng([number, 6])
+    return trial, trial.factors(live, world.feed.logged), np.random.default_rng([config.simulate.seed, number, 6])
 
 
 def looks() -> None:
@@ -127,10 +128,13 @@ def plans() -> None:
     names, three = ["posts", "replies", "visits"], LOOKS[:3]
     before = np.hstack(weekly_metrics(np.random.default_rng(2), {}, np.zeros(log.members)))
     at_looks = {look: [Metric(name, 3 * k + place) for place, name in enumerate(names)] for k, look in enumerate(three)}
-    real = planning.RealMetrics(at_looks[three[-1]], np.ones((1, 9), bool), 1 / 3, at_looks)
-    outcomes = planning.null_repeats(pickle.dumps(replace(graph, figures=before)), range(500), config, DOSE, real=real)
+    real = planning.RealMetrics(
+        at_looks[three[-1]], np.ones((1, 9), bool), 1 / 3, at_looks, other_factors(config, log.members)
+    )
+    both = DOSE | {"unadjusted": ESTIMATORS["unadjusted"]}
+    outcomes = planning.null_repeats(pickle.dumps(replace(graph, figures=before)), range(500), config, both, real=real)
     print("| Lifted | Margin | Measured share | Planned, by each look | Launched, by each look |")
-    for goal, lift, margin in (("posts", 0.1, 0.05), ("replies", 0.15, 0.025), (ALL_GOALS, 0.08, 0.03)):
+    for goal, lift, margin in (("posts", 0.1, 0.05), ("replies", 0.15, 0.025), (ALL_GOALS, 0.05, 0.03)):
         rules = Rules(names[:2], {"visits": margin}, [], three, 0.95)
         wanted = load_config(config.given(), [f"simulate.lifts=[{lift}]"])
         rows = [row for row in Sizing(outcomes, wanted, rules=rules).launch_chances(three) if row.metric == goal]

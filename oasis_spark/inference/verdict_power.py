@@ -30,7 +30,6 @@ class VerdictPower:
     rules: Rules
     treatments: int
     curves: dict[_Key, PowerCurve]  # the looks are numbered from 0, and may be fewer than the plan's
-    may_launch: Flags  # for each repeat: its headline was no stand-in
 
     @cached_property
     def _criticals(self) -> dict[_Key, Floats]:
@@ -51,7 +50,9 @@ class VerdictPower:
         half = np.random.default_rng(0).multivariate_normal(np.zeros(len(z)), covariance, _DRAWS // 2, "ignore")
         return dict(zip(self.curves, np.r_[half, -half].T, strict=True))
 
-    def _launched(self, gains: Callable[[_Key], tuple[Floats, Floats]], repeats: Ints, size: float) -> Flags:
+    def _launched(
+        self, gains: Callable[[_Key], tuple[Floats, Floats]], repeats: Ints, sizes: Mapping[str, float]
+    ) -> Flags:
         """Shape (looks, repeats): whether it has by then. `gains` gives effects, signed so, and their errors."""
         rules, launched = self.rules, []
         is_open, has_launched = np.ones(len(repeats), bool), np.zeros(len(repeats), bool)
@@ -66,7 +67,7 @@ class VerdictPower:
                 control_share = 1 - NullTest(*curve.tests[repeats].T).treated_share
                 moved = 1 - margin * rules.sign(metric) * np.sign(curve.mean)
                 error = error * np.sqrt(1 + control_share * (moved**2 - 1))
-                gain = gain + margin * abs(curve.mean) * np.sqrt(size)
+                gain = gain + margin * abs(curve.mean) * np.sqrt(sizes[metric])
                 if metric in rules.margins:
                     is_within &= gain >= of_margin[repeats] * error
                 is_harmed |= gain < -of_harm[repeats] * error
@@ -75,14 +76,14 @@ class VerdictPower:
             launched.append(has_launched)
         return np.array(launched)
 
-    def chances(self, lifts: Mapping[str, float], size: float = 1.0, with_stand_ins: bool = False) -> Floats:
-        """By each look, if these goals improve by these shares and nothing else moves. `size` is as in `power`."""
+    def chances(self, lifts: Mapping[str, float], sizes: Mapping[str, float]) -> Floats:
+        """By each look, if these goals improve by these shares and nothing else moves. Each metric has its own size."""
         parts = {}
         for (metric, look), curve in self.curves.items():
             sign = self.rules.sign(metric)
-            signal, noise, error = curve.effects(sign * np.sign(curve.mean) * lifts.get(metric, 0.0), size)
+            signal, noise, error = curve.effects(sign * np.sign(curve.mean) * lifts.get(metric, 0.0), sizes[metric])
             parts[metric, look] = sign * signal, sign * noise, error
-        each = np.arange(len(self.may_launch))
+        each = np.arange(len(error))
         cycled = np.resize(each, _DRAWS)
 
         def as_found(key: _Key) -> tuple[Floats, Floats]:
@@ -94,7 +95,5 @@ class VerdictPower:
             return signal + self.rules.sign(key[0]) * self._normal_draws[key] * error[cycled], error[cycled]
 
         weight = max(curve.weight_of_counting for curve in self.curves.values())
-        counted, normal = self._launched(as_found, each, size), self._launched(by_the_law, cycled, size)
-        if with_stand_ins:
-            counted, normal = counted & self.may_launch, normal & self.may_launch[cycled]
+        counted, normal = self._launched(as_found, each, sizes), self._launched(by_the_law, cycled, sizes)
         return np.asarray(weight * counted.mean(axis=1) + (1 - weight) * normal.mean(axis=1))

@@ -2,7 +2,7 @@
 
 import datetime as dt
 import pickle
-from collections.abc import Iterable
+from collections.abc import Iterable, Iterator
 from dataclasses import dataclass, field, replace
 
 import numpy as np
@@ -11,8 +11,10 @@ from threadpoolctl import threadpool_limits
 from oasis_spark.arrays import Flags, Floats
 from oasis_spark.cells import REST, arm_of, in_arm
 from oasis_spark.config import Config
+from oasis_spark.inference.effects import Effect
 from oasis_spark.inference.encoder import Scale
 from oasis_spark.inference.estimators import ESTIMATORS, Registry
+from oasis_spark.inference.estimators.unadjusted import Unadjusted
 from oasis_spark.inference.plan import Metric
 from oasis_spark.inference.power import NullTest
 from oasis_spark.simulation.analysis import prepare
@@ -23,6 +25,7 @@ from oasis_spark.simulation.observation import Delivered, Observation, record
 from oasis_spark.simulation.repeats import Answer, Truth, draw_assignment, has_two_measured, readout_answers
 from oasis_spark.simulation.trial import Trial, design_in_memory
 
+_OTHER_SIZES_EVERY = 12  # repeats
 _AT_A_BOUND = 0.01  # where this share of the members has the greatest or the least value, no member can pass it
 
 
@@ -34,6 +37,7 @@ class RealMetrics:
     has_values: Flags  # (sides, values)
     new_share: float | None  # of the feed's edges, or None if they are the log's
     at_looks: dict[dt.date | None, list[Metric]] = field(default_factory=dict)  # those that [decision] names, by look
+    other_factors: tuple[float, ...] = ()  # some repeats are also run with the arms' shares multiplied by these
     means: list[int] = field(default_factory=list)  # the columns that leave out a member who has no value
 
 
@@ -64,7 +68,9 @@ class Outcome:
     method: str
     shape: Shape
     test: NullTest | None  # None if the estimate had no error
-    answers: list[Answer]  # of every estimator, for all the rows
+    answers: list[Answer]  # of every estimator, for all the rows and the settings' shares
+    factor: float  # that every arm's shares were multiplied by
+    inflation: float  # the headline's standard error over that of `unadjusted`, or NaN
 
 
 def _split(network: Network, real: RealMetrics) -> tuple[Floats, Floats]:
@@ -122,6 +128,25 @@ def _shape(metric: Metric, values: Floats, uncapped: Floats, network: Network, r
     return Shape(len(top), mean, float(np.mean(top == 0)), binary, *_bounds(uncapped[mine, metric.column], below))
 
 
+def _experiments(
+    numbers: Iterable[int], config: Config, others: tuple[float, ...]
+) -> Iterator[tuple[int, float, Config]]:
+    """Each repeat's number, with a factor on the shares and the settings that follow. Its values are capped already."""
+    uncapped = config.estimate.model_copy(update={"winsorize": None})
+    for number in numbers:
+        for factor in (1.0, *(others if number < _OTHER_SIZES_EVERY or number % _OTHER_SIZES_EVERY == 0 else ())):
+            arms = [
+                arm.model_copy(update={"measured": factor * arm.measured, "shadow": factor * arm.shadow})
+                for arm in config.arms
+            ]
+            yield number, factor, config.model_copy(update={"arms": arms, "estimate": uncapped})
+
+
+def _inflation(headline: Effect, rows: list[Effect]) -> float:
+    plain = next((row.std_error for row in rows if row.estimator == Unadjusted.name), None)
+    return headline.std_error / plain if plain and headline.std_error else np.nan
+
+
 def null_repeats(
     packed: bytes, numbers: Iterable[int], config: Config, estimators: Registry = ESTIMATORS, *, real: RealMetrics
 ) -> list[Outcome]:
@@ -140,19 +165,18 @@ def null_repeats(
     metrics += [replace(metric, name=f"{metric.name} treated", column=columns + metric.column) for metric in metrics]
     presence = {twin + k: 2 * columns + place for place, k in enumerate(real.means) for twin in (0, columns)}
     has_values = np.c_[real.has_values, real.has_values, real.has_values[:, real.means]]
-    uncapped = config.model_copy(update={"estimate": config.estimate.model_copy(update={"winsorize": None})})
     sides = [network.sides == side for side in np.flatnonzero(real.has_values.any(axis=1))]
 
     outcomes = []
     with threadpool_limits(1):
-        for number in numbers:
-            if not (assignment := draw_assignment(network, config, number)):
+        for number, factor, sized in _experiments(numbers, config, real.other_factors):
+            if not (assignment := draw_assignment(network, sized, number)):
                 continue
             (cell, jitter), rng = assignment, np.random.default_rng([config.simulate.seed, number, 4])
             if not all(has_two_measured(np.where(side, cell, REST), len(config.arms)) for side in sides):
                 continue
             seen, inside = (
-                _served(design_in_memory(network, cell, config, jitter), world, config.pilot, rng),
+                _served(design_in_memory(network, cell, sized, jitter), world, config.pilot, rng),
                 in_arm(cell),
             )
             both = np.c_[
@@ -161,7 +185,7 @@ def null_repeats(
                 ~np.isnan(values[inside][:, real.means]),
             ]
             seen = replace(seen, members=replace(seen.members, values=both, covariates=covariates[inside]))
-            ready = prepare(seen, uncapped, world is not None, has_values, metrics, presence=presence)
+            ready = prepare(seen, sized, world is not None, has_values, metrics, presence=presence)
             readout = ready.read_out(estimators)
             for k, ((look, metric), shape) in enumerate(zip(tested, shapes, strict=True)):
                 truth = Truth(metric.name, np.full(len(config.arms), shape.mean), inert=True)
@@ -170,6 +194,18 @@ def null_repeats(
                     headline, means = next(row for row in rows if row.headline), readout.headline_means
                     test = NullTest.of(headline, means[str(k)], means[f"{k} treated"], arm)
                     moved = seen.trial.disturbance
-                    answers = readout_answers(truth, config, rows, moved, moved) if look is None else []
-                    outcomes.append(Outcome(metric.name, arm, look, headline.method, shape, test, answers))
+                    answers = readout_answers(truth, config, rows, moved, moved) if look is None and factor == 1 else []
+                    outcomes.append(
+                        Outcome(
+                            metric.name,
+                            arm,
+                            look,
+                            headline.method,
+                            shape,
+                            test,
+                            answers,
+                            factor,
+                            _inflation(headline, rows),
+                        )
+                    )
     return outcomes

@@ -30,6 +30,7 @@ from oasis_spark.runtime.cache import Cache
 from oasis_spark.simulation import planning, studies
 from oasis_spark.simulation.job import Result, Work, run_repeats
 from oasis_spark.simulation.real_metrics import read_figures
+from oasis_spark.simulation.scaling import other_factors
 from oasis_spark.simulation.sizing import Sizing
 from oasis_spark.simulation.summary import advice, summarise
 from oasis_spark.tables.reader import Source
@@ -147,7 +148,7 @@ def _on_real_metrics(
         new_share, notes = _new_share(config, graph)
     found.notes += notes
     progress.stage("Running A/A tests")
-    real = replace(figures.real, new_share=new_share)
+    real = replace(figures.real, new_share=new_share, other_factors=other_factors(config, graph.size * share))
     outcomes = _repeated(rows, partial(planning.null_repeats, real=real), repeats, config, cache)
     found.summary += summarise((answer for each in outcomes for answer in each.answers), config.estimate.confidence)
     sizing = Sizing(outcomes, config, share, figures.rules)

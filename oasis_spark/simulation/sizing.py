@@ -12,6 +12,7 @@ from typing import Any
 import numpy as np
 from scipy import stats
 
+from oasis_spark.arrays import Floats
 from oasis_spark.config import Config
 from oasis_spark.errors import some
 from oasis_spark.figures import percent
@@ -21,16 +22,16 @@ from oasis_spark.inference.rules import Rules
 from oasis_spark.inference.verdict_power import VerdictPower
 from oasis_spark.notices import Notice, warn
 from oasis_spark.simulation.planning import Outcome
+from oasis_spark.simulation.scaling import Scaling, greatest_factor
 
 DEFAULT_LIFTS = [0.01, 0.02, 0.05, 0.1]
 ALL_GOALS = "(all goals)"
 _LEAST_MEASURED = 200  # members. Shares are not scaled down past this, where errors stop following the root of the size
-_LEAST_POOL = 0.05  # that the arms must leave, for their shares to fit
 _MOST_GOALS = 8  # that are each planned for alone
 _OFTEN_A_STAND_IN = 0.05
 _UNTESTED = NullTest(*[np.nan] * len(NullTest._fields))
 
-Power = Callable[[float, float], float]  # at a lift, and with so many times the members
+Power = Callable[[float, float], float]  # at a lift, and with every arm's shares multiplied by a factor
 
 
 @dataclass(frozen=True)
@@ -44,11 +45,20 @@ class Sizing:
 
     @cached_property
     def _groups(self) -> dict[tuple[str, int, int | None], list[Outcome]]:
-        """By metric, arm and look."""
+        """By metric, arm and look, at the settings' shares."""
         groups = defaultdict(list)
         for outcome in self.outcomes:
-            groups[outcome.metric, outcome.arm, outcome.look].append(outcome)
+            if outcome.factor == 1:
+                groups[outcome.metric, outcome.arm, outcome.look].append(outcome)
         return groups
+
+    @cached_property
+    def _scalings(self) -> dict[tuple[str, int], Scaling]:
+        groups = defaultdict(list)
+        for outcome in self.outcomes:
+            if outcome.look is None:
+                groups[outcome.metric, outcome.arm].append(outcome)
+        return {key: Scaling.of(group, self.config.estimate.estimator, self.sampled) for key, group in groups.items()}
 
     @property
     def _lifts(self) -> list[float]:
@@ -61,18 +71,22 @@ class Sizing:
     @cached_property
     def _verdicts(self) -> dict[int, VerdictPower]:
         """By arm."""
-        found, wanted = {}, self.config.estimate.estimator
-        for arm in range(1, len(self.config.arms)) if self.rules else ():
-            assert self.rules is not None
-            groups = {(name, look): each for (name, own, look), each in self._groups.items() if own == arm}
-            curves, may_launch = {}, []
-            for (name, look), group in groups.items():
-                if look is not None:
-                    tests, shape = np.array([each.test or _UNTESTED for each in group]), group[0].shape
-                    curves[name, look] = PowerCurve(tests, shape.mean, shape.binary)
-                    may_launch.append([each.method == wanted for each in group])
-            found[arm] = VerdictPower(self.rules, len(self.config.arms) - 1, curves, np.all(may_launch, axis=0))
-        return found
+        curves: dict[int, dict[tuple[str, int], PowerCurve]] = defaultdict(dict)
+        for (name, arm, look), group in self._groups.items():
+            if look is not None:
+                tests, shape = np.array([each.test or _UNTESTED for each in group]), group[0].shape
+                curves[arm][name, look] = PowerCurve(tests, shape.mean, shape.binary)
+        rules = self.rules
+        return {arm: VerdictPower(rules, len(curves), own) for arm, own in curves.items()} if rules else {}
+
+    def _share_fitted(self, arm: int, factor: float) -> float:
+        """A stand-in launches nothing."""
+        return min(self._scalings[name, arm].share_fitted(factor) for name in self._verdicts[arm].rules.named)
+
+    def _chances(self, goals: list[str], arm: int, lift: float, factor: float) -> Floats:
+        verdict = self._verdicts[arm]
+        sizes = {name: self._scalings[name, arm].size(factor) for name in verdict.rules.named}
+        return self._share_fitted(arm, factor) * verdict.chances(dict.fromkeys(goals, lift), sizes)
 
     def _greatest_lift(self, metric: str) -> float:
         """A goal's is toward the better. Any other metric's is away from 0."""
@@ -81,25 +95,27 @@ class Sizing:
         return shape.room(is_rise)
 
     def _of_verdict(self, goals: list[str], arm: int) -> Power:
-        return lambda lift, size: float(self._verdicts[arm].chances(dict.fromkeys(goals, lift), size)[-1])
+        return lambda lift, factor: float(self._chances(goals, arm, lift, factor)[-1])
+
+    def _of_one_test(self, curve: PowerCurve, metric: str, arm: int) -> Power:
+        return lambda lift, factor: curve.power(lift, self._scalings[metric, arm].size(factor))
 
     def _share_factor(self, power: Power, lift: float, metrics: list[str]) -> float | None:
         if lift > min(map(self._greatest_lift, metrics)):
             return None
         members = min(self._groups[metric, 1, None][0].shape.members for metric in metrics)
         measured = members * min(each.measured for each in self.config.arms)  # in a repeat's smallest arm
-        size = least_enough(lambda size: power(lift, size), MOST_SIZE)
-        return size and max(size, min(_LEAST_MEASURED / measured, 1 / self.sampled)) * self.sampled
+        factor = least_enough(lambda factor: power(lift, factor), MOST_SIZE)
+        return factor and max(factor, min(_LEAST_MEASURED / measured * self.sampled, 1.0))
 
     def _shares(self, factor: float | None, arm: int) -> dict[str, Any]:
         """The fields that `Need` and `LaunchChance` have in common."""
-        config, own = self.config, self.config.arms[arm]
-        room = 1 - (config.compensation.share or (_LEAST_POOL if config.compensation.enabled else 0.0))
+        own = self.config.arms[arm]
         return {
             "share_factor": factor,
             "measured_share": factor and factor * own.measured,
             "shadow_share": factor and factor * own.shadow,
-            "fits": factor is not None and factor * config.boundaries[-1] <= room,
+            "fits": factor is not None and factor <= greatest_factor(self.config),
         }
 
     def _needs(self, metric: str, arm: int, group: list[Outcome]) -> Iterable[Need]:
@@ -107,10 +123,9 @@ class Sizing:
         alarms = sum(abs(test.a) > test.critical * test.aa**0.5 for test in tests) / len(group) if tests else None
         power: Power | None = None
         if tests and shape.mean:
-            power = PowerCurve(np.array(tests), shape.mean, shape.binary, len(tests) / len(group)).power
-            if metric in self._goals:
-                power = self._of_verdict([metric], arm)
-        detectable = power and least_enough(lambda lift: power(lift, 1 / self.sampled), min(greatest, MOST_LIFT))
+            curve = PowerCurve(np.array(tests), shape.mean, shape.binary, len(tests) / len(group))
+            power = self._of_verdict([metric], arm) if metric in self._goals else self._of_one_test(curve, metric, arm)
+        detectable = power and least_enough(lambda lift: power(lift, 1.0), min(greatest, MOST_LIFT))
         for lift in self._lifts:
             yield Need(
                 metric=metric,
@@ -138,11 +153,11 @@ class Sizing:
         if self.rules and len(self.rules.goals) > 1:
             cases[ALL_GOALS] = self.rules.goals
         rows = []
-        for (name, goals), (arm, verdict), lift in product(cases.items(), self._verdicts.items(), self._lifts):
-            lifts, factor = dict.fromkeys(goals, lift), self._share_factor(self._of_verdict(goals, arm), lift, goals)
+        for (name, goals), arm, lift in product(cases.items(), self._verdicts, self._lifts):
+            factor = self._share_factor(self._of_verdict(goals, arm), lift, goals)
             is_possible, nothing = lift <= min(map(self._greatest_lift, goals)), [None] * len(looks)
-            now = verdict.chances(lifts, 1 / self.sampled, with_stand_ins=True).tolist() if is_possible else nothing
-            planned = verdict.chances(lifts, factor / self.sampled).tolist() if factor else nothing
+            now = self._chances(goals, arm, lift, 1.0).tolist() if is_possible else nothing
+            planned = self._chances(goals, arm, lift, factor).tolist() if factor else nothing
             labels = name, self.config.arm_names[arm], self.config.estimate.estimator
             for look, chance, then in zip(looks, now, planned, strict=True):
                 day = look.isoformat() if look else None
@@ -156,11 +171,11 @@ class Sizing:
             limits = dict.fromkeys(f'{percent(row.greatest_lift)} in "{row.metric}"' for row in beyond)
             message = f"No lift can be more than {some(list(limits), 5)}, so no shares are planned for a larger one."
             found.append(warn("impossible_lift", message))
-        share = max((1 - each.may_launch.mean() for each in self._verdicts.values()), default=0.0)
+        share = max((1 - self._share_fitted(arm, 1.0) for arm in self._verdicts), default=0.0)
         if share > _OFTEN_A_STAND_IN:
             message = (
                 f"In {share:.0%} of the repeats {self.config.estimate.estimator} could not be fitted, and a stand-in"
-                " launches nothing. The planned shares assume that it can be."
+                " launches nothing. The plan allows for that."
             )
             found.append(warn("stand_in", message))
         return found

@@ -17,8 +17,10 @@ from oasis_spark import api
 from oasis_spark.cli.demo import set_aside_another_demo
 from oasis_spark.cli.main import app, main
 from oasis_spark.inference.estimators import ESTIMATORS
+from oasis_spark.notices.catalogue import TOPICS
 from oasis_spark.runtime.store import ArrowStore
 from oasis_spark.settings import known_keys
+from scripts import write_warnings
 from tests.support import FORMAT_1, ROOT, SIX, blocks, by_estimator, need, serving_example
 
 
@@ -140,15 +142,15 @@ def test_the_settings_page_matches_the_model():
             ), key
 
 
-def test_the_warnings_page_lists_every_code_that_is_raised():
+def test_every_code_that_is_raised_is_declared_once_and_on_the_warnings_page():
     raised = set()
     for module in (ROOT / "oasis_spark").rglob("*.py"):
         for node in ast.walk(ast.parse(module.read_text())):
-            if isinstance(node, ast.Call) and getattr(node.func, "id", None) == "Notice":
+            if isinstance(node, ast.Call) and getattr(node.func, "id", None) == "warn":
                 assert isinstance(node.args[0], ast.Constant), f"{module}: spell the code out, so that it can be found"
                 raised.add(node.args[0].value)
-    rows = re.findall(r"^\| `(\w+)` \| \S.* \| \S.* \|$", (ROOT / "docs" / "warnings.md").read_text(), re.MULTILINE)
-    assert set(rows) == raised
+    assert sorted(raised) == sorted(code.name for topic in TOPICS for code in topic.codes)
+    assert write_warnings.PAGE.read_text() == write_warnings.page(), "run scripts/write_warnings.py"
 
 
 def test_the_api_page_has_every_public_name_and_parameter():

@@ -164,7 +164,9 @@ def test_each_point_of_the_timeline_is_the_readout_with_that_last_day(experiment
     totals = early.groupby("member").agg({"posts": "sum", "rating": "mean", "converted": "max"}).astype(float)
     members = experiment.members.query("group == 'shadow' and arm == 'a0'").member
     found = timeline.loc["2026-03-03"].query("estimator == 'classic'").set_index("metric").control_mean
-    assert found.to_dict() == pytest.approx(totals.reindex(members).fillna(0).mean().to_dict())
+    assert found.to_dict() == pytest.approx(
+        totals.reindex(members).fillna({"posts": 0, "converted": 0}).mean().to_dict()
+    )
 
 
 def test_between_looks_the_verdict_is_that_of_the_last_one(experiment, result, at_the_look):
@@ -212,7 +214,7 @@ def test_failed_checks_make_the_verdict_invalid_and_old_files_do_not_outlive_the
 
     goal, lost = 'decision.goals=["posts"]', (members.arm == "a1") & (members.index % 5 == 0)
     [verdict] = read_out(y[~lost], goal).decision["arms"]
-    assert verdict["verdict"] == "invalid" and "sample-ratio mismatch" in verdict["reasons"][0]
+    assert verdict["verdict"] == "invalid" and "sample-ratio mismatch" in verdict["reasons"][1]
     [verdict] = read_out(y[y.posts > 0.5].sample(frac=0.9, random_state=0), goal).decision["arms"]
     assert verdict["verdict"] == "launch" and "response_ratio_mismatch" in verdict["reasons"][-1]
     [verdict] = read_out(y.assign(before=y.posts), goal, 'estimate.covariates=["before"]').decision["arms"]

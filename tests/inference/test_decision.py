@@ -1,12 +1,13 @@
 import datetime as dt
-from dataclasses import replace
 
 import numpy as np
 import pytest
 
-from oasis_spark.inference.decision import Evidence, PartialView, Rules, decide
-from oasis_spark.inference.effects import MetricMeans
+from oasis_spark.inference.decision import Evidence, PartialView, Results, decide
 from oasis_spark.inference.means import Means
+from oasis_spark.inference.rules import Rules
+from oasis_spark.inference.units import MetricMeans
+from oasis_spark.notices import CODES, Bearing, warn
 
 FIRST = dt.date(2026, 1, 1)
 LOOKS = [dt.date(2026, 1, day) for day in (7, 14, 21, 28)]
@@ -16,20 +17,25 @@ def means(*effects, control=100.0):
     """Each treatment's effect has a standard error of 1, and so is its z. On 100, it is its lift in percent too."""
     arms = 1 + len(effects)
     deviations = np.diag([0.0] + [1.0] * len(effects))
-    return MetricMeans(control, Means(np.array([0.0, *effects]), deviations, np.full(arms, 1e9)))
+    return MetricMeans.of(control, Means(np.array([0.0, *effects]), deviations, np.full(arms, 1e9)))
 
 
-def decision(
-    effects, goals=("posts",), margins=None, lower=(), looks=(), day=28, at_look=None, faults=(), partial=None
-):
-    def headlines(given):
-        return {name: z if isinstance(z, MetricMeans) else means(*np.atleast_1d(z)) for name, z in given.items()}
+def headlines(given):
+    return {name: z if isinstance(z, MetricMeans) else means(*np.atleast_1d(z)) for name, z in given.items()}
 
-    newest = headlines(effects)
-    arms = [f"a{k}" for k in range(len(newest["posts"].rest.value))]
-    evidence = Evidence(arms, FIRST, day and FIRST + dt.timedelta(day - 1), newest, at_look and headlines(at_look))
-    evidence = replace(evidence, partial=partial) if partial else evidence
-    return decide(evidence, Rules(list(goals), margins or {}, list(lower), list(looks), 0.95), list(faults), {})
+
+def decision(effects, goals=("posts",), margins=None, lower=(), looks=(), day=28, at_look=None, **more):
+    """`more` are any other fields of the evidence. `effects` and `at_look` may be whole results."""
+
+    def results(given):
+        return given if isinstance(given, Results) else Results(headlines(given))
+
+    newest = results(effects)
+    arms = [f"a{k}" for k in range(len(newest.headlines["posts"].rest.value))]
+    evidence = Evidence(
+        arms, FIRST, day and FIRST + dt.timedelta(day - 1), newest, at_look and results(at_look), **more
+    )
+    return decide(evidence, Rules(list(goals), margins or {}, list(lower), list(looks), 0.95))
 
 
 def verdict(effects, **options):
@@ -82,11 +88,40 @@ def test_only_planned_looks_can_launch_and_the_last_one_ends_the_waiting():
     assert decision({"posts": 9}, looks=LOOKS, day=17, at_look={"posts": 9}).look == "2026-01-14"
 
 
-def test_a_fault_makes_every_arm_invalid():
-    found = decision({"posts": (9, -9)}, faults=["Why."]).arms
-    assert [(each.arm, each.verdict, each.reasons) for each in found] == [
-        (arm, "invalid", ["Why."]) for arm in ("a1", "a2")
-    ]
+@pytest.mark.parametrize("code", CODES)
+def test_each_warning_bears_on_the_verdict_as_the_catalogue_says(code):
+    warning = warn(code, "Found.")
+    good, bad = decision({"posts": (9, -9)}, warnings=[warning]).arms
+    expected = {Bearing.INVALID: ("invalid", "invalid"), Bearing.NO_LAUNCH: ("wait", "reject")}
+    assert (good.verdict, bad.verdict) == expected.get(warning.bearing, ("launch", "reject"))
+    is_named = any(code in reason or warning.message == reason for reason in good.reasons)
+    assert is_named == (warning.bearing is not Bearing.NONE)
+    assert bool(CODES[code].distrust) == (warning.bearing is Bearing.INVALID)
+
+
+def test_adding_a_margin_never_hides_harm_to_another_metric():
+    effects = {"posts": -1.97, "visits": 0, "likes": 0}
+    margins = [{}, {"visits": 0.05}, {"visits": 0.05, "likes": 0.05}]
+    assert [verdict(effects, margins=each) for each in margins] == ["reject"] * 3
+    effects = {"posts": 9, "visits": -7.3, "likes": 0}
+    assert [verdict(effects, margins=each) for each in margins[1:]] == ["reject"] * 2
+
+
+def test_a_look_whose_rows_have_not_all_arrived_is_not_due():
+    found = decision({"posts": 0}, looks=LOOKS, at_look={"posts": 0}, whole_through=dt.date(2026, 1, 26))
+    assert (found.arms[0].verdict, found.look) == ("wait", "2026-01-21")
+    assert verdict({"posts": 9}, looks=LOOKS, day=7, whole_through=dt.date(2026, 1, 6)) == "wait"
+
+
+@pytest.mark.parametrize(
+    ("uncapped", "expected", "said"),
+    [(9, "launch", None), (1, "launch", "would be wait"), (-1, "launch", "changes the sign"), (-3, "wait", "is worse")],
+)
+def test_what_a_cap_changes_stands_beside_the_verdict(uncapped, expected, said):
+    [found] = decision(Results(headlines({"posts": 9}), uncapped=headlines({"posts": uncapped}))).arms
+    of_cap = " ".join(reason for reason in found.reasons if "winsorize" in reason)
+    assert found.verdict == expected
+    assert said in of_cap if said else not of_cap
 
 
 def test_looks_that_share_nothing_still_keep_the_error_rate():
@@ -115,10 +150,16 @@ def test_looks_that_share_nothing_still_keep_the_error_rate():
     ],
 )
 def test_where_producers_are_left_out_harm_to_the_others_alone_never_rejects(effects, direct, expected, looks):
-    partial = PartialView(["a1"], ["posts"], {"posts": means(direct), "visits": means(effects["visits"])})
-    [found] = decision(effects, margins={"visits": 0.05}, looks=looks, partial=partial).arms
+    results = Results(headlines(effects), headlines(effects | {"posts": direct}))
+    [found] = decision(results, margins={"visits": 0.05}, looks=looks, partial=PartialView(["a1"], ["posts"])).arms
     assert found.verdict == expected
     assert "leaves out the producers" in found.reasons[-1]
+
+
+@pytest.mark.parametrize(("then", "now", "expected"), [(-9, 0, "reject"), (0, -9, "wait")])
+def test_harm_from_members_own_feeds_is_read_at_the_same_look(then, now, expected):
+    at_look, newest = (Results(headlines({"posts": z}), headlines({"posts": own})) for z, own in ((-9, then), (0, now)))
+    assert verdict(newest, looks=LOOKS, day=10, at_look=at_look, partial=PartialView(["a1"], ["posts"])) == expected
 
 
 def test_only_the_arms_that_move_feedback_to_new_producers_are_spared():

@@ -14,14 +14,14 @@ from tests.inference.support import ARMS, codes, effects, reduce, with_exposure
 def test_equal_weights_give_the_full_sample_size_and_no_warning(members, sigma):
     seen = 10 + sigma * np.random.default_rng(4).normal(size=len(members.cell))
     same = with_exposure(members, seen, seen)
-    found, notices = check_weights(*reduce(same)[:2], same, ARMS, True)
+    found, notices = check_weights(*reduce(same)[:2], same, ARMS)
     assert found["a1"].effective_sample_size == pytest.approx((members.cell == 2).sum()) and not notices
 
 
 def test_a_target_far_outside_is_warned_of(members):
     seen = 10 + np.random.default_rng(4).normal(size=len(members.cell))
     far = with_exposure(members, seen, seen + 100)
-    assert "target_outside_range" in codes(check_weights(*reduce(far)[:2], far, ARMS, True)[1])
+    assert "target_outside_range" in codes(check_weights(*reduce(far)[:2], far, ARMS)[1])
     assert np.isfinite(effects(far)["importance"].effect)
 
 
@@ -40,7 +40,7 @@ def test_a_correction_that_costs_much_precision_is_warned_of(members):
 
 def weight_warnings(members, seen, target):
     members = with_exposure(members, seen, target)
-    return codes(check_weights(*reduce(members)[:2], members, ARMS, True)[1])
+    return codes(check_weights(*reduce(members)[:2], members, ARMS)[1])
 
 
 def test_weights_that_rest_on_a_few_members_are_warned_of(members):
@@ -101,7 +101,8 @@ def test_clusters_that_differ_among_themselves_raise_no_alarm(shares):
 
 def test_rows_lost_from_one_group_of_clusters_are_warned_of():
     counts = clusters_by_kind(np.random.default_rng(0), np.full(4, 0.25), lambda cell: np.where(cell == 2, 0.8, 1))
-    [notice] = randomisation.check_response_ratio(counts.sum(axis=2), counts[..., 0])
+    notice, lost = randomisation.check_response_ratio(counts.sum(axis=2), counts[..., 0])
+    assert lost.code == "group_lacks_rows"
     assert notice.code == "response_ratio_mismatch" and "and 100.0% of" in notice.message
     counts[:, 2, 0] = 0  # a group with no row at all was left out, which has a warning of its own
     assert not randomisation.check_response_ratio(counts.sum(axis=2), counts[..., 0])

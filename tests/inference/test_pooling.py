@@ -5,11 +5,12 @@ import numpy as np
 import pytest
 from scipy import stats
 
-from oasis_spark.inference.decision import Evidence, Rules, decide
+from oasis_spark.inference.decision import Evidence, Results, decide
 from oasis_spark.inference.estimators import ESTIMATORS
 from oasis_spark.inference.plan import Metric
 from oasis_spark.inference.pooling import check_widening
 from oasis_spark.inference.readout import read_out
+from oasis_spark.inference.rules import Rules
 from tests.inference.support import ARMS, reduce
 
 
@@ -65,8 +66,8 @@ def test_a_skewed_metric_with_a_small_control_is_launched_no_more_often_than_sta
     for _ in range(20):
         spending = rng.lognormal(0, 1.5, (size, 50)) * (rng.random((size, 50)) < 0.05)
         found = readout(members, rng.choice(4, size, p=[0.08, 0.01, 0.9, 0.01]), spending)
-        evidence = Evidence(ARMS, day, day, found.headline_means)
+        evidence = Evidence(ARMS, day, day, Results(found.headline_means))
         for row in found.effects:
-            launched += [decide(evidence, Rules([row.metric], {}, [], [], 0.95), [], {}).arms[0].verdict == "launch"]
+            launched += [decide(evidence, Rules([row.metric], {}, [], [], 0.95)).arms[0].verdict == "launch"]
             by_eye.append(row.ci_low > 0)
     assert np.mean(launched) <= 0.025 < np.mean(by_eye) / 4

@@ -1,3 +1,4 @@
+import datetime as dt
 import pickle
 from dataclasses import replace
 
@@ -7,11 +8,17 @@ import pytest
 from scipy import stats
 
 from oasis_spark import api
+from oasis_spark.inference.decision import Evidence, Results, decide
+from oasis_spark.inference.means import Means
 from oasis_spark.inference.performance import Need
 from oasis_spark.inference.plan import Metric
-from oasis_spark.inference.power import PowerCurve
+from oasis_spark.inference.power import MOST_LIFT, MOST_SIZE, PowerCurve, least_enough
+from oasis_spark.inference.rules import Rules
+from oasis_spark.inference.units import MetricMeans
+from oasis_spark.inference.verdict_power import VerdictPower
 from oasis_spark.simulation import planning
 from oasis_spark.simulation.graphs import heavy_tailed
+from oasis_spark.simulation.sizing import false_alarm_warnings
 from tests.support import config, edge_frame
 
 MEMBERS, GROUP = 20_000, 1_000
@@ -29,10 +36,17 @@ def groups(y, repeats, rng, size=GROUP):
 
 
 def welch_curve(y, rng, binary):
-    control, treated = groups(y, 2000, rng)
+    return curve_of(*groups(y, 2000, rng), y.mean(), binary)
+
+
+def detectable_lift(curve):
+    return least_enough(curve.power, MOST_LIFT)
+
+
+def curve_of(control, treated, mean, binary=False):
     vc, vt = (each.var(axis=1, ddof=1) / GROUP for each in (control, treated))
     columns = treated.mean(axis=1) - control.mean(axis=1), treated.mean(axis=1), vc + vt, vt, vt, 1.96, vt / (vc + vt)
-    return PowerCurve(np.column_stack(np.broadcast_arrays(*columns)), y.mean(), binary)
+    return PowerCurve(np.column_stack(np.broadcast_arrays(*columns, 2 * GROUP, 1.0)), mean, binary)
 
 
 def share_found(y, lift, rng, binary, size=GROUP):
@@ -46,7 +60,7 @@ def share_found(y, lift, rng, binary, size=GROUP):
 def test_the_detectable_lift_is_found_four_times_in_five(name):
     rng = np.random.default_rng(0)
     y, binary = METRICS[name](rng), name == "binary"
-    assert 0.76 < share_found(y, welch_curve(y, rng, binary).detectable_lift(), rng, binary) < 0.84
+    assert 0.76 < share_found(y, detectable_lift(welch_curve(y, rng, binary)), rng, binary) < 0.84
 
 
 @pytest.mark.parametrize("name", ["normal", "negative", "binary"])
@@ -54,8 +68,9 @@ def test_a_smaller_lift_is_found_as_often_at_the_size_that_it_is_said_to_need(na
     rng = np.random.default_rng(0)
     y, binary = METRICS[name](rng), name == "binary"
     curve = welch_curve(y, rng, binary)
-    lift = curve.detectable_lift() / 1.5
-    assert 0.76 < share_found(y, lift, rng, binary, round(GROUP * curve.size_for(lift))) < 0.84
+    lift = detectable_lift(curve) / 1.5
+    size = least_enough(lambda size: curve.power(lift, size), MOST_SIZE)
+    assert 0.76 < share_found(y, lift, rng, binary, round(GROUP * size)) < 0.84
 
 
 @pytest.mark.parametrize("new_share", [None, 0.3])
@@ -91,12 +106,45 @@ def test_planning_allows_for_whose_covariate_is_empty():
 
 def test_a_metric_that_few_repeats_meet_has_no_detectable_lift():
     rng = np.random.default_rng(0)
-    assert replace(welch_curve(METRICS["normal"](rng), rng, False), testable=0.7).detectable_lift() is None
+    assert detectable_lift(replace(welch_curve(METRICS["normal"](rng), rng, False), testable=0.7)) is None
+
+
+def test_at_the_planned_size_the_real_verdict_launches_as_often_as_planned_by_each_look():
+    """The first goal is to fall by a tenth. Nothing else moves, and the margin takes much of the power."""
+    rng, looks = np.random.default_rng(0), [dt.date(2026, 1, day) for day in (7, 14, 21)]
+    rules = Rules(["reports", "posts"], {"visits": 0.04}, ["reports"], looks, 0.95)
+    rates = {"reports": 1.0, "posts": 2.0, "visits": 20.0}
+
+    def totals(name, shape, lift=0.0):
+        levels = rng.gamma(8, rates[name] / 8, shape)
+        return rng.poisson(levels * (1 - lift * (name == "reports")), (3, *shape)).cumsum(axis=0)
+
+    curves = {
+        (name, k): curve_of(control, treated, rate * (k + 1))
+        for name, rate in rates.items()
+        for k, (control, treated) in enumerate(totals(name, (2, 300, GROUP)))
+    }
+    power = VerdictPower(rules, 1, curves)
+    size = least_enough(lambda size: power.chances({"reports": 0.1}, dict.fromkeys(rates, size))[-1], MOST_SIZE)
+    members, repeats, launched = round(GROUP * size), 400, np.zeros(3)
+    drawn = {name: [totals(name, (repeats, members), lift) for lift in (0, 0.1)] for name in rates}
+    for repeat in range(repeats):
+        for k, look in enumerate(looks):
+            means = {}
+            for name, arms in drawn.items():
+                y = np.array([arm[k, repeat] for arm in arms])
+                means[name] = MetricMeans.of(0, Means(y.mean(1), np.diag(stats.sem(y, 1)), np.full(2, members)))
+            [found] = decide(Evidence(["a", "b"], dt.date(2026, 1, 1), look, Results(means)), rules).arms
+            if found.verdict != "wait":
+                launched[k:] += found.verdict == "launch"
+                break
+    assert launched / repeats == pytest.approx(power.chances({"reports": 0.1}, dict.fromkeys(rates, size)), abs=0.07)
+    assert curves["reports", 2].power(0.1, size) > 0.9  # one test alone would need far fewer
 
 
 def test_too_many_false_alarms_are_warned_of():
     def warnings(rate):
-        return planning.false_alarm_warnings([Need("y", "a1", "dose", 1, 0, rate, 1, 1, 1, 1, 1, True, 200)], 0.95)
+        return false_alarm_warnings([Need("y", "a1", "dose", 1, 0, rate, 1, 1, 1, 1, 1, True, 200)], 0.95)
 
     assert not warnings(0.09) and not warnings(None) and warnings(0.12)[0].code == "false_alarms"
 
@@ -134,6 +182,36 @@ def test_planning_from_a_table_agrees_with_the_textbook(oasis, inputs, tmp_path)
     assert rows.fits["posts"].tolist() == [True, False] and rows.loc["none"].detectable_lift.isna().all()
     assert set(pd.read_csv(tmp_path / "summary.csv").setting) == {"posts", "paid", "none"}
     assert "The shares that a lift needs" in (tmp_path / "report.html").read_text()
+
+
+def test_with_a_decision_the_plan_is_for_the_verdict_and_for_no_impossible_lift(oasis, inputs, tmp_path):
+    folder, y = inputs
+    rng = np.random.default_rng(1)
+    kept, stars = rng.random(len(y)) < 0.95, np.where(y.paid, rng.choice([4, 5], len(y)), np.nan)
+    days = [y[["member"]].assign(day=f"2025-01-0{day}", posts=rng.normal(5, 2, len(y))) for day in (1, 2, 3, 4)]
+    rows = pd.concat([*days, days[0].head(1).assign(day="2019-01-01", posts=0)]).assign(kept=np.nan, stars=np.nan)
+    pd.concat([rows, days[0].assign(posts=0, kept=kept, stars=stars)]).to_csv(tmp_path / "r.csv", index=False)
+    tables = "--config", folder / "e.toml", "--edges", folder / "edges.parquet", "--responses", tmp_path / "r.csv"
+    options = ["estimate.estimator=unadjusted", "simulate.lifts=[0.05, 0.15]", "responses.time=day"]
+    options += [
+        'decision.goals=["posts"]',
+        'decision.looks=["2026-01-01", "2026-01-04"]',
+        "estimate.aggregate.stars=mean",
+    ]
+    options = [f"--set={each}" for each in options]
+    status, out, err = oasis("simulate", *tables, *options, "--as-of=2026-01-01", "--repeats", 30, "--out", tmp_path)
+    assert status == 0, err
+    needs = pd.read_csv(tmp_path / "planning.csv").set_index(["metric", "wanted_lift"])
+    assert needs.greatest_lift["kept", 0.15] == pytest.approx(1 / kept.mean() - 1)
+    assert needs.greatest_lift["stars", 0.15] == pytest.approx(5 / np.nanmean(stars) - 1)
+    assert needs.share_factor.isna().groupby("wanted_lift").sum().to_dict() == {0.05: 0, 0.15: 2}
+    assert "impossible_lift" in out
+    chances = pd.read_csv(tmp_path / "launch_chances.csv").set_index(["wanted_lift", "look"]).loc[0.05]
+    first_z = 0.05 * 5 / (2 * np.sqrt(2 / (0.1 * len(y))))
+    assert chances.chance.iloc[0] == pytest.approx(stats.norm.sf(2.241 - first_z), abs=0.08)
+    assert chances.planned_chance.iloc[1] == pytest.approx(0.8, abs=0.005)
+    assert needs.measured_share["posts", 0.05] == chances.measured_share.iloc[1]
+    assert "The chance of a launch" in (tmp_path / "report.html").read_text()
 
 
 @pytest.mark.slow

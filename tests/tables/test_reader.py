@@ -89,6 +89,7 @@ def days(spark, values, kind="string", order=None):
 def test_every_spelling_of_a_time_gives_the_same_utc_day(spark, zone):
     late = dt.datetime(2026, 3, 14, 23, 30, tzinfo=dt.UTC)
     day, seconds = (late.date() - dt.date(1970, 1, 1)).days, int(late.timestamp())
+    digits = [2026031400, 2026031423, 202603142330, 20260314235959, 20260314233059999]
     texts = [
         *(
             "2026-03-14",
@@ -107,10 +108,14 @@ def test_every_spelling_of_a_time_gives_the_same_utc_day(spark, zone):
             "14 Mar 2026",
             "March 14, 2026",
         ),
+        *map(str, digits),
+        *("2026-03-13 17:00:00.000 America/Los_Angeles", "2026-03-15T05:29 Asia/Kolkata", "3/14/2026 0:00 Etc/UTC"),
+        *("2026-03-13 21:00 America/Argentina/Buenos_Aires", "2026-03-15T00:30+01:00[Europe/Zurich]"),
     ]
+    zones = ["2026-03-14 12:00 Mars/Olympus", "2026-03-14 12:00 IST"]
     with spark_conf(spark, session_timeZone=zone):
-        assert days(spark, [*texts, "soon", "2026-02-30", "46095"]) == [day] * len(texts) + [None] * 3
-        assert days(spark, [seconds, seconds * 1000, 20260314], "long") == [day] * 3
+        assert days(spark, [*texts, "soon", "2026-02-30", "46095", *zones]) == [day] * len(texts) + [None] * 5
+        assert days(spark, [seconds, seconds * 1000, 20260314, *digits], "long") == [day] * 8
         for value, kind in ((late, "timestamp"), (late.replace(tzinfo=None), "timestamp_ntz"), (late.date(), "date")):
             assert days(spark, [value], kind) == [day]
 

@@ -19,6 +19,7 @@ def test_no_time_inside_the_window_and_no_bad_one_is_ruled_out(spark, first):
     seconds = [int(time.timestamp()) for time in times]
     texts = [time.strftime(form) for time in times for form in FORMS] + [f"{t.year}-{t.month}-{t.day}" for t in times]
     numbers = [second * unit for second in seconds for unit in (1, 10**3, 10**9)] + [int(f"{t:%Y%m%d}") for t in times]
+    numbers += [int(time.strftime(form)) for time in times for form in ("%Y%m%d%H", "%Y%m%d%H%M")]
     columns = [
         ([*texts, *map(str, seconds), "soon", None], "string", "t", 0.25),
         ([*numbers, 7, None], "long", "t", 0.9),
@@ -30,8 +31,11 @@ def test_no_time_inside_the_window_and_no_bad_one_is_ruled_out(spark, first):
         with spark_conf(spark, session_timeZone="Pacific/Auckland"):
             frame = spark.createDataFrame([(value,) for value in values], f"t {kind}").selectExpr(f"{expression} t")
             table = InputTable.of(frame, "table", "edges")
-            found = frame.select(utc_day(table, "t", "dmy").column, may_be_inside(*table.typed("t"), *ends)).collect()
+            found = frame.select(
+                utc_day(table, "t", "dmy", near=ends[0]).column, may_be_inside(*table.typed("t"), *ends)
+            ).collect()
         assert all(kept for day, kept in found if day is None or ends[0] <= day <= ends[1])
+        assert sum(ends[0] <= day <= ends[1] for day, _ in found if day) > 0.06 * len(found)
         assert sum(not kept for _, kept in found) > useful * len(found)
 
 

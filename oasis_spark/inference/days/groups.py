@@ -6,6 +6,7 @@ counts: against two other groups, against the days beside it, and against the gr
 
 import numpy as np
 import scipy  # which loads scipy.stats, a second's work, only once it is used
+from numpy.lib.stride_tricks import sliding_window_view
 
 from oasis_spark.arrays import Flags, Floats
 from oasis_spark.inference.days.counts import LISTS_EVERYONE, DayCounts
@@ -14,6 +15,7 @@ _ALARM = 0.001  # for a whole table
 _UNLISTED = 0.05  # of a group's members, in a table that lists everyone
 # How low a group must fall, as a share of its usual level, and the share that it must be clearly below:
 _DIP, _COLLAPSE = (0.75, 0.9), (0.2, 0.5)
+_NEARBY_DAYS = 3
 _REFERENCE_NOISE = 1.5  # the usual level is itself estimated, from a few days
 
 
@@ -37,7 +39,11 @@ def _dips(own: Floats, other: Floats, dispersion: Floats, even: float, alarm: fl
         return np.asarray((own < low * ratio * other) & (own < low * level) & (chance < alarm))
 
     ratios = own / other
-    beside = np.maximum(np.r_[0, ratios[:-1]], np.r_[ratios[1:], 0])
+    # The highest of the days before, or of those after, whichever is lower. Beyond either end, the groups are even.
+    nearby = sliding_window_view(np.pad(ratios, _NEARBY_DAYS), _NEARBY_DAYS).max(axis=1)
+    before, after = nearby[: len(ratios)].copy(), nearby[-len(ratios) :].copy()
+    before[0] = after[-1] = even
+    beside = np.minimum(before, after)
     usual, level = (np.quantile(each, 0.5, method="higher") for each in (ratios, own))
     return falls(np.minimum(usual, beside), level, _DIP) | falls(min(ratios.max(), even), own.max(), _COLLAPSE)
 
