@@ -33,7 +33,9 @@ capped = load_config(uncapped.given(), ["estimate.winsorize=0.99"])
 def warnings_on_metrics(number: int, rng: np.random.Generator) -> list[str]:
     """Of a capped readout of spending, a rare count and a mean rating. The treatment lifts each by up to 30%."""
     cell, jitter = draw_assignment(world.network, uncapped, number)
-    seen = observe(design_in_memory(world.network, cell, uncapped, jitter), world, rng)
+    seen = observe(
+        design_in_memory(world.network, cell, uncapped, jitter), world, rng.normal(size=8_000), rng, with_doses=True
+    )
     size, lift = len(seen.members.cell), 1 + rng.uniform(0, 0.3) * (seen.members.arm > 0)
     spending, has_rated = rng.lognormal(0, 1.5, size) * (rng.random(size) < 0.2) * lift, rng.random(size) < 0.3
     values = np.c_[

@@ -134,10 +134,13 @@ def plans() -> None:
     both = DOSE | {"unadjusted": ESTIMATORS["unadjusted"]}
     outcomes = planning.null_repeats(pickle.dumps(replace(graph, figures=before)), range(500), config, both, real=real)
     print("| Lifted | Margin | Measured share | Planned, by each look | Launched, by each look |")
-    for goal, lift, margin in (("posts", 0.1, 0.05), ("replies", 0.15, 0.025), (ALL_GOALS, 0.05, 0.03)):
+    for goal, lift, margin in (("posts", 0.1, 0.05), ("replies", 0.15, 0.025), (ALL_GOALS, 0.07, 0.03)):
         rules = Rules(names[:2], {"visits": margin}, [], three, 0.95)
         wanted = load_config(config.given(), [f"simulate.lifts=[{lift}]"])
         rows = [row for row in Sizing(outcomes, wanted, rules=rules).launch_chances(three) if row.metric == goal]
+        if not rows[0].fits:
+            print(f"| {goal} by {lift:.0%} | {margin:.1%} | no room | | |")
+            continue
         shares = [f"arms.{arm}.{group}={rows[0].measured_share}" for arm in (0, 1) for group in ("measured", "shadow")]
         planned, launched = load_config(config.given(), shares), np.zeros(len(three))
         for number in range(given.repeats):

@@ -11,20 +11,28 @@ from oasis_spark.errors import some
 from oasis_spark.estimation.analysis import Analysis
 from oasis_spark.estimation.diagnostics import Cap, CappedInArm
 from oasis_spark.estimation.levels import Segment
-from oasis_spark.inference.estimators.dose import LEAST_MEMBERS
 from oasis_spark.notices import Notice, warn
 
 _EVERYONE = -1  # in place of a level
-_FLATTENED = 0.25  # of a level's members, where that is also over twice the share among all members
+_FLATTENED = 0.2  # of a level's values other than 0, where that is also over twice the share among all members
+_LEAST_CAPPED = 5  # members
 
 
 def _figures(analysis: Analysis, k: int) -> list[Column]:
-    """Over the members who have a value: their number, and how many and how much the cap raised and lowered."""
+    """Over the members who have a value: their number, and those whose value is not 0 or is capped.
+
+    Then how many the cap raised and lowered, and by how much.
+    """
     scale, given = analysis.reduced.encoder.values, F.col(f"values_{k}")
     sides = np.flatnonzero(analysis.plan.has_values[:, k]).tolist()
     value = F.when(F.col("side").isin(sides) & ~F.isnan(given), given)
     raised, lowered = F.lit(float(scale.low[k])) - value, value - float(scale.high[k])
-    counts = [F.count(value), F.count_if(raised > 0), F.count_if(lowered > 0)]
+    counts = [
+        F.count(value),
+        F.count_if((value != 0) | (raised > 0) | (lowered > 0)),
+        F.count_if(raised > 0),
+        F.count_if(lowered > 0),
+    ]
     return [*counts, *(F.sum(F.greatest(each, F.lit(0.0))) for each in (raised, lowered))]
 
 
@@ -44,7 +52,7 @@ def measure_caps(analysis: Analysis, names: list[str], segments: list[Segment]) 
     grouped = rows.groupBy("level", arm_index(F.col("cell"))).agg(
         *(each.alias(f"c{n}") for n, each in enumerate(figures))
     )
-    by_level: dict[int, np.ndarray] = defaultdict(lambda: np.zeros((len(arms), len(capped), 5)))
+    by_level: dict[int, np.ndarray] = defaultdict(lambda: np.zeros((len(arms), len(capped), 6)))
     for level, arm, *found in grouped.collect():
         by_level[level][arm] = np.reshape(found, (len(capped), -1))
 
@@ -52,20 +60,22 @@ def measure_caps(analysis: Analysis, names: list[str], segments: list[Segment]) 
     for place, k in enumerate(capped):
         by_arm = {
             arm: CappedInArm(members=members, raised=raised, lowered=lowered, added=added, removed=removed)
-            for arm, (members, raised, lowered, added, removed) in zip(arms, by_level[_EVERYONE][:, place], strict=True)
+            for arm, (members, _, raised, lowered, added, removed) in zip(
+                arms, by_level[_EVERYONE][:, place], strict=True
+            )
         }
         caps.append(Cap(column=names[k], low=scale.low[k], high=scale.high[k], arms=by_arm))
 
     def share_capped(level: int) -> np.ndarray:
-        members, raised, lowered = by_level[level].sum(axis=0).T[:3]
-        return np.asarray((raised + lowered) / np.maximum(members, 1))
+        _, values, raised, lowered = by_level[level].sum(axis=0).T[:4]
+        return np.where(raised + lowered >= _LEAST_CAPPED, (raised + lowered) / np.maximum(values, 1), 0.0)
 
     flattened = [
-        f'{share:.0%} of {segment.name} "{name}" in "{names[k]}"'
+        f'{share:.0%} of the values of "{names[k]}" in {segment.name} "{name}"'
         for segment in segments
         for level, name in enumerate(segment.levels, segment.first)
         for k, share, overall in zip(capped, share_capped(level), share_capped(_EVERYONE), strict=True)
-        if share > max(_FLATTENED, 2 * overall) and by_level[level][:, 0, 0].sum() >= LEAST_MEMBERS
+        if share > max(_FLATTENED, 2 * overall)
     ]
-    message = f"The cap of estimate.winsorize cuts {some(flattened, 5)}, and so hides much of any effect on them."
+    message = f"The cap of estimate.winsorize cuts {some(flattened, 5)}, and so hides much of any effect there."
     return caps, [warn("cap_flattens_level", message)] if flattened else []

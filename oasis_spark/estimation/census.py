@@ -27,10 +27,11 @@ class ClusterCounts:
 
 @dataclass(frozen=True)
 class Census:
-    """The first four are counts of members, of shape (sides, cells)."""
+    """The first five are counts of members, of shape (sides, cells)."""
 
     members: Floats
     with_rows: Floats
+    with_one_row: Floats
     with_edges: Floats
     with_feedback: Floats
     clustered: ClusterCounts | None  # in a cluster design
@@ -89,6 +90,7 @@ def take_census(members: DataFrame, responses: Responses, experiment: Experiment
         .agg(
             F.count("*").alias("members"),
             F.count_if(F.col("is_row") > 0).alias("with_rows"),
+            F.count_if(F.col("is_row") == 1).alias("with_one_row"),
             F.count(exposure).alias("with_edges"),
             F.count("feedback_rows").alias("with_feedback"),
             F.sum("feedback_rows").alias("feedback_rows"),
@@ -146,6 +148,7 @@ def take_census(members: DataFrame, responses: Responses, experiment: Experiment
     return Census(
         members=table("members"),
         with_rows=table("with_rows"),
+        with_one_row=table("with_one_row"),
         with_edges=table("with_edges"),
         with_feedback=table("with_feedback"),
         clustered=clustered,

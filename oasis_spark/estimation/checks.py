@@ -87,8 +87,9 @@ def diagnose(
     ]
 
     by_side = census.clustered or census
-    for expected, with_rows in zip(by_side.members, by_side.with_rows, strict=True):
-        warnings += randomisation.check_response_ratio(expected, with_rows)
+    for side, with_one_row in enumerate(census.with_one_row):
+        several = with_one_row if 2 * with_one_row.sum() < census.with_rows[side].sum() else None
+        warnings += randomisation.check_response_ratio(by_side.members[side], by_side.with_rows[side], several)
     if census.clustered:
         warnings += randomisation.check_cluster_count(census.clustered.clusters, plan.arms)
         sample_ratio, found = randomisation.check_sample_ratio(census.clustered.clusters, shares, "cluster")

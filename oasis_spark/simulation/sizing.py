@@ -17,7 +17,7 @@ from oasis_spark.config import Config
 from oasis_spark.errors import some
 from oasis_spark.figures import percent
 from oasis_spark.inference.performance import LaunchChance, Need
-from oasis_spark.inference.power import MOST_LIFT, MOST_SIZE, NullTest, PowerCurve, least_enough
+from oasis_spark.inference.power import MOST_LIFT, MOST_SIZE, POWER, NullTest, PowerCurve, least_enough
 from oasis_spark.inference.rules import Rules
 from oasis_spark.inference.verdict_power import VerdictPower
 from oasis_spark.notices import Notice, warn
@@ -28,6 +28,7 @@ DEFAULT_LIFTS = [0.01, 0.02, 0.05, 0.1]
 ALL_GOALS = "(all goals)"
 _LEAST_MEASURED = 200  # members. Shares are not scaled down past this, where errors stop following the root of the size
 _MOST_GOALS = 8  # that are each planned for alone
+_STEPS = 8
 _OFTEN_A_STAND_IN = 0.05
 _UNTESTED = NullTest(*[np.nan] * len(NullTest._fields))
 
@@ -105,7 +106,10 @@ class Sizing:
             return None
         members = min(self._groups[metric, 1, None][0].shape.members for metric in metrics)
         measured = members * min(each.measured for each in self.config.arms)  # in a repeat's smallest arm
-        factor = least_enough(lambda factor: power(lift, factor), MOST_SIZE)
+        # As the pool shrinks, power can fall again. So the search stops at the first of these that has enough.
+        steps = np.geomspace(1, max(greatest_factor(self.config), 1), _STEPS).tolist()
+        most = next((step for step in steps if power(lift, step) >= POWER), MOST_SIZE)
+        factor = least_enough(lambda factor: power(lift, factor), most)
         return factor and max(factor, min(_LEAST_MEASURED / measured * self.sampled, 1.0))
 
     def _shares(self, factor: float | None, arm: int) -> dict[str, Any]:

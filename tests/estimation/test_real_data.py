@@ -151,7 +151,10 @@ def test_a_cap_says_what_it_removed_and_cannot_hide_harm(spark, experiment, read
     )
     word, reasons = verdict(result)
     assert word == "wait"
-    for part in ('Without the cap of estimate.winsorize, "posts" is worse', 'cuts 100% of whale "true"'):
+    for part in (
+        'Without the cap of estimate.winsorize, "posts" is worse',
+        'cuts 100% of the values of "posts" in whale "true"',
+    ):
         assert part in reasons
     assert result.decision["plan_changes"] == ["estimate.winsorize was unset and is now 0.9"]
     [cap], (low, high) = result.diagnostics["caps"], np.quantile(posts, [0.1, 0.9], method="nearest")

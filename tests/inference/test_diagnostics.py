@@ -99,6 +99,14 @@ def test_clusters_that_differ_among_themselves_raise_no_alarm(shares):
     assert np.median(as_if_members) < randomisation.ALARM
 
 
+@pytest.mark.parametrize(("with_one_row", "is_lost"), [(None, True), ([0] * 4, True), ([73, 73, 15, 15], False)])
+def test_members_with_no_event_are_not_taken_for_lost_rows(with_one_row, is_lost):
+    """With 4 events each on average, 18 of 1,000 members have none and 73 have one. With 6, it is 2 and 15."""
+    members, with_rows = np.full(4, 5000.0), 5 * np.array([982.0, 982, 998, 998])
+    found = randomisation.check_response_ratio(members, with_rows, with_one_row and 5 * np.array(with_one_row))
+    assert codes(found) == {"response_ratio_mismatch", *(["group_lacks_rows"] if is_lost else [])}
+
+
 def test_rows_lost_from_one_group_of_clusters_are_warned_of():
     counts = clusters_by_kind(np.random.default_rng(0), np.full(4, 0.25), lambda cell: np.where(cell == 2, 0.8, 1))
     notice, lost = randomisation.check_response_ratio(counts.sum(axis=2), counts[..., 0])

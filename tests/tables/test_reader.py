@@ -109,7 +109,7 @@ def test_every_spelling_of_a_time_gives_the_same_utc_day(spark, zone):
             "March 14, 2026",
         ),
         *map(str, digits),
-        *("2026-03-13 17:00:00.000 America/Los_Angeles", "2026-03-15T05:29 Asia/Kolkata", "3/14/2026 0:00 Etc/UTC"),
+        *("2026-03-13 17:00:00.000 America/Los_Angeles", "2026-03-15T05:29 Asia/Kolkata", "14/3/2026 0:00 Etc/UTC"),
         *("2026-03-13 21:00 America/Argentina/Buenos_Aires", "2026-03-15T00:30+01:00[Europe/Zurich]"),
     ]
     zones = ["2026-03-14 12:00 Mars/Olympus", "2026-03-14 12:00 IST"]

@@ -16,6 +16,7 @@ _UNLISTED = 0.05  # of a group's members, in a table that lists everyone
 # How low a group must fall, as a share of its usual level, and the share that it must be clearly below:
 _DIP, _COLLAPSE = (0.75, 0.9), (0.2, 0.5)
 _NEARBY_DAYS = 3
+_REGULAR = 1.02  # the mean square of a member's rows, over the square of their mean
 _REFERENCE_NOISE = 1.5  # the usual level is itself estimated, from a few days
 
 
@@ -23,7 +24,9 @@ def _unlisted(counts: DayCounts, alarm: float) -> Flags:
     """In a table that lists everyone, a group's missing members are no effect of the treatment."""
     sizes, members = counts.sizes, counts.members
     shares = members / np.maximum(sizes, 1)
-    is_listed = shares >= LISTS_EVERYONE
+    # Busy members all have events too, but not the same number of rows each.
+    is_regular = counts.clustered | (counts.squares * members <= _REGULAR * counts.sampled_rows**2)
+    is_listed = (shares >= LISTS_EVERYONE) & is_regular
     listed, of = (members * is_listed).sum(axis=1, keepdims=True), (sizes * is_listed).sum(axis=1, keepdims=True)
     chance = scipy.stats.hypergeom.cdf(members, sizes + of, members + listed, sizes)
     return np.asarray((of > 0) & is_listed.any(axis=0) & (shares < 1 - _UNLISTED) & (chance < alarm))

@@ -95,10 +95,11 @@ def equal_rates_p_value(members: Floats, marked: Floats, clustered: bool) -> flo
     return _exact_p_value(members.sum(axis=0), marked.sum(axis=0))
 
 
-def check_response_ratio(members: Floats, with_rows: Floats) -> list[Notice]:
+def check_response_ratio(members: Floats, with_rows: Floats, with_one_row: Floats | None = None) -> list[Notice]:
     """Whether some groups are missing from the responses more often than others, on one side of the graph.
 
-    The counts are by cell, or by bucket and cell where whole clusters were assigned.
+    The counts are by cell, or by bucket and cell where whole clusters were assigned. `with_one_row` is by cell,
+    in a table where members have several.
     """
     clustered, answered = members.ndim > 1, np.atleast_2d(with_rows).any(axis=0)
     members, with_rows = np.atleast_2d(members)[:, answered], np.atleast_2d(with_rows)[:, answered]
@@ -110,7 +111,10 @@ def check_response_ratio(members: Floats, with_rows: Floats) -> list[Notice]:
         " sample-ratio mismatch."
     )
     found = [warn("response_ratio_mismatch", message)]
-    if shares.max() >= _WHOLE_GROUP:
+    # Where rows come from activity and nearly everyone has some, fewer members have none than have just one.
+    absent = (members - with_rows).sum(axis=0)
+    may_be_inactive = with_one_row is not None and (absent <= 2 * with_one_row[answered] + 3).all()
+    if shares.max() >= _WHOLE_GROUP and not may_be_inactive:
         message += " The table is meant to list everyone, so no treatment took those rows away."
         found.append(warn("group_lacks_rows", message))
     return found
