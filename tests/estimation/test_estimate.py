@@ -79,7 +79,7 @@ def test_feedback_on_unknown_consumers_and_a_population_without_shadows_get_no_h
     overrides = [f"estimate.population={tmp_path}/measured.csv"]
     result = api.estimate(spark, RUN, FORMAT_1 / "responses.csv", feedback=feedback, overrides=overrides, out=tmp_path)
     expected = {"new_edges", "no_shadow", "weak_instruments", "sample_ratio_mismatch"}
-    assert expected <= set(codes(result.diagnostics)) and "spells ids as" in result._repr_html_()
+    assert expected <= set(codes(result.diagnostics)) and "ids are spelt alike" in result._repr_html_()
     assert [row.method for row in result.effects.collect()] == ["importance", "importance", "unadjusted"]
     assert result._summary.lines[0].startswith("No estimator can be trusted here") and "*" not in result._repr_html_()
     assert len(result.diagnostics["untrusted"]) == 2 and 'class="card"' not in (tmp_path / "report.html").read_text()

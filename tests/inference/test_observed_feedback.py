@@ -16,9 +16,12 @@ from oasis_spark.simulation.analysis import analyse, prepare
 from oasis_spark.simulation.feed_repeats import play
 from oasis_spark.simulation.feed_worlds import feed_worlds
 from oasis_spark.simulation.graphs import heavy_tailed
+from oasis_spark.simulation.repeats import repeat
 from oasis_spark.simulation.trial import design_in_memory, draw_cells, draw_jitter
+from oasis_spark.simulation.worlds import paper_worlds
 from tests.inference.support import codes
 from tests.simulation.support import STRONGLY_STEERED as SETTINGS
+from tests.support import config
 
 
 @pytest.fixture(scope="module")
@@ -101,3 +104,11 @@ def test_a_producers_pairs_stay_together_across_batches():
     keys = list("aaaaabccd")
     batches = [pa.record_batch({"key": keys[k : k + 2]}) for k in range(0, len(keys), 2)]
     assert ["".join(table["key"].to_pylist()) for table in whole_groups(batches, "key", 2)] == ["aaaaa", "b", "cc", "d"]
+
+
+def test_where_everyone_gets_feedback_a_few_members_do_not_decide_the_estimate():
+    """The paper's graph is nearly regular, so hardly any producer is near to having none. The true effect is 0.26."""
+    settings = config("solver.method=projection", "compensation.targets=pilot", "estimate.bootstrap=2")
+    worlds = paper_worlds(21, 20_000)[2:]
+    answers = [each for number in range(5) for each in repeat(worlds, settings, number) if each.estimator == "dose"]
+    assert max(each.std_error for each in answers) < 2
