@@ -73,10 +73,10 @@ def sides_with_values(filled: Flags, is_all_zero: Flags) -> Flags:
     return np.asarray(filled & ~(is_all_zero & (filled & ~is_all_zero).any(axis=0)))
 
 
-def mixes_events(suspect: int, is_named_like_events: bool) -> Column:
-    """Whether a column has several values: at all, or if its name says nothing, among one member's rows."""
+def mixes_events(suspect: int, is_certain: bool) -> Column:
+    """Whether a column has several values: among one member's rows, or at all if it surely names events."""
     first, last = F.col(f"first_suspect_{suspect}"), F.col(f"last_suspect_{suspect}")
-    return F.min(first) != F.max(last) if is_named_like_events else F.max(first != last)
+    return F.min(first) != F.max(last) if is_certain else F.max(first != last)
 
 
 def take_census(members: DataFrame, responses: Responses, experiment: Experiment) -> Census:

@@ -18,7 +18,7 @@ from oasis_spark.tables.spellings import NULL_MARKERS
 from oasis_spark.tables.table import Check, InputTable
 
 _LONGEST_NAME = 200
-_NAMES_EVENTS = re.compile(r"(.*_)?(event|action|activity|metric|measure|kpi|variable)(_(name|type|kind|key|id))?")
+_NAMES_EVENTS = re.compile(r"(.*_)?(event|action|activity|metric|measure|kpi|variable)(_(name|type|kind|key))?")
 _ANY_AMOUNT = re.compile(r"(.*_)?(value|val|amount|count|cnt|quantity|qty|total|n)")
 _MOST_SUSPECTS = 3
 
@@ -97,17 +97,21 @@ def read_events(table: InputTable, taken: list[str], config: Config, in_traits: 
 
 
 def suspected_names(table: InputTable, roles: Roles, taken: list[str]) -> dict[str, bool]:
-    """The unused columns that may name events, and for each whether its own name says so."""
-    unused = [name for name in table.names if name not in (*roles.covariates, *map(table.find, taken))]
-    unused = [name for name in unused if isinstance(table.typed(name)[1], T.StringType | T.IntegralType)]
-    found = {}
-    has_any_amount = any(_ANY_AMOUNT.fullmatch(snake_case(name)) for name in roles.values)
-    for name in unused:
+    """The unused columns that may name events. Each is marked if it does so even where a member has only one."""
+    used = {
+        *roles.covariates,
+        *map(table.find, taken),
+        *(name for name, why in roles.left_out.items() if why == "a time"),
+    }
+    has_any_amount, found = any(_ANY_AMOUNT.fullmatch(snake_case(name)) for name in roles.values), {}
+    for name in table.names:
         snake = snake_case(name)
-        is_code = table.is_numeric(name)  # a number is a metric, unless it is called a type
-        if _NAMES_EVENTS.fullmatch(snake) and not snake.endswith("_id"):
-            if not is_code or snake.endswith(("_type", "_kind")):
-                found[name] = True
-        elif has_any_amount and roles.left_out.get(name) != "a time" and not is_code and not snake.endswith("id"):
+        if name in used or snake.endswith("id") or not isinstance(table.typed(name)[1], T.StringType | T.IntegralType):
+            continue
+        if table.is_numeric(name) and not snake.endswith(("_type", "_kind")):
+            continue  # a number is a metric, unless it is called a type
+        if _NAMES_EVENTS.fullmatch(snake):
+            found[name] = has_any_amount
+        elif has_any_amount:
             found[name] = False
     return dict(sorted(found.items(), key=lambda item: not item[1])[:_MOST_SUSPECTS])

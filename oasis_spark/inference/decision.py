@@ -36,7 +36,7 @@ class Decision(Record):
     looks: list[str]
     false_launch_rate: float  # at most, over all arms and looks
     lower_is_better: list[str]
-    plan_changes: list[str] | None  # None if the design recorded no plan
+    plan_changes: list[str] | None = None  # None if the design recorded no plan
 
 
 @dataclass(frozen=True)
