@@ -11,9 +11,9 @@ from oasis_spark.errors import some
 from oasis_spark.estimation.analysis import Analysis
 from oasis_spark.estimation.diagnostics import Cap, CappedInArm
 from oasis_spark.estimation.levels import Segment
+from oasis_spark.inference.consumers import EVERYONE
 from oasis_spark.notices import Notice, warn
 
-_EVERYONE = -1  # in place of a level
 _FLATTENED = 0.2  # of a level's values other than 0, where that is also over twice the share among all members
 _LEAST_CAPPED = 5  # members
 
@@ -42,12 +42,12 @@ def measure_caps(analysis: Analysis, names: list[str], segments: list[Segment]) 
     capped = [k for k in range(len(names)) if np.isfinite(scale.high[k])]
     if not capped:
         return [], []
-    columns, everyone = ["side", "cell", *(f"values_{k}" for k in capped)], F.array(F.lit(_EVERYONE))
+    columns, everyone = ["side", "cell", *(f"values_{k}" for k in capped)], F.array(F.lit(EVERYONE))
     rows = analysis.rows.select(
         *columns, F.explode(F.concat(everyone, "levels") if segments else everyone).alias("level")
     )
     if analysis.counted:
-        rows = rows.unionByName(analysis.counted.rows.select(*columns, F.lit(_EVERYONE).alias("level")))
+        rows = rows.unionByName(analysis.counted.rows.select(*columns, F.lit(EVERYONE).alias("level")))
     figures = [figure for k in capped for figure in _figures(analysis, k)]
     grouped = rows.groupBy("level", arm_index(F.col("cell"))).agg(
         *(each.alias(f"c{n}") for n, each in enumerate(figures))
@@ -61,7 +61,7 @@ def measure_caps(analysis: Analysis, names: list[str], segments: list[Segment]) 
         by_arm = {
             arm: CappedInArm(members=members, raised=raised, lowered=lowered, added=added, removed=removed)
             for arm, (members, _, raised, lowered, added, removed) in zip(
-                arms, by_level[_EVERYONE][:, place], strict=True
+                arms, by_level[EVERYONE][:, place], strict=True
             )
         }
         caps.append(Cap(column=names[k], low=scale.low[k], high=scale.high[k], arms=by_arm))
@@ -74,7 +74,7 @@ def measure_caps(analysis: Analysis, names: list[str], segments: list[Segment]) 
         f'{share:.0%} of the values of "{names[k]}" in {segment.name} "{name}"'
         for segment in segments
         for level, name in enumerate(segment.levels, segment.first)
-        for k, share, overall in zip(capped, share_capped(level), share_capped(_EVERYONE), strict=True)
+        for k, share, overall in zip(capped, share_capped(level), share_capped(EVERYONE), strict=True)
         if share > max(_FLATTENED, 2 * overall)
     ]
     message = f"The cap of estimate.winsorize cuts {some(flattened, 5)}, and so hides much of any effect there."

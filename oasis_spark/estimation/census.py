@@ -99,7 +99,10 @@ def take_census(members: DataFrame, responses: Responses, experiment: Experiment
             *(F.max(value).alias(f"greatest_value_{k}") for k, value in enumerate(values)),
             *(F.max(f"filled_{k}").alias(f"most_filled_{k}") for k in booleans),
             *(F.count(f"value_{k}").alias(f"with_value_{k}") for k in means),
-            *(mixes_events(k, is_named).alias(f"mixes_{k}") for k, is_named in enumerate(responses.suspects.values())),
+            *(
+                mixes_events(k, is_certain).alias(f"mixes_{k}")
+                for k, is_certain in enumerate(responses.suspects.values())
+            ),
             F.min(exposure).alias("low"),
             F.max(exposure).alias("high"),
             *(

@@ -36,9 +36,8 @@ class RowIdentity:
 @dataclass(frozen=True)
 class TableDays:
     sides: list[DayCounts]
-    all_rows: dict[
-        int | None, int
-    ]  # in an arm or not, by day since the first. -1 is outside the period, and None has no day
+    # In an arm or not, by day since the first. -1 is outside the period, and None has no day.
+    all_rows: dict[int | None, int]
     extras: dict[str, Any]
 
 

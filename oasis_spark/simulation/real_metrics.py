@@ -94,7 +94,7 @@ def _count_by_side(joined: DataFrame, graph: Graph, responses: Responses) -> lis
         *(F.coalesce(F.sum(name), F.lit(0)).alias(name) for name in ("is_row", "fault")),
         *(F.count(f"value_{k}").alias(f"filled_{k}") for k in values),
         *(F.count_if(F.col(f"value_{k}") != 0).alias(f"nonzero_{k}") for k in values),
-        *(mixes_events(k, is_named).alias(f"mixes_{k}") for k, is_named in enumerate(suspects)),
+        *(mixes_events(k, is_certain).alias(f"mixes_{k}") for k, is_certain in enumerate(suspects)),
     )
     return [row.asDict() for row in by_side.collect()]
 
