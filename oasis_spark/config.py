@@ -4,9 +4,10 @@ import codecs
 import datetime as dt
 from typing import Annotated, Any, Literal, Self, get_args
 
-from pydantic import AfterValidator, BaseModel, ConfigDict, Field, field_validator, model_validator
+from pydantic import AfterValidator, BaseModel, ConfigDict, Field, PlainSerializer, field_validator, model_validator
 
 from oasis_spark.common import limits
+from oasis_spark.errors import without_secrets
 from oasis_spark.stats.estimators import ESTIMATORS
 from oasis_spark.stats.specification import Options
 
@@ -21,6 +22,7 @@ def usable_day(day: dt.date) -> dt.date:
 Day = Annotated[dt.date, AfterValidator(usable_day)]
 DateOrder = Literal["dmy", "mdy"]
 Name = Annotated[str, Field(min_length=1)]
+Location = Annotated[Name, PlainSerializer(without_secrets, when_used="json")]  # a path or a URI
 Share = Annotated[float, Field(ge=0, le=1)]
 StillWorld = Literal["plain", "hidden_quality", "counts", "binary", "saturating", "no_effect", "aa"]
 FeedWorld = Literal["moving", "moving_aa", "posting", "no_return"]
@@ -63,7 +65,7 @@ class Dated(TextFormat):
 
 class MembersFormat(TextFormat):
     member: Name | None = None
-    table: Name | None = None
+    table: Location | None = None
 
 
 class MemberIds(TextFormat):
@@ -252,7 +254,7 @@ class EstimateSettings(Section):
     include_shadow: bool = False
     curve_edges: int | None = Field(default=None, ge=1_000)
     last_day: Day | None = None
-    population: Name | None = None
+    population: Location | None = None
     segments: list[Name] | None = Field(default=None, max_length=limits.SEGMENTS)
     timeline: bool | None = None
     moderators: list[Name] | None = Field(default=None, max_length=limits.MODERATORS)
@@ -297,7 +299,7 @@ class SimulateSettings(Section):
 
 class ProfileSettings(Section):
     max_cluster_size: int | None = Field(default=None, ge=1)
-    jars: list[Name] = []
+    jars: list[Location] = []
 
 
 class Config(Section):

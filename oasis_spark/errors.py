@@ -1,15 +1,24 @@
 """What can go wrong, in forms that the command line turns into messages."""
 
+import re
 from collections.abc import Iterable
 from difflib import get_close_matches
+
+_PASSWORD = re.compile(r"(?<=://)[^\s/:@]*:(?!\d+/)[^\s@]*@")  # a secret key may hold slashes, and a port is none
+_SIGNED = re.compile(r"([?&][\w.-]*(?:sig|signature|token|secret|password|key|credential)=)[^\s&]+", re.IGNORECASE)
+
+
+def without_secrets(text: str) -> str:
+    """Hide the password or the signature of every URI in the text."""
+    return _SIGNED.sub(r"\1***", _PASSWORD.sub("***:***@", text)) if "://" in text else text
 
 
 class InputError(ValueError):
     """Bad input or settings. Each problem names its cause and its cure."""
 
     def __init__(self, *problems: str) -> None:
-        super().__init__(*problems)
-        self.problems = problems
+        self.problems = tuple(map(without_secrets, problems))
+        super().__init__(*self.problems)
 
     def __str__(self) -> str:
         return "\n".join(self.problems)

@@ -8,9 +8,10 @@ from pyspark.sql import SparkSession
 from threadpoolctl import threadpool_limits
 
 from oasis_spark.cli.main import main
-from oasis_spark.cli.session import local_session
+from oasis_spark.cli.session import local_session, local_settings
 from oasis_spark.errors import InputError
 from oasis_spark.graph import jars
+from oasis_spark.runtime.session import with_settings
 from scripts.local_cluster import free_port
 from tests.support import need
 
@@ -27,6 +28,13 @@ os.environ["JAVA_TOOL_OPTIONS"] = (
 # The test processes already fill the cores, where BLAS's threads spend longer waiting for each other than working.
 os.environ["OPENBLAS_NUM_THREADS"] = "1"  # for libraries that are still to load
 threadpool_limits(1)
+# The `oasis` command changes these, which bear on how a query runs. The API is tested under Spark's own defaults.
+COMMANDS_OWN = (
+    "spark.sql.legacy.parquet.nanosAsLong",
+    "spark.sql.optimizer.canChangeCachedPlanOutputPartitioning",
+    "spark.sql.execution.arrow.maxRecordsPerBatch",
+    "spark.sql.inMemoryColumnarStorage.compressed",
+)
 
 
 def pytest_addoption(parser):
@@ -74,7 +82,6 @@ def spark(graphframes_jars, tmp_path_factory):
             "spark.driver.memory": "3g",
             "spark.driver.maxResultSize": "1g",
             "spark.sql.shuffle.partitions": "2",
-            "spark.sql.adaptive.enabled": "false",  # quicker on tiny tables. Tests that start a process have it on
             "spark.sql.execution.arrow.localRelationThreshold": "0",  # or the planner itself works through every row
             "spark.sql.ansi.enabled": os.environ.get("OASIS_TEST_ANSI", "true"),
             "spark.connect.grpc.binding.address": "127.0.0.1",
@@ -83,6 +90,8 @@ def spark(graphframes_jars, tmp_path_factory):
             **(graphframes_jars if isinstance(graphframes_jars, dict) else {}),
         }
     )
+    for key in COMMANDS_OWN:
+        session.conf.unset(key)
     yield session
     session.stop()
 
@@ -117,7 +126,9 @@ def oasis(spark, capsys, request):
     """Run a command on the shared session, as a job if it tests a platform. Returns its status, stdout and stderr."""
 
     def run(*arguments):
-        status = main([str(argument) for argument in arguments], local=not is_platform_test(request.node))
+        local = not is_platform_test(request.node)
+        with with_settings(spark, {key: local_settings()[key] for key in COMMANDS_OWN if local}):
+            status = main([str(argument) for argument in arguments], local=local)
         return status, *capsys.readouterr()
 
     return run

@@ -1,8 +1,12 @@
 """Graphs, and checks of a design that share no code with the product."""
 
+import ctypes
+import datetime as dt
+import json
 import os
 import re
 import shlex
+import shutil
 from contextlib import contextmanager
 from dataclasses import replace
 from itertools import pairwise
@@ -87,6 +91,23 @@ def spark_conf(spark, **settings):
             spark.conf.set(key, value)
 
 
+@contextmanager
+def forbidden(path, mode=0o000):
+    """Give a path this mode. Meanwhile this thread obeys it even as root, by giving up the rights to pass over it."""
+    libc, header, rights = ctypes.CDLL(None), (ctypes.c_uint32 * 2)(0x20080522, 0), (ctypes.c_uint32 * 6)()
+    before, is_root = path.stat().st_mode, os.geteuid() == 0
+    if is_root:
+        assert libc.capget(header, rights) == 0
+        assert libc.capset(header, (ctypes.c_uint32 * 6)(rights[0] & ~0b110, *rights[1:])) == 0
+    path.chmod(mode)
+    try:
+        yield
+    finally:
+        path.chmod(before)
+        if is_root:
+            assert libc.capset(header, rights) == 0
+
+
 def config(*overrides, arms=2, share=0.1):
     listed = [{"name": f"a{k}", "score": f"s{k}", "measured": share, "shadow": share} for k in range(arms)]
     return api.load_config({"name": "test", "arms": listed}, overrides)
@@ -110,6 +131,16 @@ def write_table(frame, path):
     options = {"orient": "records", "lines": True} if path.suffix == ".json" else {"index": False}
     getattr(frame.reset_index(drop=True), f"to_{path.suffix[1:]}")(path, **options)
     return path
+
+
+def repeat_run(run, times):
+    """Publish the same run again twice a week, until there are so many. Returns their dates."""
+    first, manifest = dt.date.fromisoformat(run.name), json.loads((run / "manifest.json").read_text())
+    dates = [first + dt.timedelta(days=int(3.5 * k)) for k in range(times)]
+    for date in dates[1:]:
+        copy = shutil.copytree(run, run.with_name(str(date)))
+        (copy / "manifest.json").write_text(json.dumps(manifest | {"as_of": str(date), "run_id": str(date)}))
+    return dates
 
 
 def by_estimator(result):

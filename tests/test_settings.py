@@ -5,7 +5,7 @@ import pytest
 
 from oasis_spark.api import InputError, load_config
 from oasis_spark.common import limits
-from oasis_spark.experiment.runs import days_in_force
+from oasis_spark.experiment.schedule import days_in_force
 from oasis_spark.settings import frozen_changes
 from tests.support import FORMAT_1, ROOT, config
 

@@ -10,7 +10,6 @@ from pyspark.sql import DataFrame, SparkSession
 from oasis_spark.config import Config, usable_day
 from oasis_spark.design.inputs.graph import Request
 from oasis_spark.errors import InputError
-from oasis_spark.runtime.platforms import require_supported
 from oasis_spark.tables.reader import Source
 from oasis_spark.tables.settings_file import load_config
 
@@ -41,7 +40,6 @@ def as_members(table: Any) -> Source:
 
 
 def as_request(spark: SparkSession, edges: Any, members: Any, config: Config, as_of: dt.date | str | None) -> Request:
-    require_supported(spark)
     if _is_graph(edges):
         # In a bipartite graph an id does not say which side its vertex is on.
         members = edges if members is None and not config.edges.bipartite else members

@@ -7,7 +7,7 @@ from typing import Any
 from pyspark.sql import DataFrame, SparkSession
 
 from oasis_spark.api.arguments import Path, Settings, Table, as_config, as_date, as_members, as_request
-from oasis_spark.api.outputs import open_output
+from oasis_spark.api.command import command
 from oasis_spark.api.results import Design
 from oasis_spark.design import assignment, destinations
 from oasis_spark.errors import InputError
@@ -17,17 +17,15 @@ from oasis_spark.runtime.cache import Cache
 from oasis_spark.runtime.platforms import require_supported
 from oasis_spark.runtime.replace import replace_table, require_ours
 from oasis_spark.runtime.store import store_for
-from oasis_spark.tables.failures import refusing_damaged_files
 
 
-@refusing_damaged_files()
+@command
 def assign(spark: SparkSession, members: Table, config: Settings, *, out: Path | None = None) -> DataFrame:
     """Each member's group and arm, before any edge is known. The whole compensation pool is the group `pool`."""
-    require_supported(spark)
-    config = as_config(config)
+    config, store = as_config(config), store_for(spark)
+    folder = None if out is None else store.folder_for_output(os.fspath(out))
     with Cache() as cache:
         assigned = assignment.assign(spark, as_members(members), config, cache)
-        store, folder = open_output(spark, out)
         if folder is None:
             return assigned
         path = f"{folder}/members"
@@ -37,7 +35,7 @@ def assign(spark: SparkSession, members: Table, config: Settings, *, out: Path |
         return replace_table(store, assigned, path)
 
 
-@refusing_damaged_files()
+@command
 def design(
     spark: SparkSession,
     edges: Table,
@@ -66,7 +64,7 @@ def design(
     )
 
 
-@refusing_damaged_files()
+@command
 def dry_run(
     spark: SparkSession,
     edges: Table,

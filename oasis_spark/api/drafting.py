@@ -9,6 +9,7 @@ from collections.abc import Iterable
 from pyspark.sql import SparkSession
 
 from oasis_spark.api.arguments import Path, Table, as_date, as_source
+from oasis_spark.api.command import command
 from oasis_spark.api.results import Draft
 from oasis_spark.drafting.draft import to_text
 from oasis_spark.drafting.job import draft_settings
@@ -16,10 +17,8 @@ from oasis_spark.errors import InputError
 from oasis_spark.report.draft import draft_summary
 from oasis_spark.runtime.batch_limit import bounded_batches
 from oasis_spark.runtime.cache import Cache
-from oasis_spark.runtime.platforms import require_supported
 from oasis_spark.runtime.store import Store, require_shared, store_for
 from oasis_spark.settings import build_config
-from oasis_spark.tables.failures import refusing_damaged_files
 
 
 def _require_free(store: Store, path: str) -> None:
@@ -29,7 +28,7 @@ def _require_free(store: Store, path: str) -> None:
         raise InputError(f"{path}: exists, and init replaces nothing. Move it, or choose another --out.")
 
 
-@refusing_damaged_files()
+@command
 def init(
     spark: SparkSession,
     edges: Table,
@@ -39,16 +38,14 @@ def init(
     out: Path | None = None,
 ) -> Draft:
     """Look at an edge table, and draft commented settings for it. `overrides` correct its guesses."""
-    require_supported(spark)
     store, source, path = store_for(spark), as_source(edges), None if out is None else os.fspath(out)
-    stem = "experiment"
+    stem, folder = "experiment", None
     if path is not None:
         _require_free(store, path)
-        stem = posixpath.splitext(path)[0]
+        stem, folder = posixpath.splitext(path)[0], store.folder_for_output(posixpath.dirname(path) or ".")
     with Cache() as cache, bounded_batches(spark):
         day = None if as_of is None else as_date(as_of)
         found = draft_settings(spark, source, posixpath.basename(stem), day, list(overrides), cache)
-        folder = None if path is None else store.folder_for_output(posixpath.dirname(path) or ".")
         if folder and found.members is not None:
             _require_free(store, groups := f"{stem}-members")
             require_shared(spark, store, folder)
@@ -58,13 +55,14 @@ def init(
             reason = "The groups, for every design. The ranker must look them up in each run's members/."
             found.draft.set("members.table", whole.path.removeprefix("file:"), reason)
 
-    command = ["oasis", "design", "--config", path or "FILE", "--edges", source if isinstance(source, str) else "TABLE"]
-    command += ["--as-of", found.as_of.isoformat()] if found.as_of else []
-    dry_run = shlex.join([*command, "--dry-run"])
+    words = ["oasis", "design", "--config", path or "FILE", "--edges", source if isinstance(source, str) else "TABLE"]
+    words += ["--as-of", found.as_of.isoformat()] if found.as_of else []
+    dry_run = shlex.join([*words, "--dry-run"])
     text = to_text(
         found.draft, "Written by oasis init. Check each guess, since the comments say what it rests on.", dry_run
     )
     if path:
+        _require_free(store, path)  # again, since reading the table takes a while
         store.publish(f"{folder}/{posixpath.basename(path)}", text.encode())
     summary = draft_summary(found.draft, found.share, found.warnings, dry_run)
     config = build_config(found.draft.settings, (), "settings")

@@ -4,32 +4,52 @@ import csv
 import io
 import os
 import typing
-from collections.abc import Sequence
+from collections.abc import Collection, Sequence
 from dataclasses import astuple, fields
 from typing import Any
 
 from pyspark.sql import DataFrame, SparkSession
 
 from oasis_spark.api.arguments import Path
-from oasis_spark.runtime.store import Store, store_for
+from oasis_spark.experiment.results import ResultFiles, ResultsFolder
+from oasis_spark.runtime.store import store_for
+
+_EFFECTS = rb"metric,arm,estimator,[\w,]*"
 
 
-def open_output(spark: SparkSession, out: Path | None) -> tuple[Store, str | None]:
-    store = store_for(spark)
-    return store, None if out is None else store.folder_for_output(os.fspath(out))
+def _report(title: bytes) -> bytes:
+    return rb"\s*<!doctype html>.{0,400}Content-Security-Policy.{0,100}<title>" + title
 
 
-def _is_ours(data: bytes) -> bool:
-    """A table with one of our headers, or a decision."""
-    return data.startswith((b"metric,arm,estimator,", b'{\n  "arms": ['))
+ESTIMATE = ResultFiles(
+    "estimate",
+    always={
+        "report.html": _report(b"Readout of "),
+        "diagnostics.json": rb'\{\n  "version": ',
+        "effects.csv": _EFFECTS + rb"\n",
+    },
+    sometimes={
+        "decision.json": rb'\{\n  "arms": \[',
+        "segments.csv": _EFFECTS + rb",segment,level\n",
+        "timeline.csv": _EFFECTS + rb",through\n",
+    },
+)
+SIMULATE = ResultFiles(
+    "simulate",
+    always={"report.html": _report(b"Simulated experiments"), "summary.csv": rb"setting,estimator,true_control_mean,"},
+    sometimes={"planning.csv": rb"metric,arm,estimator,", "launch_chances.csv": rb"metric,arm,estimator,"},
+)
+PROFILE = ResultFiles(
+    "profile", {"report.html": _report(b"Graph of "), "profile.json": rb'\{\n  "name": .*"cut_share"'}, {}
+)
+CHECK = ResultFiles("check", {"check.json": rb'\{\n  "name": .*"rows_checked"'}, {})
 
 
-def publish_results(store: Store, folder: str, files: dict[str, bytes | None]) -> None:
-    """None is a file that these results do not have. An earlier one of ours goes, or it would pass for theirs."""
-    absent = [name for name, data in files.items() if data is None]
-    found = [name for name in absent if (entry := store.entry(f"{folder}/{name}")) and not entry.folder]
-    stale = [name for name in found if _is_ours(store.read(f"{folder}/{name}"))]
-    store.publish_all(folder, {name: data for name, data in files.items() if data is not None}, stale)
+def open_results(
+    spark: SparkSession, out: Path | None, files: ResultFiles, expected: Collection[str] = ()
+) -> ResultsFolder | None:
+    """Do `ResultsFolder.open`, if the caller gave an `out`."""
+    return None if out is None else ResultsFolder.open(store_for(spark), os.fspath(out), files, expected)
 
 
 def _cell(value: Any) -> Any:

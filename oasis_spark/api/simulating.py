@@ -7,7 +7,8 @@ from dataclasses import asdict
 from pyspark.sql import SparkSession
 
 from oasis_spark.api.arguments import Path, Settings, Table, Tables, as_config, as_request, as_sources
-from oasis_spark.api.outputs import open_output, publish_results, to_csv, to_frame
+from oasis_spark.api.command import command
+from oasis_spark.api.outputs import SIMULATE, open_results, to_csv, to_frame
 from oasis_spark.api.results import Simulation
 from oasis_spark.errors import InputError
 from oasis_spark.report.simulate import simulate_report, simulation_summary
@@ -15,10 +16,9 @@ from oasis_spark.settings import build_config, merge
 from oasis_spark.simulation import job as simulation_job
 from oasis_spark.simulation.rehearsal import Rehearsal, rehearse
 from oasis_spark.stats.power.rows import LaunchChance, Need, Performance
-from oasis_spark.tables.failures import refusing_damaged_files
 
 
-@refusing_damaged_files()
+@command
 def simulate(
     spark: SparkSession,
     edges: Table | None = None,
@@ -55,7 +55,11 @@ def simulate(
     request = as_request(
         spark, edges, members, build_config(merge(simulation_job.QUICK, given), overrides, "settings"), as_of
     )
-    store, folder = open_output(spark, out)
+    expected = {
+        "planning.csv": responses is not None,
+        "launch_chances.csv": responses is not None and request.config.decision,
+    }
+    results = open_results(spark, out, SIMULATE, [name for name, is_expected in expected.items() if is_expected])
     if study:
         found = Rehearsal(simulation_job.STUDIES[study](spark, repeats, request.config))
     else:
@@ -65,14 +69,14 @@ def simulate(
     summary = simulation_summary(
         rows, found.warnings, settings.confidence, settings.estimator, found.notes, needs, chances
     )
-    if folder:
+    if results:
         files = {
             "planning.csv": None if needs is None else to_csv(needs, Need),
             "launch_chances.csv": None if chances is None else to_csv(chances, LaunchChance),
             "report.html": simulate_report(rows, summary, settings.confidence).encode(),
             "summary.csv": to_csv(rows, Performance),
         }
-        publish_results(store, folder, files)
+        results.publish(files)
     warnings = [asdict(notice) for notice in found.warnings]
     planning = None if needs is None else to_frame(spark, needs, Need)
     launch_chances = None if chances is None else to_frame(spark, chances, LaunchChance)

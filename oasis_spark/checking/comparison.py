@@ -12,7 +12,6 @@ from oasis_spark.groups.cell_columns import cell_of, served_arm_index
 from oasis_spark.groups.cells import POOL, REST
 from oasis_spark.groups.hashing import hashed_cell
 from oasis_spark.groups.ids import member_text
-from oasis_spark.tables.times import DAY_MINUTES, day_number
 from oasis_spark.tables.union import stacked
 
 # A float has seven digits, and a factor is often printed with six.
@@ -45,6 +44,7 @@ class Designed:
     """What the runs ask for, as columns of the rows that `joined` gives. Runs go by their place in the list."""
 
     runs: list[Run]
+    starts: list[int]  # the minute from which each could be served
     config: Config
 
     def joined(self, spark: SparkSession, rows: DataFrame) -> DataFrame:
@@ -73,7 +73,7 @@ class Designed:
         return F.col("minute") - F.get(self._starts(), run)
 
     def _starts(self) -> Column:
-        return F.array(*(F.lit(day_number(run.as_of) * DAY_MINUTES) for run in self.runs))
+        return F.array(*map(F.lit, self.starts))
 
     def cell(self, run: Column) -> Column:
         has_groups = F.get(F.array(*(F.lit(each.manifest.assignment.table) for each in self.runs)), run)

@@ -14,19 +14,30 @@ from oasis_spark.checking.served import read_served
 from oasis_spark.common import progress
 from oasis_spark.config import Config, ServedFormat
 from oasis_spark.errors import InputError, counted
-from oasis_spark.experiment.runs import Run
+from oasis_spark.experiment.runs import Run, require_whole
+from oasis_spark.experiment.schedule import by_date, schedule_of
 from oasis_spark.notices import Notice, warn
 from oasis_spark.readout.inputs.member_rows import IdSpelling
 from oasis_spark.runtime.cache import Cache
+from oasis_spark.runtime.failures import require_all_read
 from oasis_spark.tables.reader import Source
+from oasis_spark.tables.times import DAY_MINUTES, EPOCH, day_number
 
 _SAMPLED_CONSUMERS = 2_000  # in the wrong arm, and as many in the right one
 _EXAMPLES = 3
 _LONGEST_TEXT = 200
+_LAST_MINUTE = day_number(dt.date.max) * DAY_MINUTES
 
 
 def _as_time(minute: int | None) -> str | None:
     return None if minute is None else f"{dt.datetime(1970, 1, 1) + dt.timedelta(minutes=minute):%Y-%m-%d %H:%M}"
+
+
+def _first_minute(start: dt.date, run: Run) -> int:
+    """Return the minute since 1970 from which a run was due: its date's midnight, or else when it was published."""
+    if start > run.as_of and run.manifest.published_at:
+        return int(run.manifest.published_at.timestamp() // 60)
+    return day_number(start) * DAY_MINUTES
 
 
 def _tally(compared: DataFrame) -> list[Row]:
@@ -114,23 +125,30 @@ def check(
     spark: SparkSession, runs: list[Run], only: Run | None, source: Source, config: Config, since: dt.datetime | None
 ) -> Findings:
     """With `only`, every row is held against that one of the `runs`, and the others serve to recognise a stale run."""
-    settings, designed = config.served or ServedFormat(), Designed(runs, config)
+    settings, dated = config.served or ServedFormat(), by_date(runs)
+    require_whole(spark, runs)
     with Cache() as cache:
         progress.stage("Reading the ranker's log")
         ids = IdSpelling(config, runs[0].table(spark, "members"))
-        served = read_served(spark, source, ids, since, needs_time=only is None and len(runs) > 1)
-        minute = F.col("minute")
+        served = read_served(spark, source, ids, since, needs_time=only is None and len(dated) > 1)
+        minute, rows = F.col("minute"), cache.keep(served.rows)
+        [[last]] = rows.agg(F.max(minute)).collect()
+        last_day = last and EPOCH + dt.timedelta(minutes=min(last, _LAST_MINUTE))
+        schedule = dated if only else schedule_of(runs, last_day)
+        runs = [run for _, run in schedule]
+        designed = Designed(runs, [_first_minute(*each) for each in schedule], config)
         run = F.lit(runs.index(only)) if only else F.when(minute.isNull(), 0).otherwise(designed.in_force(minute))
-        rows = cache.keep(served.rows.withColumn("run", run))
+        rows = rows.withColumn("run", run)
         is_checked = F.col("is_wanted") & (F.col("run") >= 0)
         faults, size, checked = rows.agg(F.count_if("fault"), F.count("*"), F.count_if(is_checked)).collect()[0]
         if faults:
             raise InputError(*served.faults())
+        require_all_read(served.table.label, size, served.table.rows)
         if not checked:
             start = f"--since ({since:%Y-%m-%d %H:%M}) or " if since else ""
             raise InputError(
                 f"{served.table.label}: has no row to check. Of its {counted(size, 'row')}, all are from before"
-                f" {start}the first run ({runs[0].as_of}). Check that the ranker is logging."
+                f" {start}the first run ({schedule[0][0]}). Check that the ranker is logging."
             )
 
         progress.stage("Holding it against the design")

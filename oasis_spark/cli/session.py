@@ -16,12 +16,14 @@ from pyspark.sql import SparkSession
 
 from oasis_spark.errors import SetupError
 from oasis_spark.runtime import platforms
+from oasis_spark.runtime.driver import machine_bytes
 
 # Built for throughput, and to spend less of a short job compiling Spark's planner with the slow optimiser.
 _JVM_OPTIONS = (
     "-XX:+IgnoreUnrecognizedVMOptions -XX:+UseParallelGC -XX:+UseTransparentHugePages -XX:InitialRAMPercentage=12"
     " -XX:-DontCompileHugeMethods -XX:Tier4InvocationThreshold=60000 -XX:Tier4MinInvocationThreshold=10000"
     " -XX:Tier4CompileThreshold=100000"
+    " -XX:+ExitOnOutOfMemoryError"  # or Spark waits for ever for the thread that died of it
 )
 _LONGEST_SOCKET_FOLDER = 60  # bytes, since a socket's whole path may have only about 100
 
@@ -40,20 +42,10 @@ def _require_java() -> None:
     platforms.check_versions(pyspark.__version__, platforms.java_release(found[1]), sys.version_info[:2])
 
 
-def _memory_bytes() -> int:
-    total = 8 * 2**30  # a modest laptop's, where the system has no such call, as on Windows
-    with suppress(AttributeError, ValueError, OSError):
-        total = os.sysconf("SC_PAGE_SIZE") * os.sysconf("SC_PHYS_PAGES")
-    for limit in ("/sys/fs/cgroup/memory.max", "/sys/fs/cgroup/memory/memory.limit_in_bytes"):
-        with suppress(OSError, ValueError):
-            total = min(total, int(Path(limit).read_text()))
-    return total
-
-
 def local_settings() -> dict[str, str]:
     cores = len(os.sched_getaffinity(0)) if hasattr(os, "sched_getaffinity") else os.cpu_count() or 1
     # Half is left for the Python workers and the system's file cache.
-    memory = os.environ.get("SPARK_DRIVER_MEMORY") or f"{max(_memory_bytes() // 2**21, 1024)}m"
+    memory = os.environ.get("SPARK_DRIVER_MEMORY") or f"{max(machine_bytes() // 2**21, 1024)}m"
     logging = Path(__file__).with_name("log4j2.properties").as_uri()
     return {
         "spark.master": f"local[{cores}]",

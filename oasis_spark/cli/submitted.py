@@ -1,6 +1,7 @@
 """What is special to a job under spark-submit: its session, and getting its exit status out of a cluster."""
 
 import os
+import re
 import sys
 
 import pyspark
@@ -48,6 +49,9 @@ def record_exit(status: int, problems: list[str]) -> None:
     path = _given_settings().get(EXIT_FILE, None) if "PYSPARK_GATEWAY_PORT" in os.environ else None
     if path:
         try:
-            store_for(submitted_session()).publish(path, "".join(f"{line}\n" for line in [status, *problems]).encode())
+            store = store_for(submitted_session())
+            if store.exists(path) and not re.fullmatch(rb"0?\n?|[12]\n.*", store.read(path, 100), re.DOTALL):
+                raise FileExistsError("that file exists, and holds no exit status")
+            store.publish(path, "".join(f"{line}\n" for line in [status, *problems]).encode())
         except Exception as error:  # a missing file reads as a failure, which is the safe side
             print(f"Error: {path}: the exit status could not be written ({reason(error)}).", file=sys.stderr)

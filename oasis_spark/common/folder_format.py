@@ -8,3 +8,4 @@ MANIFEST = "manifest.json"
 TABLES = ("members", "edges", "boosts", "producers")  # which every run has
 PRODUCER_BOOSTS = "producer_boosts"
 SWAPS = "_swaps"
+REPLACED = "_replaced"  # has a folder for each run that --overwrite took down

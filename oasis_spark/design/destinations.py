@@ -7,6 +7,7 @@ from collections.abc import Callable
 from pyspark.sql import DataFrame
 
 from oasis_spark.common import progress
+from oasis_spark.common.folder_format import REPLACED
 from oasis_spark.common.records import to_json
 from oasis_spark.design.inputs.graph import Request
 from oasis_spark.design.job import Tables, build_problem, design
@@ -26,8 +27,8 @@ def _earlier_runs(store: Store, folder: str, as_of: dt.date, overwrite: bool) ->
         refuse_existing(store, folder, as_of.isoformat())
     elif as_of < dt.datetime.now(dt.UTC).date() and any(run.as_of == as_of for run in runs):
         message = (
-            f"--overwrite replaces the run of {as_of}, a day that has passed. If a ranker served it, the readout"
-            " will rest on boosts that nobody got."
+            f"--overwrite replaces the run of {as_of}, a day that has passed. The old run is kept in {REPLACED}/, and"
+            " a readout counts the new one only from today."
         )
         progress.warn([warn("replacing_past_run", message)])
     return runs
@@ -79,7 +80,8 @@ def design_and_publish(request: Request, out: str, overwrite: bool, report: Call
             manifest = Manifest(**manifest.to_dict(), run_id=slot.run_id, seconds=time.perf_counter() - began)
             store.write(f"{slot.staged}/report.html", report(manifest).encode())
             slot.commit(to_json(manifest.to_dict()))
-    run = Run(slot.run, manifest)
+            run = open_run(store, slot.run)
+    assert run is not None
     _update_catalog(request, run, store, folder)
     return run
 

@@ -1,8 +1,8 @@
 """Algorithm 1 from end to end: edges to targets, the solve, the boosts and the audit."""
 
 from collections.abc import Callable
-from concurrent.futures import ThreadPoolExecutor
 from dataclasses import dataclass
+from functools import partial
 from typing import Any
 
 from pyspark.sql import DataFrame
@@ -32,6 +32,7 @@ from oasis_spark.experiment.runs import Run
 from oasis_spark.groups.cells import POOL, REST
 from oasis_spark.notices import Notice
 from oasis_spark.runtime.cache import Cache
+from oasis_spark.runtime.session import side_by_side
 
 Tables = dict[str, DataFrame]
 
@@ -108,8 +109,8 @@ def design(
     progress.stage("Writing the tables")
     frames = run_tables(graph, targets, served, producers)
     # Side by side, since the small tables leave most cores idle.
-    with ThreadPoolExecutor(len(frames)) as threads:
-        tables = dict(zip(frames, threads.map(save, frames, frames.values()), strict=True))
+    saved = side_by_side(served.spark, [partial(save, name, frame) for name, frame in frames.items()])
+    tables = dict(zip(frames, saved, strict=True))
 
     progress.stage("Auditing")
     audit(tables, solution.outcome, graph.size, config)

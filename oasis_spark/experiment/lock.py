@@ -1,7 +1,7 @@
-"""One job at a time for each date, on a store that offers only an exclusive create.
+"""One job at a time for each date or folder of results, on a store that offers only an exclusive create.
 
-Jobs take numbered tickets, `_locks/<date>/<n>`, and the highest ticket holds the lock. Taking over from a dead job
-is creating the next ticket, which only one contender can do. No ticket is ever deleted, so none is won twice.
+Jobs take numbered tickets, such as `_locks/<date>/<n>`, and the highest ticket holds the lock. Taking over from a
+dead job is creating the next ticket, which only one contender can do. No ticket is ever deleted, so none is won twice.
 """
 
 import json
@@ -37,14 +37,17 @@ def _is_gone(pid: int) -> bool:
 
 
 class Lock:
-    def __init__(self, store: Store, folder: str, date: str) -> None:
-        self.store, self.label, self.folder = store, f"{folder}/{date}", f"{folder}/_locks/{date}"
+    def __init__(self, store: Store, folder: str, label: str) -> None:
+        """The tickets go in `folder`, and `label` is the path that they guard."""
+        self.store, self.folder, self.label = store, folder, label
         self.ticket = 0
         holder = {"host": socket.gethostname(), "pid": os.getpid(), "machine": _machine(), "job": uuid.uuid4().hex}
         self._holder = json.dumps(holder).encode()
 
     def _highest(self) -> int:
-        return max((int(entry.name) for entry in self.store.children(self.folder) if entry.name.isdigit()), default=0)
+        return max(
+            (int(entry.name) for entry in self.store.children_if_any(self.folder) if entry.name.isdigit()), default=0
+        )
 
     def _read(self, name: str) -> bytes | None:
         with suppress(InputError, OSError):  # absent, or just being rewritten
@@ -53,7 +56,8 @@ class Lock:
 
     def _abandoned(self, ticket: int) -> bool:
         """Whether the holder has finished or died. Its pulse is watched, so no two clocks are compared."""
-        if self.store.exists(f"{self.folder}/{ticket}.released"):
+        released = f"{self.folder}/{ticket}.released"
+        if self.store.exists(released):
             return True
         with suppress(ValueError, KeyError):
             holder = json.loads(self._read(str(ticket)) or b"")
@@ -63,6 +67,8 @@ class Lock:
         first, deadline = self._read(f"{ticket}.pulse"), time.monotonic() + LEASE_SECONDS
         while time.monotonic() < deadline:
             time.sleep(BEAT_SECONDS / 3)
+            if self.store.exists(released):
+                return True
             if self._read(f"{ticket}.pulse") not in (first, None):
                 return False
         return True
@@ -74,15 +80,21 @@ class Lock:
     def check(self) -> None:
         """Call before each change to a published run: a job that stalled may have been taken for dead."""
         if self._highest() != self.ticket or not self._is_ours():
-            raise RuntimeError(f"{self.label}: another job took over this date, so this one has stopped.")
+            raise RuntimeError(f"{self.label}: another job took over, so this one has stopped.")
 
-    @contextmanager
-    def held(self) -> Iterator["Lock"]:
+    def _take(self) -> bool:
         last = self._highest()
         self.ticket = last + 1
+        is_free = not last or self._abandoned(last)
+        return is_free and self.store.create_exclusively(f"{self.folder}/{self.ticket}", self._holder)
+
+    @contextmanager
+    def held(self, wait: bool = False) -> Iterator["Lock"]:
+        """Hold the lock. If a live job has it, either `wait` for it or refuse."""
+        while not self._take():
+            if not wait:
+                raise InputError(f"{self.label}: another job is writing this run. Wait for it to end, or stop it.")
         path = f"{self.folder}/{self.ticket}"
-        if (last and not self._abandoned(last)) or not self.store.create_exclusively(path, self._holder):
-            raise InputError(f"{self.label}: another job is writing this run. Wait for it to end, or stop it.")
         done = threading.Event()
 
         def pulse() -> None:

@@ -4,7 +4,7 @@ import datetime as dt
 from functools import cached_property
 from typing import Any, Literal
 
-from pydantic import field_validator
+from pydantic import AwareDatetime, field_serializer, field_validator
 
 from oasis_spark.common.records import Record
 from oasis_spark.config import Config
@@ -174,3 +174,8 @@ class Manifest(ProblemManifest):
     # Absent until the run is published:
     run_id: str | None = None
     seconds: float | None = None
+    published_at: AwareDatetime | None = None  # an older run of format 1 lacks it
+
+    @field_serializer("published_at")
+    def _as_text(self, time: dt.datetime | None) -> str | None:
+        return time.isoformat() if time else None

@@ -6,22 +6,28 @@ first thing to leave and the last to arrive. Replacing a run keeps a journal in 
     new        names the staged run. From here on the swap is always finished, by this job or the next
     old/       the run being replaced
     cleared    all of the old run is in old/, so whatever is in the run's folder is new
+
+A ranker may have served the old run, so it ends up in `_replaced/`, where a readout finds it.
 """
 
+import datetime as dt
+import json
 import uuid
-from collections.abc import Iterator
+from collections.abc import Iterator, Sequence
 from contextlib import contextmanager
 from dataclasses import dataclass
 
 from oasis_spark.common import progress
-from oasis_spark.common.folder_format import MANIFEST, PRODUCER_BOOSTS, SWAPS, TABLES
+from oasis_spark.common.folder_format import MANIFEST, PRODUCER_BOOSTS, REPLACED, SWAPS, TABLES
+from oasis_spark.common.records import to_json
 from oasis_spark.errors import InputError
 from oasis_spark.experiment.lock import Lock
 from oasis_spark.experiment.runs import pending_swaps
 from oasis_spark.runtime.store import Store
 
 # What a run's folder can hold of ours. Anything else that is found there is the user's, and stays where it is.
-_OURS = (*TABLES, PRODUCER_BOOSTS, "report.html", MANIFEST)
+_CONTENTS = (*sorted([*TABLES, PRODUCER_BOOSTS]), "report.html")
+_LEAVING, _ARRIVING = (MANIFEST, *_CONTENTS), (*_CONTENTS, MANIFEST)
 
 
 def _move(store: Store, source: str, target: str) -> None:
@@ -64,35 +70,48 @@ class Slot:
     def journal(self) -> str:
         return f"{self.folder}/{SWAPS}/{self.date}"
 
-    def _transfer(self, source: str, target: str, manifest_first: bool) -> None:
-        names = [child.name for child in self.store.children(source) if child.name in _OURS]
-        for name in sorted(names, key=lambda name: (name == MANIFEST) != manifest_first):
+    def _transfer(self, source: str, target: str, order: Sequence[str]) -> None:
+        present = {child.name for child in self.store.children_if_any(source)}
+        for name in order:
+            if name in present:
+                self.lock.check()
+                _move(self.store, f"{source}/{name}", f"{target}/{name}")
+
+    def _bring_in(self, staged: str) -> None:
+        """Move a staged run into place. Its manifest records the moment from which a ranker could see it."""
+        self._transfer(staged, self.run, _CONTENTS)
+        if self.store.exists(f"{staged}/{MANIFEST}"):
+            manifest = json.loads(self.store.read(f"{staged}/{MANIFEST}"))
+            now = dt.datetime.now(dt.UTC).isoformat()
+            self.store.write(f"{staged}/stamped", to_json(manifest | {"published_at": now}))
             self.lock.check()
-            _move(self.store, f"{source}/{name}", f"{target}/{name}")
+            _move(self.store, f"{staged}/stamped", f"{self.run}/{MANIFEST}")
 
     def _set_aside(self) -> None:
         """Tables without a manifest are most likely a killed job's, but could be the user's own."""
-        if any(child.name in _OURS for child in self.store.children(self.run)):
+        if any(child.name in _LEAVING for child in self.store.children_if_any(self.run)):
             place = f"{self.folder}/_set_aside/{self.date}-{self.run_id}"
             progress.note(f"{self.run} held tables but no run. They are now in {place}, which you may delete.")
-            self._transfer(self.run, place, manifest_first=True)
+            self._transfer(self.run, place, _LEAVING)
 
     def finish_swap(self) -> None:
         store = self.store
         if store.exists(f"{self.journal}/new"):
-            staged = f"{self.staging}/{store.read(f'{self.journal}/new').decode()}"
+            new_id = store.read(f"{self.journal}/new").decode()
+            staged = f"{self.staging}/{new_id}"
             # With no new copy left, the old run must not be taken down.
             if not store.exists(f"{self.journal}/cleared") and store.exists(f"{staged}/{MANIFEST}"):
-                self._transfer(self.run, f"{self.journal}/old", manifest_first=True)
+                self._transfer(self.run, f"{self.journal}/old", _LEAVING)
                 store.publish(f"{self.journal}/cleared", b"")
             if store.exists(f"{self.journal}/cleared") and not store.exists(f"{self.run}/{MANIFEST}"):
-                self._transfer(staged, self.run, manifest_first=False)
+                self._bring_in(staged)
             if not store.exists(f"{self.run}/{MANIFEST}"):
                 # Someone removed the new copy from _staging, so the old one comes back.
                 if store.exists(f"{self.journal}/cleared"):
                     self._set_aside()
                     store.delete(f"{self.journal}/cleared")
-                self._transfer(f"{self.journal}/old", self.run, manifest_first=False)
+                self._transfer(f"{self.journal}/old", self.run, _ARRIVING)
+            self._transfer(f"{self.journal}/old", f"{self.folder}/{REPLACED}/{self.date}-before-{new_id}", _ARRIVING)
             store.delete(f"{self.journal}/new")
         store.delete(self.journal)
 
@@ -105,12 +124,12 @@ class Slot:
             self.finish_swap()
         else:
             self._set_aside()
-            self._transfer(self.staged, self.run, manifest_first=False)
+            self._bring_in(self.staged)
 
 
 @contextmanager
 def _slot(store: Store, folder: str, date: str) -> Iterator[Slot]:
-    with Lock(store, folder, date).held() as lock:
+    with Lock(store, f"{folder}/_locks/{date}", f"{folder}/{date}").held() as lock:
         slot = Slot(store, lock, folder, date, uuid.uuid4().hex)
         slot.finish_swap()
         store.delete(slot.staging)
@@ -119,7 +138,7 @@ def _slot(store: Store, folder: str, date: str) -> Iterator[Slot]:
         finally:
             if not store.exists(f"{slot.journal}/new"):
                 store.delete(slot.staged)
-                if not store.children(slot.staging):
+                if not store.children_if_any(slot.staging):
                     store.delete(slot.staging)
 
 

@@ -385,7 +385,14 @@ DESIGN = Topic(
             "replacing_past_run",
             Bearing.NONE,
             meaning="`--overwrite` is about to replace the run of a day that has passed. It shows in the log only.",
-            cure="If that run was served, stop this job and design for today. For a retry, pass `--skip-existing`.",
+            cure="To change what is served, design for today. For a retry, pass `--skip-existing`.",
+        ),
+        Code(
+            "run_published_late",
+            Bearing.NONE,
+            meaning="A run was published after its date, so it counts only for the days on which it could be served.",
+            cure="Design only for today or a later day.",
+            page="operations.md#late-and-replaced-runs",
         ),
         Code(
             "id_spellings",

@@ -1,13 +1,12 @@
 """Keeps the batches that Spark hands to Python under Arrow's limit, which is 1 GiB a column on Spark 3.5."""
 
-import sys
 from collections.abc import Iterator
 from contextlib import contextmanager
 
 from pyspark.sql import SparkSession
 
-from oasis_spark.runtime.cache import cleaning_up
 from oasis_spark.runtime.driver import size_in_bytes
+from oasis_spark.runtime.session import with_settings
 from oasis_spark.runtime.shards.packing import FRAME_BYTES
 
 _ROWS, _BYTES = "spark.sql.execution.arrow.maxRecordsPerBatch", "spark.sql.execution.arrow.maxBytesPerBatch"
@@ -29,11 +28,5 @@ def bounded_batches(spark: SparkSession, widest_row: int | None = None) -> Itera
     most = max(MOST_BYTES // max(widest_row or 0, FRAME_BYTES), 1)
     if not by_bytes and not 0 < int(before[_ROWS]) <= most:
         wanted[_ROWS] = min(most, 10_000)
-    for key, value in wanted.items():
-        spark.conf.set(key, value)
-    try:
+    with with_settings(spark, wanted):
         yield
-    finally:
-        with cleaning_up(sys.exception()):
-            for key in wanted:
-                spark.conf.set(key, before[key])

@@ -1,6 +1,9 @@
-"""What may be brought to the driver, or broadcast from it."""
+"""How much memory the driver and a task have, and so what may be brought to the driver or broadcast from it."""
 
+import os
 import re
+from contextlib import suppress
+from pathlib import Path
 
 import pyarrow as pa
 from pyspark.sql import DataFrame, SparkSession
@@ -17,6 +20,35 @@ def collect(frame: DataFrame) -> pa.Table:
     if hasattr(type(frame), "toArrow"):
         return frame.toArrow()
     return pa.Table.from_pandas(frame.toPandas())  # Spark 3.5
+
+
+def machine_bytes() -> int:
+    """Return this machine's memory, or its container's limit."""
+    total = 8 * 2**30  # a modest laptop's, where the system has no such call, as on Windows
+    with suppress(AttributeError, ValueError, OSError):
+        total = os.sysconf("SC_PAGE_SIZE") * os.sysconf("SC_PHYS_PAGES")
+    for limit in ("/sys/fs/cgroup/memory.max", "/sys/fs/cgroup/memory/memory.limit_in_bytes"):
+        with suppress(OSError, ValueError):
+            total = min(total, int(Path(limit).read_text()))
+    return total
+
+
+def local_cores(spark: SparkSession) -> int:
+    """Return how many tasks a local session runs at once, and 0 for any other session."""
+    if not has_context(spark) or not spark.sparkContext._jsc.sc().isLocal():
+        return 0
+    return int(spark.sparkContext._jsc.sc().schedulerBackend().totalCores())
+
+
+def heap_for_each_core(spark: SparkSession) -> tuple[int, str]:
+    """Return the JVM memory that one task can count on, and the setting that raises it."""
+    if not has_context(spark):
+        return 2**30, "the server's spark.executor.memory"
+    context, conf = spark.sparkContext, spark.sparkContext.getConf()
+    if cores := local_cores(spark):
+        return driver_bytes(spark) // cores, "spark.driver.memory"
+    memory, cores = context._jsc.sc().executorMemory() * 2**20, int(conf.get("spark.executor.cores") or 1)
+    return memory // cores, "spark.executor.memory"
 
 
 def driver_bytes(spark: SparkSession) -> int:
@@ -41,17 +73,20 @@ def size_in_bytes(setting: str) -> int:
 def require_driver_memory(spark: SparkSession, collected: int, what: str, cure: str = "", held: int = 0) -> None:
     """Refuse work that brings `collected` bytes to the driver at once, if the driver could not take them.
 
-    `held` is what its Python keeps from several such fetches. We cannot see Python's limit, so the JVM's stands for it.
+    `held` is what its Python needs. We cannot see Python's limit, so twice the JVM's memory stands for it.
     """
+    if held > machine_bytes() * 3 // 4:
+        raise InputError(f"{what} will not fit the driver. Run it on a machine with {held // 2**29 + 1} GB{cure}.")
     if not has_context(spark):
         return
     result_bytes = size_in_bytes(spark.sparkContext.getConf().get("spark.driver.maxResultSize", "1g") or "1g")
     needs = [
-        ("spark.driver.memory", max(3 * collected, held), driver_bytes(spark)),
+        ("spark.driver.memory", max(3 * collected, held // 2), driver_bytes(spark)),
         ("spark.driver.maxResultSize", collected * 11 // 10, result_bytes),
     ]
+    # A JVM can use only about eight ninths of the memory that it is given.
     problems = [
-        f"{what} will not fit the driver. Raise {setting} to at least {needed // 2**30 + 1}g{cure}."
+        f"{what} will not fit the driver. Raise {setting} to at least {needed * 9 // 8 // 2**30 + 1}g{cure}."
         for setting, needed, allowed in needs
         if 0 < allowed < needed
     ]

@@ -1,4 +1,4 @@
-"""Hadoop's patterns for paths, for a store that has no Hadoop."""
+"""Hadoop's patterns for paths, which `Store.matching` expands."""
 
 import re
 

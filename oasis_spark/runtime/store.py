@@ -1,12 +1,15 @@
 """Files, through Hadoop's file systems. A Spark Connect client has no JVM, and uses PyArrow's instead."""
 
+import datetime as dt
+import os
 import re
 import uuid
 from abc import ABC, abstractmethod
-from collections.abc import Iterable, Iterator
-from contextlib import contextmanager
+from collections.abc import Iterator
+from contextlib import contextmanager, suppress
 from dataclasses import dataclass
 from typing import Any
+from urllib.parse import quote
 
 from py4j.protocol import Py4JJavaError
 from pyarrow import ArrowInvalid
@@ -14,14 +17,14 @@ from pyarrow import fs as arrow
 from pyspark.errors import AnalysisException, IllegalArgumentException
 from pyspark.sql import SparkSession
 
-from oasis_spark.common.locations import arrow_location, is_uri
-from oasis_spark.errors import InputError, StoreError
+from oasis_spark.common.locations import arrow_location, find, has_folders, is_uri, list_folder
+from oasis_spark.errors import InputError, StoreError, without_secrets
 from oasis_spark.runtime import globs
 
-# Java's errors that blame the path or the user's rights, and not the file system.
+# The errors that blame the path or the user's rights, and not the file system.
 _WRONG_PATH = re.compile(
     "FileNotFound|NotDirectory|UnsupportedFileSystem|No FileSystem|ClassNotFound|UnknownHost|Illegal|Incomplete|Syntax"
-    "|AccessControl|AccessDenied|Permission"
+    "|AccessControl|AccessDenied|ACCESS_DENIED|Permission|PERMISSION_DENIED|Forbidden"
 )
 _CHECKSUMS = "org.apache.hadoop.fs.ChecksumFileSystem"
 
@@ -31,6 +34,7 @@ class Entry:
     path: str
     size: int
     folder: bool
+    modified: dt.datetime | None = None
 
     @property
     def name(self) -> str:
@@ -52,15 +56,18 @@ def has_context(spark: SparkSession) -> bool:
 
 
 class Store(ABC):
+    """Paths are as Hadoop writes them, with no percent-encoding. What cannot be reached is an error, never absent."""
+
     @abstractmethod
     def entry(self, path: str) -> Entry | None: ...
 
     @abstractmethod
     def children(self, path: str) -> list[Entry]:
-        """Sorted by name, and empty if the folder does not exist."""
+        """List a folder that must exist, sorted by name."""
 
     @abstractmethod
-    def matching(self, pattern: str) -> list[Entry]: ...
+    def local_path(self, path: str) -> str | None:
+        """Return the operating system's name for a path on this machine's disks, and None for any other."""
 
     @abstractmethod
     def read(self, path: str, limit: int = 2**30, start: int = 0) -> bytes:
@@ -87,30 +94,46 @@ class Store(ABC):
     def exists(self, path: str) -> bool:
         return self.entry(path) is not None
 
+    def children_if_any(self, path: str) -> list[Entry]:
+        """List a folder that need not exist."""
+        return self.children(path) if self.exists(path) else []
+
+    def matching(self, pattern: str) -> list[Entry]:
+        """Expand a glob. Hadoop's own would pass over the folders that it cannot enter."""
+        try:
+            found = {entry.path: entry for each in globs.alternatives(pattern) for entry in self._expanded(each)}
+        except InputError:
+            raise
+        except (ValueError, re.error) as error:
+            raise InputError(f"{pattern}: is not a valid pattern ({error}). Correct it.") from None
+        return [found[path] for path in sorted(found)]
+
+    def _expanded(self, pattern: str) -> list[Entry]:
+        """Expand a glob that has no braces. Only the folders in which a wildcard must be matched are listed."""
+        root = re.match(r"(\w[\w+.-]+:(//[^/]*)?)?/*", pattern)
+        assert root is not None
+        found: dict[str, Entry | None] = {root[0] or ".": None}  # None where the path has not been looked up
+
+        def existing() -> list[Entry]:
+            return [entry for path, known in found.items() if (entry := known or self.entry(path))]
+
+        for name in filter(None, pattern[root.end() :].split("/")):
+            if regex := globs.as_regex(name):
+                inside = [child for entry in existing() if entry.folder for child in self.children(entry.path)]
+                found = {child.path: child for child in inside if regex.fullmatch(child.name)}
+            else:
+                found = {f"{path.removesuffix('/')}/{globs.unescaped(name)}": None for path in found}
+        return existing()
+
     def publish(self, path: str, data: bytes) -> None:
         """Write a file that no reader can see half-written."""
         folder, _, name = path.rpartition("/")
-        self.publish_all(folder, {name: data})
-
-    def require_no_folders(self, folder: str, names: Iterable[str]) -> None:
-        for name in names:
-            if (found := self.entry(f"{folder}/{name}")) and found.folder:
-                raise InputError(f"{folder}/{name}: is a folder, where a file is to be written. Choose another --out.")
-
-    def publish_all(self, folder: str, files: dict[str, bytes], stale: Iterable[str] = ()) -> None:
-        """The last file marks the set as whole, so it is missing while the others are of mixed ages.
-
-        No old file goes until every new one has been written beside it. Those that are `stale` have no successor.
-        """
-        self.require_no_folders(folder, files)
-        for name, data in files.items():
-            self.write(f"{folder}/.{name}.partial", data)
-        self.delete(f"{folder}/{list(files)[-1]}")
-        for name in stale:
-            self.delete(f"{folder}/{name}")
-        for name in files:
-            self.delete(f"{folder}/{name}")
-            self.rename(f"{folder}/.{name}.partial", f"{folder}/{name}")
+        if (found := self.entry(path)) and found.folder:
+            raise InputError(f"{path}: is a folder, where a file is to be written. Choose another --out.")
+        partial = f"{folder or '.'}/.{name}.partial"
+        self.write(partial, data)
+        self.delete(path)
+        self.rename(partial, path)
 
     def output_path(self, path: str) -> str:
         """The folder's path without a trailing slash."""
@@ -123,29 +146,67 @@ class Store(ABC):
         return folder
 
     def folder_for_output(self, path: str) -> str:
-        """The same, once the folder exists and is known to take a file."""
-        folder = self.output_path(path)
+        """Return the folder's path once it is known to take a file. A folder that was absent is left absent."""
+        folder, absent = self.output_path(path), []
+        above = folder
+        while self.local_path(above) and not self.exists(above):
+            absent.append(above := str(self.local_path(above)))
+            above = os.path.dirname(above)
         probe = f"{folder}/.writable-{uuid.uuid4().hex}"  # jobs in containers share their process ids
         try:
             self.write(probe, b"")
-        except (Py4JJavaError, OSError) as error:
-            raise InputError(f"{path}: cannot be written to ({reason(error)}). Choose another --out.") from None
-        self.delete(probe)
+            self.delete(probe)
+        except StoreError as error:
+            cause = reason(error.__cause__ or error)
+            raise InputError(f"{path}: cannot be written to ({cause}). Choose another --out.") from None
+        finally:
+            with suppress(OSError):  # another job has put something there
+                for made in absent:
+                    os.rmdir(made)
         return folder
 
 
-def reason(error: Exception) -> str:
+def reason(error: BaseException) -> str:
     """The first line of an error, without Java's stack."""
     text = str(error.java_exception.getMessage()) if isinstance(error, Py4JJavaError) else str(error)
-    return (text.strip().splitlines() or [type(error).__name__])[0][:400]
+    return without_secrets((text.strip().splitlines() or [type(error).__name__])[0])[:400]
 
 
 @contextmanager
-def _failing_to_be(done: str, path: str) -> Iterator[None]:
+def failing_to_be(done: str, path: str) -> Iterator[None]:
     try:
         yield
+    except StoreError:
+        raise
     except (Py4JJavaError, OSError) as error:
         raise StoreError(f"{path}: could not be {done} ({reason(error)}).") from error
+
+
+@contextmanager
+def _reaching(path: str) -> Iterator[None]:
+    try:
+        yield
+    except StoreError:
+        raise
+    except (Py4JJavaError, IllegalArgumentException, OSError) as error:
+        text = error.java_exception.toString() if isinstance(error, Py4JJavaError) else str(error)
+        if not (isinstance(error, IllegalArgumentException) or _WRONG_PATH.search(text)):
+            raise StoreError(f"{path}: cannot be reached ({reason(error)}).") from error
+        raise InputError(f"{path}: cannot be opened ({reason(error)}). Check the path and your access to it.") from None
+
+
+def require_no_secret(path: str) -> None:
+    """Spark writes every path that it reads in its event log, and so do we in messages and reports."""
+    if without_secrets(path) != path or "://***:***@" in path:
+        raise InputError(
+            f"{path}: has a password or a signature in it, which Spark would write in its logs. Give that to Spark in"
+            " its settings or its environment instead."
+        )
+
+
+def _as_entry(path: str, info: Any) -> Entry:
+    """Describe a file from PyArrow's `FileInfo`."""
+    return Entry(path, info.size or 0, not info.is_file, info.mtime)
 
 
 def _create_local(path: str, data: bytes) -> bool:
@@ -166,7 +227,8 @@ class HadoopStore(Store):
         self._keeps_checksums = self._conf.getClassByName(_CHECKSUMS).isInstance
 
     def _open(self, path: str) -> tuple[Any, Any]:
-        with self._reaching(path):
+        require_no_secret(path)
+        with _reaching(path):
             location = self._path(path)
             system = location.getFileSystem(self._conf)
             # The local system keeps checksums beside files, and then refuses any file that an editor has touched.
@@ -174,40 +236,38 @@ class HadoopStore(Store):
             return (system.getRawFileSystem() if checks else system), system.makeQualified(location)
 
     @staticmethod
-    @contextmanager
-    def _reaching(path: str) -> Iterator[None]:
-        try:
-            yield
-        except (Py4JJavaError, IllegalArgumentException) as error:
-            if isinstance(error, Py4JJavaError) and not _WRONG_PATH.search(error.java_exception.toString()):
-                raise StoreError(f"{path}: cannot be reached ({reason(error)}).") from error
-            raise InputError(
-                f"{path}: cannot be opened ({reason(error)}). Check the path and your access to it."
-            ) from None
+    def _local(location: Any) -> str | None:
+        uri = location.toUri()
+        return str(uri.getPath()) if uri.getScheme() == "file" else None
+
+    def local_path(self, path: str) -> str | None:
+        return self._local(self._open(path)[1])
 
     @staticmethod
-    def _entries(statuses: Any) -> list[Entry]:
-        found = [Entry(status.getPath().toString(), status.getLen(), status.isDirectory()) for status in statuses or []]
-        return sorted(found, key=lambda entry: entry.path)
+    def _entry(status: Any) -> Entry:
+        modified = dt.datetime.fromtimestamp(status.getModificationTime() / 1000, dt.UTC)
+        return Entry(status.getPath().toString(), status.getLen(), status.isDirectory(), modified)
+
+    # Hadoop's local system takes whatever it has no right to look at for absent, so these two go round it.
 
     def entry(self, path: str) -> Entry | None:
         system, location = self._open(path)
-        with self._reaching(path):
-            return self._entries([system.getFileStatus(location)])[0] if system.exists(location) else None
+        with _reaching(path):
+            if local := self._local(location):
+                info = find(arrow.LocalFileSystem(), local)
+                return info and _as_entry(f"file:{local}", info)
+            return self._entry(system.getFileStatus(location)) if system.exists(location) else None
 
     def children(self, path: str) -> list[Entry]:
         system, location = self._open(path)
-        with self._reaching(path):
-            return self._entries(system.listStatus(location)) if system.exists(location) else []
-
-    def matching(self, pattern: str) -> list[Entry]:
-        system, location = self._open(pattern)
-        with self._reaching(pattern):
-            return self._entries(system.globStatus(location))
+        with _reaching(path):
+            if local := self._local(location):
+                return [_as_entry(f"file:{info.path}", info) for info in list_folder(arrow.LocalFileSystem(), local)]
+            return sorted(map(self._entry, system.listStatus(location)), key=lambda entry: entry.path)
 
     def read(self, path: str, limit: int = 2**30, start: int = 0) -> bytes:
         system, location = self._open(path)
-        with _failing_to_be("read", path):
+        with failing_to_be("read", path):
             stream = system.open(location)
             try:
                 stream.seek(start)
@@ -219,7 +279,8 @@ class HadoopStore(Store):
 
     def write(self, path: str, data: bytes) -> None:
         system, location = self._open(path)
-        self._fill(system.create(location, True), data)
+        with failing_to_be("written", path):
+            self._fill(system.create(location, True), data)
 
     @staticmethod
     def _fill(stream: Any, data: bytes) -> None:
@@ -230,13 +291,13 @@ class HadoopStore(Store):
 
     def create_exclusively(self, path: str, data: bytes) -> bool:
         system, location = self._open(path)
-        with _failing_to_be("written", path):
+        with failing_to_be("written", path):
             stream = None
             try:
-                if location.toUri().getScheme() == "file":
+                if local := self._local(location):
                     # Hadoop's local system looks and then creates, which is two steps.
                     system.mkdirs(location.getParent())
-                    return _create_local(location.toUri().getPath(), data)
+                    return _create_local(local, data)
                 # Without this option S3A looks and then creates too. It has had it since Hadoop 3.4.2.
                 builder = system.createFile(location).recursive().overwrite(False)
                 stream = builder.opt("fs.option.create.conditional.overwrite", True).build()
@@ -252,59 +313,47 @@ class HadoopStore(Store):
 
     def rename(self, source: str, target: str) -> None:
         system, location = self._open(target)
-        system.mkdirs(location.getParent())
-        if not system.rename(self._open(source)[1], location):
-            raise OSError(f"could not move {source} to {target}")
+        with failing_to_be("moved", source):
+            system.mkdirs(location.getParent())
+            if not system.rename(self._open(source)[1], location):
+                raise OSError(f"the file system refused to rename it to {target}")
 
     def delete(self, path: str) -> None:
         system, location = self._open(path)
-        system.delete(location, True)
+        with failing_to_be("deleted", path):
+            system.delete(location, True)
 
 
 class ArrowStore(Store):
     @staticmethod
     def _open(path: str) -> tuple[Any, str]:
+        require_no_secret(path)
+        remote = re.fullmatch(r"(?!file:)(\w[\w+.-]+:(?://[^/]*)?)(/.*)", path, re.DOTALL)
         try:
-            return arrow_location(path)
+            # PyArrow decodes a URI, so a folder that is really named src=search%2Fweb must be encoded once more.
+            with _reaching(path):
+                return arrow_location(remote[1] + quote(remote[2]) if remote else path)
         except ArrowInvalid as error:
             raise InputError(
                 f"{path}: cannot be reached without Spark's own file systems, as over Spark Connect ({reason(error)})."
                 " Use a path that PyArrow can open, or run with spark-submit."
             ) from None
 
+    def local_path(self, path: str) -> str | None:
+        system, location = self._open(path)
+        return location if system.type_name == "local" else None
+
     def entry(self, path: str) -> Entry | None:
         system, location = self._open(path)
-        info = system.get_file_info(location)
-        if info.type == arrow.FileType.NotFound:
-            return None
-        return Entry(path if is_uri(path) else location, info.size or 0, not info.is_file)
+        with _reaching(path):
+            info = find(system, location)
+        return info and _as_entry(path if is_uri(path) else location, info)
 
     def children(self, path: str) -> list[Entry]:
         system, location = self._open(path)
-        root = path.rstrip("/") if is_uri(path) else location
-        infos = system.get_file_info(arrow.FileSelector(location, allow_not_found=True))
-        found = [Entry(f"{root}/{info.base_name}", info.size or 0, not info.is_file) for info in infos]
-        return sorted(found, key=lambda entry: entry.path)
-
-    def matching(self, pattern: str) -> list[Entry]:
-        try:
-            found = {entry.path: entry for each in globs.alternatives(pattern) for entry in self._expanded(each)}
-        except (ValueError, re.error) as error:
-            raise InputError(f"{pattern}: is not a valid pattern ({error}). Correct it.") from None
-        return [found[path] for path in sorted(found)]
-
-    def _expanded(self, pattern: str) -> list[Entry]:
-        """The pattern has no braces."""
-        root = re.match(r"(\w[\w+.-]+:(//[^/]*)?)?/*", pattern)
-        assert root is not None
-        paths = [root[0] or "."]
-        for name in filter(None, pattern[root.end() :].split("/")):
-            if regex := globs.as_regex(name):
-                folders = [path for path in paths if (entry := self.entry(path)) and entry.folder]
-                paths = [child.path for path in folders for child in self.children(path) if regex.fullmatch(child.name)]
-            else:
-                paths = [f"{path.removesuffix('/')}/{globs.unescaped(name)}" for path in paths]
-        return [entry for path in paths if (entry := self.entry(path))]
+        root = (path if is_uri(path) else location).rstrip("/")
+        with _reaching(path):
+            return [_as_entry(f"{root}/{info.base_name}", info) for info in list_folder(system, location)]
 
     def for_spark(self, path: str) -> str:
         """A Connect server has a working folder of its own."""
@@ -313,7 +362,7 @@ class ArrowStore(Store):
     def create_exclusively(self, path: str, data: bytes) -> bool:
         """PyArrow has no conditional write, so on any store but a local disk this looks and then writes."""
         system, location = self._open(path)
-        with _failing_to_be("written", path):
+        with failing_to_be("written", path):
             if system.type_name != "local":
                 if is_free := not self.exists(path):
                     self.write(path, data)
@@ -323,30 +372,40 @@ class ArrowStore(Store):
 
     def read(self, path: str, limit: int = 2**30, start: int = 0) -> bytes:
         system, location = self._open(path)
-        with _failing_to_be("read", path), system.open_input_file(location) as file:
+        with failing_to_be("read", path), system.open_input_file(location) as file:
             return bytes(file.read_at(min(limit, file.size() - start), start))
+
+    @staticmethod
+    def _make_parent(system: Any, location: str) -> None:
+        """On an object store, PyArrow would write a marker at every level, even above the user's own prefix."""
+        if has_folders(system):
+            system.create_dir(location.rpartition("/")[0])
 
     def write(self, path: str, data: bytes) -> None:
         system, location = self._open(path)
-        system.create_dir(location.rpartition("/")[0])
-        with system.open_output_stream(location, compression=None) as file:
-            file.write(data)
+        with failing_to_be("written", path):
+            self._make_parent(system, location)
+            with system.open_output_stream(location, compression=None) as file:
+                file.write(data)
 
     def rename(self, source: str, target: str) -> None:
         (system, location), destination = self._open(source), self._open(target)[1]
-        system.create_dir(destination.rpartition("/")[0])
-        if system.type_name in ("local", "hdfs") or system.get_file_info(location).is_file:
-            system.move(location, destination)
-            return
-        # An object store has no folder to rename. The source stays whole until the copy is.
-        system.create_dir(destination)
-        arrow.copy_files(location, destination, source_filesystem=system, destination_filesystem=system)
-        system.delete_dir(location)
+        with failing_to_be("moved", source):
+            self._make_parent(system, destination)
+            if has_folders(system) or system.get_file_info(location).is_file:
+                system.move(location, destination)
+                return
+            # An object store has no folder to rename. The source stays whole until the copy is.
+            for info in system.get_file_info(arrow.FileSelector(location, recursive=True)):
+                if info.is_file:
+                    system.copy_file(info.path, destination + info.path.removeprefix(location))
+            system.delete_dir(location)
 
     def delete(self, path: str) -> None:
         system, location = self._open(path)
         if found := self.entry(path):
-            (system.delete_dir if found.folder else system.delete_file)(location)
+            with failing_to_be("deleted", path):
+                (system.delete_dir if found.folder else system.delete_file)(location)
 
 
 def store_for(spark: SparkSession) -> Store:

@@ -8,10 +8,10 @@ from typing import Any
 
 import pyarrow as pa
 import pyarrow.parquet as pq
-from pyarrow import fs
 
 from oasis_spark.common.folder_format import FORMAT_VERSION, MANIFEST, RUN_NAME, SWAPS
-from oasis_spark.common.locations import arrow_location
+from oasis_spark.common.locations import arrow_location, find, list_folder
+from oasis_spark.errors import without_secrets
 
 _BATCH_ROWS = 100_000
 
@@ -19,22 +19,28 @@ _BATCH_ROWS = 100_000
 class RunError(OSError):
     """There is no run to serve, or it cannot be read whole."""
 
+    def __init__(self, message: str) -> None:
+        super().__init__(without_secrets(message))
+
 
 class Folder:
     def __init__(self, path: str | os.PathLike[str]) -> None:
-        self.path = os.fspath(path).rstrip("/")
-        self._system, self._root = arrow_location(self.path)
+        given = os.fspath(path).rstrip("/")
+        self.path = without_secrets(given)  # for messages
+        self._system, root = arrow_location(given)
+        self._root = root.rstrip("/")
 
-    def _children(self, inside: str, kind: fs.FileType) -> list[str]:
-        found = self._system.get_file_info(fs.FileSelector(f"{self._root}/{inside}".rstrip("/"), allow_not_found=True))
-        return sorted(info.base_name for info in found if info.type == kind)
+    def _children(self, inside: str) -> list[Any]:
+        path = f"{self._root}/{inside}".rstrip("/")
+        return list_folder(self._system, path) if find(self._system, path) else []
 
-    def _has(self, inside: str) -> bool:
-        return bool(self._system.get_file_info(f"{self._root}/{inside}").is_file)
+    def has(self, inside: str) -> bool:
+        """Say whether the path exists. One that cannot be reached raises an error, and never passes for absent."""
+        return find(self._system, f"{self._root}/{inside}") is not None
 
     def manifest(self, run: str) -> dict[str, Any] | None:
         """None if the run does not exist. `run` is its date."""
-        if not self._has(f"{run}/{MANIFEST}"):
+        if not self.has(f"{run}/{MANIFEST}"):
             return None
         with self._system.open_input_stream(f"{self._root}/{run}/{MANIFEST}") as file:
             document = json.loads(file.read())
@@ -47,21 +53,21 @@ class Folder:
 
     def current(self, day: dt.date) -> tuple[str, dict[str, Any]]:
         """The date and the manifest of the latest run that is not after the day."""
-        for run in reversed(self._children("", fs.FileType.Directory)):
+        for run in reversed([info.base_name for info in self._children("")]):
             if RUN_NAME.fullmatch(run) and run <= day.isoformat() and (manifest := self.manifest(run)):
                 return run, manifest
-        cure = "Give the folder above it." if self._has(MANIFEST) else "Give the --out of oasis design."
+        cure = "Give the folder above it." if self.has(MANIFEST) else "Give the --out of oasis design."
         raise RunError(f"{self.path}: holds no run of {day} or earlier. {cure}")
 
     def is_being_replaced(self, run: str) -> bool:
-        return self._has(f"{SWAPS}/{run}/new")
+        return self.has(f"{SWAPS}/{run}/new")
 
     def batches(self, run: str, table: str, columns: list[str]) -> Iterator[pa.RecordBatch]:
         """With those of the columns that the table has."""
-        for name in self._children(f"{run}/{table}", fs.FileType.File):
-            if name.startswith((".", "_")):
+        for info in self._children(f"{run}/{table}"):
+            if not info.is_file or info.base_name.startswith((".", "_")):
                 continue
-            with self._system.open_input_file(f"{self._root}/{run}/{table}/{name}") as file:
+            with self._system.open_input_file(info.path) as file:
                 rows = pq.ParquetFile(file, page_checksum_verification=True)
                 present = [column for column in columns if column in rows.schema_arrow.names]
                 yield from rows.iter_batches(_BATCH_ROWS, columns=present, use_threads=False)

@@ -5,6 +5,7 @@ import logging
 import os
 import threading
 
+from oasis_spark.common.folder_format import MANIFEST
 from oasis_spark.serving.folder import Folder, RunError
 from oasis_spark.serving.run import Run, as_day, reading
 
@@ -39,5 +40,11 @@ class Reloader:
         with reading(self._path):
             folder, held = Folder(self._path), self.run.as_of.isoformat()
             date, manifest = folder.current(day)
-            # While a run is replaced it has no manifest, which is no reason to go back to the one before.
-            return manifest["run_id"] != self.run.run_id and not (date < held and folder.is_being_replaced(held))
+            # An earlier run is current again only if the day is earlier, or the later run's whole folder was removed.
+            if date < held <= day.isoformat():
+                if folder.is_being_replaced(held):
+                    return False
+                if folder.has(held):
+                    raise RunError(f"{self.run.path}: its {MANIFEST} has gone. Restore it.")
+                _log.warning("%s has been removed, so the run of %s is current again.", self.run.path, date)
+            return bool(manifest["run_id"] != self.run.run_id)

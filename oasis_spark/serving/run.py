@@ -38,7 +38,8 @@ def reading(path: str | os.PathLike[str]) -> Iterator[None]:
     except RunError:
         raise
     except (OSError, ValueError, KeyError, TypeError, pa.ArrowException) as error:
-        raise RunError(f"{os.fspath(path)}: its current run cannot be read ({error!r}).") from error
+        cause = f"{type(error).__name__}: {error}"
+        raise RunError(f"{os.fspath(path)}: its current run cannot be read ({cause}).") from error
 
 
 class Run:

@@ -1,8 +1,8 @@
 """Which files are the table. One listing, for every format, tells data from sidecars and from a table format's own."""
 
-import json
 import re
-from collections.abc import Callable, Iterator
+from collections import defaultdict
+from collections.abc import Callable
 from contextlib import suppress
 from dataclasses import dataclass, field
 from urllib.parse import unquote
@@ -10,6 +10,7 @@ from urllib.parse import unquote
 from oasis_spark.errors import InputError, some
 from oasis_spark.notices import Notice, warn
 from oasis_spark.runtime.store import Entry, Store
+from oasis_spark.tables.commits import SINK_LOG, sink_files, uncommitted
 
 Partition = tuple[tuple[str, str], ...]  # the key=value folders above a file
 Keep = Callable[[Partition], bool]
@@ -24,7 +25,6 @@ _SIDECAR = re.compile(
 )
 _UNFINISHED = re.compile(r".*\.(tmp|partial|inprogress|crdownload|_COPYING_|bak)|.*~|.*\.(partial|old)-[0-9a-f]{32}")
 _HIVE_TRANSACTION = re.compile(r"(delete_)?delta_\d{7,}_\d{7,}.*|base_\d{7,}.*")
-_SINK_LOG = "_spark_metadata"
 
 
 @dataclass(frozen=True)
@@ -58,12 +58,19 @@ def list_table(store: Store, source: str, keep: Keep | None = None) -> Listing:
     if not roots:
         raise InputError(f"{source}: no such file or folder. Check the path.")
     walk = _Walk(store, source, keep, listing)
-    committed = {parent: walk.look_above(parent) for parent in {root.path.rpartition("/")[0] for root in roots}}
+    by_parent = defaultdict(list)
     for root in roots:
+        by_parent[root.path.rpartition("/")[0]].append(root)
+    for parent, inside in by_parent.items():
+        committed = walk.look_above(parent)
         if named and not named.folder:
             listing.files += [DataFile(named)] if named.size else []
-        elif named or not walk.passes_over(root):
-            walk.enter(DataFile(root), committed[root.path.rpartition("/")[0]])
+            continue
+        if not named:  # a glob, which may have picked files that their folder's markers rule out
+            siblings = [] if all(root.folder for root in inside) else store.children(parent)
+            inside = walk.data_among(inside, siblings)
+        for root in inside:
+            walk.enter(DataFile(root), committed)
     return listing
 
 
@@ -81,12 +88,10 @@ class _Walk:
         """A path may point inside a table whose own record lies further up."""
         if folder not in self._seen_above:
             present = []
-            with suppress(InputError):  # we may have no right to look there
-                present = [
-                    name
-                    for name in ("_delta_log", ".hoodie", "metadata", _SINK_LOG)
-                    if self.store.exists(f"{folder}/{name}")
-                ]
+            for name in ("_delta_log", ".hoodie", "metadata", SINK_LOG):
+                with suppress(InputError):  # we may have no right to look there
+                    if (found := self.store.entry(f"{folder}/{name}")) and found.folder:
+                        present.append(name)
             committed = self._read_markers(folder, present)
             if committed is None and re.search(r"[^:/]/", folder.partition(":")[2] or folder):
                 committed = self.look_above(folder.rpartition("/")[0])
@@ -111,24 +116,12 @@ class _Walk:
                 f"{self.source}: {folder} is {kind} table, whose files include deleted and replaced rows. {cure}, or"
                 " pass it as a DataFrame."
             )
-        return frozenset(self._sink_files(f"{folder}/{_SINK_LOG}")) if _SINK_LOG in names else None
+        return sink_files(self.store, f"{folder}/{SINK_LOG}") if SINK_LOG in names else None
 
-    def _sink_files(self, log: str) -> Iterator[str]:
-        """By name, which a sink makes unique, so that the folder may have been moved."""
-        for batch in self.store.children(log):
-            if re.fullmatch(r"\d+(\.compact)?", batch.name):
-                try:
-                    records = [json.loads(line) for line in self.store.read(batch.path).splitlines()[1:] if line]
-                    yield from (unquote(record["path"].rpartition("/")[2]) for record in records)
-                except (ValueError, KeyError, TypeError):
-                    raise InputError(
-                        f"{batch.path}: is not a streaming sink's log. Restore it, or remove {log}."
-                    ) from None
-
-    def passes_over(self, entry: Entry) -> bool:
+    def _passes_over(self, entry: Entry) -> bool:
         """Whether its name alone shows that it is not data."""
         name = entry.name
-        if _MARKER.fullmatch(name) or name == _SINK_LOG:
+        if _MARKER.fullmatch(name) or name == SINK_LOG:
             return True
         if not entry.folder and _SIDECAR.fullmatch(name):
             self.listing.sidecars.append(name)
@@ -138,6 +131,13 @@ class _Walk:
                 self.listing.left_out.append(f"{entry.path} ({'hidden' if entry.hidden else 'unfinished or a backup'})")
             return True
         return False
+
+    def data_among(self, entries: list[Entry], siblings: list[Entry]) -> list[Entry]:
+        """Return the entries that may hold rows. `siblings` are all that is in their folder."""
+        kept = [entry for entry in entries if not self._passes_over(entry)]
+        reasons = uncommitted(self.store, siblings, [entry for entry in kept if not entry.folder])
+        self.listing.left_out += [f"{entry.path} ({reasons[entry.name]})" for entry in kept if entry.name in reasons]
+        return [entry for entry in kept if entry.name not in reasons]
 
     def enter(self, at: DataFile, committed: frozenset[str] | None, in_run: bool = False) -> None:
         """`in_run` says that this is itself a key=value folder."""
@@ -150,9 +150,7 @@ class _Walk:
             return
         children = self.store.children(entry.path)
         own_log = self._read_markers(entry.path, [child.name for child in children if child.folder])
-        for child in children:
-            if self.passes_over(child):
-                continue
+        for child in self.data_among(children, children):
             key, equals, value = child.name.partition("=")
             below, is_partition = DataFile(child, at.partition, at.base, at.above_base), bool(equals and child.folder)
             if is_partition:

@@ -28,8 +28,9 @@ _TABLE_NAME = re.compile(r"(\w+|`(?:[^`]|``)+`)(\.(\w+|`(?:[^`]|``)+`))*")
 def read_table(spark: SparkSession, source: Source, expect: Expect, keep: Keep | None = None) -> InputTable:
     """`keep` rules out partitions, so that none of their files is opened here. The caller still filters the rows."""
     if not isinstance(source, str):
-        table = InputTable.of(source, expect.section, expect.section)
-        return with_storage(table, source, None) if keep else table
+        table = with_storage(InputTable.of(source, expect.section, expect.section), source, None)
+        # With no window to apply, a column of the caller's is like any other, even if folders are named by it.
+        return table if keep else replace(table, partitions=frozenset(), indexed=False)
     if source.startswith("table:"):
         return _catalog_table(spark, source, expect)
     store = store_for(spark)
@@ -56,6 +57,7 @@ def read_table(spark: SparkSession, source: Source, expect: Expect, keep: Keep |
     return replace(
         table,
         partitions=frozenset(fold(key) for file in files for key, _ in file.partition),
+        folders=frozenset(file.partition for file in files),
         warnings=(*listing.warnings(source), *table.warnings),
     )
 

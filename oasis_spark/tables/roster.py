@@ -14,6 +14,7 @@ from oasis_spark.groups.hashing import assignment_hash, cell_of_hash, hashed_cel
 from oasis_spark.notices import Notice
 from oasis_spark.runtime.cache import Cache
 from oasis_spark.runtime.driver import broadcast_if_small
+from oasis_spark.runtime.failures import require_all_read
 from oasis_spark.tables.likely import id_cure
 from oasis_spark.tables.reader import Source, read_table
 from oasis_spark.tables.spellings import NULLS
@@ -87,6 +88,7 @@ def read_roster(spark: SparkSession, source: Source, config: Config, cache: Cach
     rows, skipped, faults, members, conflicts, example, mean_bytes, most_bytes = merged.agg(
         *sums, F.count("member"), F.count(conflict), F.min(conflict), F.avg(width), F.max(width)
     ).collect()[0]
+    require_all_read(table.label, rows, table.rows)
     problems = table.diagnose(table.frame, checks, [name]) if faults else []
     if conflicts:
         problems.append(

@@ -1,25 +1,41 @@
-"""How a catalog table or a DataFrame is stored, as far as that decides which files a query can skip."""
+"""How a catalog table or a DataFrame is stored, as far as that decides which files are read, and what times mean."""
 
 import re
-from collections.abc import Iterator
+from collections.abc import Iterator, Sequence
 from contextlib import suppress
 from dataclasses import replace
-from typing import Any
+from typing import Any, NamedTuple
+from urllib.parse import unquote
 
 from pyspark.errors import PySparkException
 from pyspark.sql import DataFrame
+from pyspark.sql import functions as F
 from pyspark.sql.types import TimestampNTZType, TimestampType
 
 from oasis_spark.common.names import fold
 from oasis_spark.errors import InputError
-from oasis_spark.runtime.store import has_context
+from oasis_spark.runtime.store import Store, has_context, store_for
 from oasis_spark.tables.table import InputTable, col
 
 
-def with_folder_times(frame: DataFrame, folders: set[str]) -> DataFrame:
+def _instants(frame: DataFrame, names: set[str]) -> list[str]:
+    return [f.name for f in frame.schema if fold(f.name) in names and isinstance(f.dataType, TimestampType)]
+
+
+def _with_folder_times(frame: DataFrame, folders: set[str]) -> DataFrame:
     """A folder named by a time has no zone, and so is in UTC. Spark reads it in the session's, which this undoes."""
-    times = [f.name for f in frame.schema if fold(f.name) in folders and isinstance(f.dataType, TimestampType)]
+    times = _instants(frame, folders)
     return frame.withColumns({name: col(name).cast(TimestampNTZType()) for name in times}) if times else frame
+
+
+def with_orc_times(frame: DataFrame, names: set[str]) -> DataFrame:
+    """An ORC timestamp has no zone either. Spark reads it in that of the executor's JVM, which this undoes."""
+    times = _instants(frame, names)
+    if not times:
+        return frame
+    ask = F.reflect(F.lit("java.time.ZoneId"), F.lit("systemDefault"))
+    [[zone]] = frame.sparkSession.range(0, 1, 1, 1).select(ask).collect()
+    return frame.withColumns({name: F.from_utc_timestamp(col(name), zone) for name in times})
 
 
 def _each(sequence: Any) -> Iterator[Any]:
@@ -36,21 +52,42 @@ def _is_of_files(relation: Any) -> bool:
     return "HadoopFsRelation" in (kind.getSimpleName(), kind.getSuperclass().getSimpleName())  # Delta extends it
 
 
-def _of_leaf(leaf: Any, label: str) -> tuple[list[str], bool]:
-    """The columns that a source is partitioned by, and whether it keeps an index of its files."""
+class _Source(NamedTuple):
+    """How one of the tables behind a query is stored."""
+
+    partitions: Sequence[str] = ()
+    has_index: bool = False  # of its files, as Delta and Iceberg do
+    is_orc: bool = False
+    roots: Sequence[str] = ()  # the folders that Spark lists for it
+
+
+def _of_leaf(leaf: Any, label: str) -> _Source:
     kind = leaf.getClass().getSimpleName()
     if kind == "HiveTableRelation":
-        _refuse_transactional(leaf.tableMeta(), label)
-        return list(_each(leaf.tableMeta().partitionColumnNames())), False
-    if kind == "LogicalRelation" and _is_of_files(leaf.relation()):
+        described = leaf.tableMeta()
+        _refuse_transactional(described, label)
+        is_orc = "OrcSerde" in described.storage().serde().toString()
+        return _Source(
+            list(_each(described.partitionColumnNames())), False, is_orc, [unquote(described.location().toString())]
+        )
+    if kind == "LogicalRelation" and _is_of_files(relation := leaf.relation()):
         if leaf.catalogTable().isDefined():
             _refuse_transactional(leaf.catalogTable().get(), label)
-        is_delta = "delta" in leaf.relation().location().getClass().getName().lower()
-        return list(leaf.relation().partitionSchema().fieldNames()), is_delta
+        is_delta = "delta" in relation.location().getClass().getName().lower()
+        is_orc = "Orc" in relation.fileFormat().getClass().getSimpleName()
+        roots = [] if is_delta else relation.location().rootPaths().mkString("\n").splitlines()
+        return _Source(list(relation.partitionSchema().fieldNames()), is_delta, is_orc, roots)
     if kind == "DataSourceV2Relation":
         plain = [transform for transform in leaf.table().partitioning() if transform.name() == "identity"]
-        return [transform.references()[0].fieldNames()[-1] for transform in plain], True
-    return [], False
+        return _Source([transform.references()[0].fieldNames()[-1] for transform in plain], True)
+    return _Source()
+
+
+def _require_listable(store: Store, path: str) -> None:
+    """Raise the error that Spark's own listing of a local folder passes over, along with the rows below it."""
+    for child in store.children_if_any(path):
+        if child.folder and not child.hidden:
+            _require_listable(store, child.path)
 
 
 def _over_connect(table: InputTable, name: str | None) -> InputTable:
@@ -58,6 +95,8 @@ def _over_connect(table: InputTable, name: str | None) -> InputTable:
     if name is None:
         folders = re.findall(r"/([^/=]+)=[^/]*(?=/)", next(iter(table.frame.inputFiles()), ""))
         return replace(table, partitions=frozenset(map(fold, folders)))
+    if next(iter(table.frame.inputFiles()), "").endswith(".orc"):
+        table = replace(table, frame=with_orc_times(table.frame, set(map(fold, table.names))))
     with suppress(PySparkException):  # as where a table is partitioned by days(ts)
         columns = table.frame.sparkSession.catalog.listColumns(name)
         partitions = frozenset(fold(column.name) for column in columns if column.isPartition)
@@ -70,15 +109,18 @@ def with_storage(table: InputTable, frame: DataFrame, name: str | None) -> Input
     if not has_context(frame.sparkSession):
         return _over_connect(table, name)
     plan = frame._jdf.queryExecution().analyzed()
-    partitions, folders, indexed = set(), set(), False
+    store, partitions, folders, in_orc, indexed = store_for(frame.sparkSession), set(), set(), set(), False
     for leaf in _each(plan.collectLeaves()):
-        columns, has_index = _of_leaf(leaf, table.label)
-        partitions |= set(map(fold, columns))
-        indexed |= has_index
-        if columns and not has_index:
-            # A column that the caller has worked out anew is no longer the folder's name.
-            kept = [each for each in _each(leaf.output()) if name or plan.outputSet().contains(each)]
-            folders |= {fold(each.name()) for each in kept if each.name() in columns}
-    return replace(
-        table, frame=with_folder_times(table.frame, folders), partitions=frozenset(partitions), indexed=indexed
-    )
+        source = _of_leaf(leaf, table.label)
+        partitions |= set(map(fold, source.partitions))
+        indexed |= source.has_index
+        for root in source.roots:
+            if root.startswith("file:") and (found := store.entry(root)) and found.folder:
+                _require_listable(store, root)
+        if source.is_orc or (source.partitions and not source.has_index):
+            # A column that the caller has worked out anew is no longer what was stored.
+            kept = [each.name() for each in _each(leaf.output()) if name or plan.outputSet().contains(each)]
+            folders |= {fold(each) for each in kept if each in source.partitions}
+            in_orc |= {fold(each) for each in kept if source.is_orc and each not in source.partitions}
+    rows = with_orc_times(_with_folder_times(table.frame, folders), in_orc)
+    return replace(table, frame=rows, partitions=frozenset(partitions), indexed=indexed)

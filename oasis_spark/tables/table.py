@@ -12,6 +12,7 @@ from oasis_spark.common.names import fold
 from oasis_spark.errors import InputError, counted, suggestion
 from oasis_spark.notices import Notice
 from oasis_spark.tables import spellings
+from oasis_spark.tables.listing import Partition
 from oasis_spark.tables.text.parse import LINE
 
 
@@ -70,8 +71,9 @@ class InputTable:
     booleans: frozenset[str] = frozenset()
     repeated: frozenset[str] = frozenset()  # folded names that more than one column has
     partitions: frozenset[str] = frozenset()  # folded names of the columns that are folders
+    folders: frozenset[Partition] = frozenset()  # that its files are in, if we listed them
     indexed: bool = False  # by a format such as Iceberg or Delta, which skips files on plain comparisons alone
-    rows: int | None = None  # where the files themselves say
+    rows: int | None = None  # where the files' footers say, or an earlier pass has counted them
     parsed: bool = False  # from text, so worth caching before it is scanned twice
     times: frozenset[str] = frozenset()  # folded names of columns that their files call times, whatever Spark does
     indexes: frozenset[str] = frozenset()  # folded names of columns that were a pandas frame's index

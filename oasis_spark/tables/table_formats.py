@@ -7,8 +7,8 @@ from pyspark.errors import PySparkException
 from pyspark.sql import DataFrame, SparkSession
 
 from oasis_spark.errors import InputError
+from oasis_spark.runtime.failures import explained
 from oasis_spark.runtime.store import Store
-from oasis_spark.tables.failures import explained
 
 # An Iceberg table without this file belongs to a catalog, which alone knows its current version.
 _MARKERS = {"delta": "_delta_log", "iceberg": "metadata/version-hint.text"}

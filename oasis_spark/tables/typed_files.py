@@ -1,14 +1,19 @@
 """Parquet, ORC and JSON Lines files as DataFrames. Spark is given the files themselves, so it can skip none."""
 
+import datetime as dt
 import io
 import struct
 from collections import defaultdict
+from collections.abc import Callable
 from concurrent.futures import ThreadPoolExecutor
 from dataclasses import replace
+from functools import partial
 
+import numpy as np
 import pyarrow as pa
 import pyarrow.parquet as pq
 from py4j.protocol import Py4JJavaError
+from pyarrow import orc
 from pyspark.errors import AnalysisException, PySparkException
 from pyspark.sql import DataFrame, SparkSession
 from pyspark.sql import functions as F
@@ -17,20 +22,27 @@ from pyspark.sql.pandas.types import from_arrow_type
 
 from oasis_spark.common import limits
 from oasis_spark.common.names import fold
-from oasis_spark.errors import InputError
+from oasis_spark.errors import InputError, StoreError
+from oasis_spark.runtime.failures import explained, load_files
 from oasis_spark.runtime.store import Entry, Store, literal, reason
 from oasis_spark.tables import json_shape
-from oasis_spark.tables.failures import explained
 from oasis_spark.tables.listing import DataFile
-from oasis_spark.tables.storage import with_folder_times
+from oasis_spark.tables.storage import with_orc_times
 from oasis_spark.tables.table import InputTable
 from oasis_spark.tables.text.parse import LINE
 from oasis_spark.tables.text.sniff import Expect
-from oasis_spark.tables.union import Piece, union, with_partition
+from oasis_spark.tables.union import NO_PARTITION, Piece, union, with_partition
 
 _CORRUPT = "_oasis_corrupt"
 _FOOTER_BYTES = 64_000
+_LONGEST_ORC_FOOTER = 32_000_000
 _THREADS = 8
+# The types that a partition may have besides text, each with how a value of that type is written.
+_SPELLINGS: dict[T.DataType, Callable[[str], str]] = {
+    T.LongType(): lambda text: str(np.int64(int(text))),
+    T.DateType(): lambda text: dt.date.fromisoformat(text).isoformat(),
+    T.TimestampNTZType(): lambda text: f"{dt.datetime.fromisoformat(text):%Y-%m-%d %H:%M:%S}",
+}
 _NANOS_AS_LONG = "spark.sql.legacy.parquet.nanosAsLong"
 
 
@@ -48,6 +60,23 @@ def _parquet_schema(store: Store, file: Entry) -> tuple[str, pa.Schema, int]:
         return str(footer.schema).partition("{")[2], footer.schema.to_arrow_schema(), footer.num_rows
     except (pa.ArrowException, OSError) as error:
         raise InputError(f"{file.path}: cannot be read as parquet ({reason(error)}). Export it again.") from None
+
+
+def _orc_schema(store: Store, file: Entry) -> tuple[str, pa.Schema, int]:
+    """Return the same for an ORC file. Only a footer that is unusually long takes a second read."""
+    for size in (_FOOTER_BYTES, _LONGEST_ORC_FOOTER):
+        try:
+            footer = orc.ORCFile(io.BytesIO(store.read(file.path, start=max(file.size - size, 0))))
+            return (
+                footer.schema.to_string(show_field_metadata=True, truncate_metadata=False),
+                footer.schema,
+                footer.nrows,
+            )
+        except StoreError:
+            raise
+        except (pa.ArrowException, OSError) as error:
+            cause = reason(error)
+    raise InputError(f"{file.path}: cannot be read as orc ({cause}). Export it again.")
 
 
 def _is_nanoseconds(kind: pa.DataType) -> bool:
@@ -77,17 +106,19 @@ def _plain_type(spark: SparkSession, kind: pa.DataType) -> T.DataType | None:
     return from_arrow_type(kind) if any(getattr(pa.types, f"is_{name}")(kind) for name in plain) else None
 
 
-def _readable_schema(spark: SparkSession, file: Entry, arrow: pa.Schema) -> tuple[T.StructType, dict[str, str]]:
-    """Also why each of the other columns cannot be read."""
+def _readable_schema(
+    spark: SparkSession, kind: str, file: Entry, arrow: pa.Schema
+) -> tuple[T.StructType, dict[str, str]]:
+    """Return Spark's types for the columns that it can read, and the reason why it cannot read each of the others."""
     try:
-        return spark.read.parquet(literal(file.path)).schema, {}
+        return spark.read.format(kind).load(literal(file.path)).schema, {}
     except (PySparkException, Py4JJavaError) as error:
         if "PARQUET_TYPE_" not in str(error) and "Parquet type" not in str(error):
             raise
     fields, unreadable = [], {}
     for column in arrow:
-        if kind := _plain_type(spark, column.type):
-            fields.append(T.StructField(column.name, kind))
+        if plain := _plain_type(spark, column.type):
+            fields.append(T.StructField(column.name, plain))
             continue
         cure = "Export it as text. For an id, that is the very text that the ranker hashes"
         if _is_nanoseconds(column.type):
@@ -96,31 +127,56 @@ def _readable_schema(spark: SparkSession, file: Entry, arrow: pa.Schema) -> tupl
     return T.StructType(fields), unreadable
 
 
-def _load(spark: SparkSession, kind: str, files: list[DataFile], schema: T.StructType | None) -> DataFrame:
-    """The files must share a base and the keys of their partitions. Spark then types and prunes those as usual."""
-    reader, first = spark.read.format(kind), files[0]
-    reader = reader.option("basePath", first.base) if first.base else reader.option("recursiveFileLookup", True)
+def _partition_types(files: list[DataFile]) -> dict[str, T.DataType]:
+    """Return, by folded key, a type that keeps every folder's name as it is spelt. Spark would take 007 for 7."""
+    values: dict[str, set[str]] = defaultdict(set)
+    for key, value in (pair for file in files for pair in file.partition):
+        values[fold(key)] |= {value} - {NO_PARTITION}
+    return {
+        key: next((kind for kind, spell in _SPELLINGS.items() if _all_spelt(found, spell)), T.StringType())
+        for key, found in values.items()
+    }
+
+
+def _all_spelt(values: set[str], spell: Callable[[str], str]) -> bool:
+    try:
+        return all(spell(value) == value for value in values)
+    except (ValueError, OverflowError):
+        return False
+
+
+def _load(
+    spark: SparkSession, kind: str, files: list[DataFile], schema: T.StructType | None, folders: dict[str, T.DataType]
+) -> DataFrame:
+    """The files must share a base and the keys of their partitions, whose types are among `folders`."""
+    reader, first, paths = spark.read.format(kind), files[0], [file.entry.path for file in files]
     if schema is None:
         reader = reader.option("columnNameOfCorruptRecord", _CORRUPT).option("inferTimestamp", False)
-    else:
-        reader = reader.schema(schema)
-    frame = reader.load([literal(file.entry.path) for file in files])
+        schema = load_files(reader.option("recursiveFileLookup", True), paths).schema
+    reader = reader.option("recursiveFileLookup", not first.base)
+    if first.base:
+        keys = {fold(key): key for key, _ in first.partition[len(first.above_base) :]}
+        own = [field for field in schema if fold(field.name) not in keys]
+        schema = T.StructType([*own, *(T.StructField(key, folders[folded]) for folded, key in keys.items())])
+        reader = reader.option("basePath", first.base)
+    frame = load_files(reader.schema(schema), paths)
     if _CORRUPT in frame.columns:
-        # Spark parses only the fields that a query names, and so finds broken lines only in a cached copy.
-        broken = F.concat(F.lit("is not one JSON object: "), F.col(_CORRUPT))
-        frame = frame.cache().withColumn(LINE, broken).drop(_CORRUPT)
-    return with_partition(with_folder_times(frame, {fold(key) for key, _ in first.partition}), first.above_base)
+        # Spark parses only the fields that a query names, so the column of broken lines is made to name them all.
+        nothing_of_all = F.substring(F.to_json(F.struct("*")), 1, 0)
+        broken = F.concat(F.lit("is not one JSON object: "), F.col(_CORRUPT), nothing_of_all)
+        frame = frame.withColumn(LINE, F.when(F.col(_CORRUPT).isNotNull(), broken)).drop(_CORRUPT)
+    return with_partition(frame, first.above_base)
 
 
-def _pieces(spark: SparkSession, kind: str, files: list[DataFile], schema: T.StructType | None) -> list[Piece]:
+def _pieces(load: Callable[[list[DataFile]], DataFrame], files: list[DataFile]) -> list[Piece]:
     try:
-        return [Piece(_load(spark, kind, files, schema), [file.entry.path for file in files])]
+        return [Piece(load(files), [file.entry.path for file in files])]
     except AnalysisException as error:
         if "COLUMN_ALREADY_EXISTS" not in str(error) or len(files) == 1:
             raise
     # JSON files that spell a name in different cases cannot be loaded together.
     middle = len(files) // 2
-    return _pieces(spark, kind, files[:middle], schema) + _pieces(spark, kind, files[middle:], schema)
+    return _pieces(load, files[:middle]) + _pieces(load, files[middle:])
 
 
 def _require_plain_json(spark: SparkSession, files: list[DataFile], source: str) -> None:
@@ -141,20 +197,20 @@ def read_typed(
     """Spark would take one file's columns for all, so each file's own are read first. In JSON it finds them itself."""
     schemas: dict[str, T.StructType | None] = {"": None}
     unreadable: dict[str, str] = {}
+    wall_clocks: dict[str, set[str]] = {}
     times, indexes, signatures, rows = set(), set(), [""] * len(files), 0
     with explained(source, kind), ThreadPoolExecutor(_THREADS) as threads:
         if kind == "json":
             _require_plain_json(spark, files, source)
-        elif kind == "orc":
-            found = list(threads.map(lambda file: spark.read.orc(literal(file.entry.path)).schema, files))
-            signatures = [schema.json() for schema in found]
-            schemas |= dict(zip(signatures, found, strict=True))
-        elif kind == "parquet":
-            footers = threads.map(lambda file: _parquet_schema(store, file.entry), files)
+        else:
+            describe = _orc_schema if kind == "orc" else _parquet_schema
+            footers = threads.map(lambda file: describe(store, file.entry), files)
             for k, (signature, arrow, count) in enumerate(footers):
                 signatures[k], rows = signature, rows + count
                 if signature not in schemas:
-                    schemas[signature], reasons = _readable_schema(spark, files[k].entry, arrow)
+                    schemas[signature], reasons = _readable_schema(spark, kind, files[k].entry, arrow)
+                    if kind == "orc":
+                        wall_clocks[signature] = {fold(each.name) for each in arrow if each.type == pa.timestamp("ns")}
                     unreadable |= reasons
                     times |= {
                         fold(column.name)
@@ -170,11 +226,9 @@ def read_typed(
         alike = defaultdict(list)
         for file, signature in zip(files, signatures, strict=True):
             alike[signature, file.base, file.above_base, tuple(key for key, _ in file.partition)].append(file)
-        pieces = [
-            piece
-            for (signature, *_), group in alike.items()
-            for piece in _pieces(spark, kind, group, schemas[signature])
-        ]
-    table = union(pieces, source, expect)
-    table = replace(table, rows=rows) if kind == "parquet" else table
+        pieces, folders = [], _partition_types(files)
+        for (signature, *_), group in alike.items():
+            for piece in _pieces(partial(_load, spark, kind, schema=schemas[signature], folders=folders), group):
+                pieces.append(replace(piece, frame=with_orc_times(piece.frame, wall_clocks.get(signature, set()))))
+    table = replace(union(pieces, source, expect), rows=None if kind == "json" else rows)
     return replace(table, unreadable=table.unreadable | unreadable, times=frozenset(times), indexes=frozenset(indexes))

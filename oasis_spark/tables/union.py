@@ -14,7 +14,7 @@ from oasis_spark.tables.table import InputTable
 from oasis_spark.tables.text.parse import LINE
 from oasis_spark.tables.text.sniff import Expect
 
-_NO_PARTITION = "__HIVE_DEFAULT_PARTITION__"
+NO_PARTITION = "__HIVE_DEFAULT_PARTITION__"
 
 
 @dataclass(frozen=True)
@@ -27,7 +27,7 @@ class Piece:
 
 def with_partition(frame: DataFrame, partition: Partition) -> DataFrame:
     own = set(map(fold, frame.columns))
-    values = {key: None if value == _NO_PARTITION else value for key, value in partition if fold(key) not in own}
+    values = {key: None if value == NO_PARTITION else value for key, value in partition if fold(key) not in own}
     return frame.select("*", *(F.lit(value).cast("string").alias(key) for key, value in values.items()))
 
 

@@ -26,16 +26,25 @@ class Window:
     date_order: str | None
     partition: str | None = None  # a column of dates that the folders are named by, if that is not `time`
 
-    def keeps(self, partition: Partition) -> bool:
+    def _is_inside(self, partition: Partition, column: str) -> bool | None:
+        """Say whether a folder may hold rows of the window. It is None if its name does not plainly show that."""
         for key, value in partition:
-            if fold(key) == fold(self.partition or self.time) and (found := _FOLDER_DATE.fullmatch(value)):
+            if fold(key) == fold(column) and (found := _FOLDER_DATE.fullmatch(value)):
                 try:
                     day = day_number(dt.date.fromisoformat(found[1]))
                 except ValueError:
-                    return True
+                    return None
                 slack = int(fold(key) != fold(self.time))
                 return self.first - slack <= day <= self.last + slack
-        return True
+        return None
+
+    def keeps(self, partition: Partition) -> bool:
+        return self._is_inside(partition, self.partition or self.time) is not False
+
+    def rows_to_read(self, table: InputTable) -> int | None:
+        """Return how many rows `apply` leaves. That is known if the table's are, and it has no partition to drop."""
+        column = self.time if fold(self.time) in table.partitions else self.partition
+        return table.rows if column is None or all(self._is_inside(each, column) for each in table.folders) else None
 
     def apply(self, table: InputTable) -> tuple[DataFrame, Column, Value]:
         """The table less the partitions that need no reading, whether a row is inside, and its day."""

@@ -4,13 +4,14 @@ import shutil
 
 import pandas as pd
 import pytest
-from pyarrow import fs
 
 from oasis_spark import api
+from oasis_spark.api.outputs import PROFILE
 from oasis_spark.errors import StoreError
+from oasis_spark.experiment.results import ResultsFolder
 from oasis_spark.runtime.replace import replace_table
 from oasis_spark.runtime.store import ArrowStore
-from tests.support import FORMAT_1, SIX, config, write_table
+from tests.support import FORMAT_1, SIX, SIX_INPUTS, config, forbidden, write_table
 
 THEIRS = pd.DataFrame({"member": ["1"], "cluster": ["mine"]})
 
@@ -19,7 +20,7 @@ THEIRS = pd.DataFrame({"member": ["1"], "cluster": ["mine"]})
 def test_profile_leaves_a_folder_of_clusters_that_it_did_not_write(spark, tmp_path, beside_a_profile):
     file = write_table(THEIRS, tmp_path / "clusters" / ("mine.parquet" if beside_a_profile else "part-0.parquet"))
     if beside_a_profile:
-        (tmp_path / "profile.json").write_text('{"cut_share": 0}')
+        ResultsFolder.open(ArrowStore(), str(tmp_path), PROFILE).publish({"report.html": b"", "profile.json": b"{}"})
     with pytest.raises(api.InputError, match="is not an earlier profile's"):
         api.profile(spark, SIX / "edges.csv", SIX / "experiment.toml", out=tmp_path)
     assert file.exists()
@@ -55,26 +56,6 @@ def test_a_rename_that_fails_keeps_both_tables(spark, tmp_path, renames):
     assert (tmp_path / "t").exists() == (len(renames) < 3)
 
 
-def test_a_folder_is_renamed_file_by_file_on_a_store_that_has_no_folders(tmp_path, monkeypatch):
-    system = fs.SubTreeFileSystem(str(tmp_path), fs.LocalFileSystem())
-    monkeypatch.setattr(ArrowStore, "_open", staticmethod(lambda path: (system, path)))
-    write_table(THEIRS, tmp_path / "a" / "old" / "part-0.parquet")
-    ArrowStore().rename("a/old", "a/new")
-    assert [file.relative_to(tmp_path).as_posix() for file in tmp_path.glob("a/*/*")] == ["a/new/part-0.parquet"]
-
-
-def test_results_replace_no_folder_and_no_file_until_all_are_written(tmp_path, monkeypatch):
-    store = ArrowStore()
-    store.publish_all(str(tmp_path), {"a": b"old", "b": b"old"})
-    (tmp_path / "c").mkdir()
-    with pytest.raises(api.InputError, match="is a folder"):
-        store.publish_all(str(tmp_path), {"a": b"new", "c": b"new"})
-    (tmp_path / ".b.partial").mkdir()  # so that writing it fails
-    with pytest.raises(OSError):
-        store.publish_all(str(tmp_path), {"a": b"new", "b": b"new"})
-    assert (tmp_path / "a").read_text() == (tmp_path / "b").read_text() == "old"
-
-
 def test_a_manifest_that_cannot_be_read_is_not_called_damaged(oasis, tmp_path):
     folder = shutil.copytree(FORMAT_1 / "experiment", tmp_path / "experiment")
     manifest = folder / "2026-03-05" / "manifest.json"
@@ -86,3 +67,36 @@ def test_a_manifest_that_cannot_be_read_is_not_called_damaged(oasis, tmp_path):
     assert "Is a directory" in err
     assert "damaged" not in err
     assert "Traceback" not in err
+
+
+@pytest.mark.parametrize("mode", [0o000, 0o600])
+@pytest.mark.parametrize("command", ["status", "estimate", "design"])
+def test_a_run_that_cannot_be_entered_is_not_taken_for_absent(oasis, tmp_path, command, mode):
+    folder = shutil.copytree(FORMAT_1 / "experiment", tmp_path / "experiment")
+    arguments = {
+        "status": [folder],
+        "estimate": ["--design", folder, "--responses", FORMAT_1 / "responses.csv", "--out", tmp_path / "out"],
+        "design": [*SIX_INPUTS, "--out", folder],
+    }
+    with forbidden(folder / "2026-03-05", mode):
+        status, _, err = oasis(command, *arguments[command])
+    assert status == 2
+    assert "2026-03-05/manifest.json: cannot be opened" in err
+    assert not (tmp_path / "out").exists()
+
+
+@pytest.mark.parametrize("table", ["2026-03-02/members", "2026-03-05/edges"])
+@pytest.mark.parametrize("fault", ["lost", "doubled", "all lost"])
+def test_a_readout_notices_a_file_that_a_run_has_lost_or_doubled(oasis, tmp_path, table, fault):
+    folder = shutil.copytree(FORMAT_1 / "experiment", tmp_path / "experiment")
+    file = min((folder / table).glob("*.parquet"))
+    if fault == "doubled":
+        shutil.copy(file, file.with_name("copy.parquet"))
+    else:
+        file.unlink() if fault == "lost" else shutil.rmtree(file.parent)
+    out = tmp_path / "out"
+    status, _, err = oasis("estimate", "--design", folder, "--responses", FORMAT_1 / "responses.csv", "--out", out)
+    assert status != 0
+    assert table[:10] in err
+    assert "Traceback" not in err
+    assert not out.exists()

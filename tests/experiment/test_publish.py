@@ -13,7 +13,7 @@ import pytest
 from oasis_spark.errors import InputError
 from oasis_spark.experiment import lock
 from oasis_spark.experiment.publish import claim, finish_swaps
-from oasis_spark.experiment.runs import list_runs
+from oasis_spark.experiment.runs import list_runs, replaced_runs
 from oasis_spark.runtime.store import ArrowStore, HadoopStore
 from tests.support import FORMAT_1
 
@@ -108,6 +108,9 @@ def test_a_kill_at_any_step_loses_nothing_and_the_next_job_succeeds(tmp_path, re
         assert healed[next_date] == "again"
         if replacing:
             assert DAY in healed
+            assert len(copies(folder, "old")) == len(FILES)
+            kept = [run.manifest.run_id for run in replaced_runs(ArrowStore(), str(folder))]
+            assert "old" in [*kept, healed[DAY]]
         if store.steps >= 0:
             assert steps > 15
             assert seen[DAY] == "new"

@@ -105,7 +105,7 @@ def test_design_a_race_to_redesign_a_kill_while_publishing_and_estimate(spark, r
 
     finished = api.design(spark, edges, SETTINGS, as_of="2026-03-05", out=out, skip_existing=True)
     assert finished.manifest["run_id"] != winner.manifest["run_id"]
-    assert not store.children(f"{out}/_staging")
+    assert not store.children_if_any(f"{out}/_staging")
     assert_same_design(collect(finished), tables)
     result = api.estimate(spark, out, responses, out=f"{root}/results")
     pd.testing.assert_frame_equal(result.effects.toPandas(), effects, rtol=1e-6)

@@ -215,7 +215,7 @@ def test_a_bipartite_graph_with_metrics_on_either_side_and_on_both(spark):
 @pytest.mark.smoke
 def test_a_moving_feed_with_three_arms_over_several_tasks(spark, monkeypatch):
     monkeypatch.setattr(gathering, "SHARD_BYTES", 400_000)
-    monkeypatch.setattr("oasis_spark.readout.reduce.analysis.PASS_BYTES", 8_000_000)
+    monkeypatch.setattr("oasis_spark.readout.inputs.budget.PASS_BYTES", 8_000_000)
     both = moving_both_ways(spark, uneven_graph(4000, 2), config(*BASE, *STEERED, arms=3))
     assert "new_edges" not in codes(both.result.diagnostics)
 

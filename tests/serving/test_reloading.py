@@ -4,6 +4,7 @@ import datetime as dt
 import json
 import shutil
 from concurrent.futures import ThreadPoolExecutor
+from contextlib import nullcontext
 from threading import Event
 
 import pytest
@@ -11,6 +12,7 @@ import pytest
 from oasis_spark.serving import Reloader, Run, RunError
 from oasis_spark.serving.folder import Folder
 from tests.serving.runs import CASES, write_run
+from tests.support import forbidden
 
 CASE = CASES["runs"][1]
 CONSUMER = CASE["boosts"][0]["consumer"]
@@ -102,6 +104,24 @@ def test_a_run_stays_while_it_is_being_replaced_and_goes_once_it_is_removed(tmp_
     assert (live.reload(), factors(live.run)) == (False, {3.0})
     shutil.rmtree(journal)
     assert (live.reload(), factors(live.run)) == (True, {2.0})
+
+
+@pytest.mark.parametrize("fault", ["hidden", "forbidden", "unmounted"])
+def test_a_run_stays_and_the_error_is_reported_while_its_manifest_cannot_be_seen(tmp_path, fault):
+    publish(tmp_path, 5, 2.0)
+    latest, live = publish(tmp_path, 8, 3.0), Reloader(tmp_path)
+    if fault == "hidden":
+        (latest / "manifest.json").rename(latest / ".manifest.json")
+    elif fault == "unmounted":
+        shutil.rmtree(latest)
+        latest.symlink_to("/no/such/disk")
+    with forbidden(latest) if fault == "forbidden" else nullcontext():
+        assert (live.reload(), factors(live.run)) == (False, {3.0})
+        assert "2026-01-08" in str(live.error)
+        if fault != "hidden":
+            with pytest.raises(RunError):
+                Run.current(tmp_path)
+        assert (live.reload("2026-01-06"), factors(live.run), live.error) == (True, {2.0}, None)
 
 
 def test_readers_see_whole_runs_while_others_reload(tmp_path):

@@ -10,8 +10,8 @@ import pytest
 
 from oasis_spark.config import TextFormat
 from oasis_spark.errors import InputError, StoreError
+from oasis_spark.runtime.failures import explaining_failures
 from oasis_spark.runtime.store import ArrowStore
-from oasis_spark.tables.failures import refusing_damaged_files
 from oasis_spark.tables.listing import list_table
 from oasis_spark.tables.reader import read_table
 from oasis_spark.tables.text.sniff import Expect
@@ -135,7 +135,7 @@ def test_a_file_that_vanishes_is_not_called_damaged(spark, tmp_path, kind):
     file = write_table(pd.DataFrame({"member": [1]}), tmp_path / f"r.{kind}")
     table = read_table(spark, str(file), EXPECT)
     file.unlink()
-    with pytest.raises(StoreError, match="vanished while it was being read"), refusing_damaged_files():
+    with pytest.raises(StoreError, match="vanished while it was being read"), explaining_failures():
         rows(table)
 
 
@@ -143,7 +143,7 @@ def test_a_file_whose_pages_are_damaged_is_bad_input(spark, tmp_path):
     file = write_table(pd.DataFrame({"member": range(1000)}), tmp_path / "r.parquet")
     data = file.read_bytes()
     file.write_bytes(data[:4] + b"\xff" * 200 + data[204:])
-    with pytest.raises(InputError, match=r"r\.parquet: cannot be read. It is damaged"), refusing_damaged_files():
+    with pytest.raises(InputError, match=r"r\.parquet: cannot be read. It is damaged"), explaining_failures():
         rows(read_table(spark, str(file), EXPECT))
 
 

@@ -132,7 +132,7 @@ def test_day_and_month_are_settled_or_refused(spark):
 
 def test_what_cannot_fit_the_driver_names_the_setting(spark):
     require_driver_memory(spark, 8 * 40_000_000, "Exposures")
-    with pytest.raises(InputError, match=r"spark\.driver\.memory to at least 12g"):
+    with pytest.raises(InputError, match=r"spark\.driver\.memory to at least 13g"):
         require_driver_memory(spark, 4 * 10**9, "Exposures")
-    with pytest.raises(InputError, match=r"spark\.driver\.memory to at least 4g"):
-        require_driver_memory(spark, 10**8, "Sums", held=4 * 10**9)
+    with pytest.raises(InputError, match=r"spark\.driver\.memory to at least 5g"):
+        require_driver_memory(spark, 10**8, "Sums", held=8 * 10**9)

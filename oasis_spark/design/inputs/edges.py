@@ -44,6 +44,7 @@ class EdgeTable:
     scores: list[Value]
     empty: list[Column]  # for each arm, whether the row's score is empty, or a column that it is worked out from is
     degrees_used: frozenset[str]
+    rows_expected: int | None  # of the table's own, in `rows`
 
 
 def _window(config: Config, as_of: dt.date) -> Window | None:
@@ -193,7 +194,8 @@ def read_edges(spark: SparkSession, source: Source, config: Config, as_of: dt.da
 
     empty = [is_empty(arm, value.column) for arm, value in zip(config.arms, scores, strict=True)]
     degrees_used = frozenset(name for name in DEGREES if _mentions(sql, name))
-    return EdgeTable(table, _both_directions(rows, edges.undirected), checks, strength, scores, empty, degrees_used)
+    rows, expected = _both_directions(rows, edges.undirected), window.rows_to_read(table) if window else table.rows
+    return EdgeTable(table, rows, checks, strength, scores, empty, degrees_used, expected)
 
 
 def _value_checks(

@@ -27,6 +27,7 @@ from oasis_spark.groups.cells import REST, arm_of, cell_count
 from oasis_spark.groups.ids import SIDES
 from oasis_spark.notices import Notice
 from oasis_spark.runtime.cache import Cache
+from oasis_spark.runtime.failures import require_all_read
 from oasis_spark.runtime.shards.interface import Shards
 from oasis_spark.runtime.shards.packing import Tally
 from oasis_spark.tables.reader import Source
@@ -111,6 +112,10 @@ def _require_edges(tally: Tally, config: Config, as_of: dt.date, label: str) -> 
     )
 
 
+def _rows_read(tally: Tally) -> int:
+    return sum(int(tally[kind.name]) for kind in (RowKind.KEPT, RowKind.OUTSIDE_WINDOW, RowKind.SELF_LOOP))
+
+
 def _counts(tally: Tally, members: int, roster: Roster | None, config: Config) -> GraphCounts:
     rows, edges = {kind: int(tally[kind.name]) for kind in RowKind}, int(tally["edges"])
     optional: dict[str, Any] = {}  # the manifest has these keys only where they apply
@@ -121,7 +126,7 @@ def _counts(tally: Tally, members: int, roster: Roster | None, config: Config) -
         optional["member_rows_merged"] = roster.rows_read - roster.size
         optional["member_lines_skipped"] = roster.lines_skipped
     return GraphCounts(
-        rows_read=rows[RowKind.KEPT] + rows[RowKind.OUTSIDE_WINDOW] + rows[RowKind.SELF_LOOP],
+        rows_read=_rows_read(tally),
         lines_skipped=rows[RowKind.SKIPPED],
         rows_outside_window=rows[RowKind.OUTSIDE_WINDOW],
         self_loops=rows[RowKind.SELF_LOOP],
@@ -140,6 +145,7 @@ def build_graph(
     """Check every row, assign members, count degrees, and turn scores into probabilities."""
     shuffled = shuffle_edges(source, roster, config, cache, everything)
     tally, label = shuffled.tally, source.table.label
+    require_all_read(label, _rows_read(tally), source.rows_expected)
     _require_edges(tally, config, as_of, label)
     by_cell = {cell: int(tally["cell", cell]) for cell in range(REST, cell_count(len(config.arms)))}
     counts = _counts(tally, sum(by_cell.values()), roster, config)

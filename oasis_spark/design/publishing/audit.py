@@ -4,7 +4,8 @@ It is plain Spark SQL over those tables, and shares no arithmetic with the tasks
 """
 
 import math
-from concurrent.futures import ThreadPoolExecutor
+from collections.abc import Callable
+from typing import Any
 
 from pyspark.sql import Column, DataFrame
 from pyspark.sql import functions as F
@@ -15,6 +16,7 @@ from oasis_spark.experiment.runs import PRODUCER_BOOSTS
 from oasis_spark.groups.cell_columns import arm_index
 from oasis_spark.groups.cells import POOL, REST, is_measured
 from oasis_spark.groups.ids import member_text
+from oasis_spark.runtime.session import side_by_side
 from oasis_spark.solver.loop import Outcome
 from oasis_spark.tables.table import col, not_finite
 
@@ -134,10 +136,12 @@ def _total_faults(tables: dict[str, DataFrame], outcome: Outcome, members: int) 
 
 
 def audit(tables: dict[str, DataFrame], outcome: Outcome, members: int, config: Config) -> None:
-    with ThreadPoolExecutor() as threads:
-        totals = threads.submit(_total_faults, tables, outcome, members)
-        factors = threads.submit(_factor_faults, tables, config)
-        of_edges = _edge_faults(tables["edges"], tables["boosts"], config)
-    broken = [f"{count:,} {what}" for what, count in (factors.result() | of_edges).items() if count] + totals.result()
+    checks: list[Callable[[], Any]] = [
+        lambda: _edge_faults(tables["edges"], tables["boosts"], config),
+        lambda: _factor_faults(tables, config),
+        lambda: _total_faults(tables, outcome, members),
+    ]
+    of_edges, of_factors, of_totals = side_by_side(tables["edges"].sparkSession, checks)
+    broken = [f"{count:,} {what}" for what, count in (of_factors | of_edges).items() if count] + of_totals
     if broken:
         raise AuditError(f"The design failed its audit, and nothing was published: {'; '.join(broken)}.")

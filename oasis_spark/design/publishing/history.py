@@ -9,7 +9,7 @@ from oasis_spark.config import Config
 from oasis_spark.design.inputs.graph import Graph
 from oasis_spark.errors import InputError, counted
 from oasis_spark.experiment.manifest import Drift
-from oasis_spark.experiment.runs import Run
+from oasis_spark.experiment.runs import Run, require_whole
 from oasis_spark.groups.cell_columns import cell_of
 from oasis_spark.groups.cells import POOL, is_measured
 from oasis_spark.notices import Notice, warn
@@ -34,6 +34,7 @@ def require_same_arms(runs: list[Run], graph: Graph) -> None:
             " run."
         )
     spark, outside = graph.members.sparkSession, F.lit(-1)
+    require_whole(spark, runs)
     before = spark.read.parquet(*(run.pattern("members") for run in runs)).select(
         "member", F.greatest(cell_of(graph.config, F.col("group"), F.col("arm")), outside).alias("before")
     )

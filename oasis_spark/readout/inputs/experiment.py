@@ -10,7 +10,7 @@ from pyspark.sql import functions as F
 from oasis_spark.common.arrays import BUCKETS
 from oasis_spark.config import Config
 from oasis_spark.experiment.manifest import Manifest
-from oasis_spark.experiment.runs import days_in_force
+from oasis_spark.experiment.schedule import days_in_force
 from oasis_spark.groups.cell_columns import arm_index, cell_of
 from oasis_spark.groups.hashing import hashed_cell
 from oasis_spark.readout.inputs.member_rows import IdSpelling
@@ -24,6 +24,7 @@ class ServedRun:
     members: DataFrame
     edges: DataFrame
     producer_boosts: DataFrame | None
+    start: dt.date  # the first of those days
     days: float = 0.0
 
 
@@ -36,6 +37,10 @@ class Experiment:
     @property
     def first(self) -> Manifest:
         return self.runs[0].manifest
+
+    @property
+    def first_day(self) -> dt.date:
+        return self.runs[0].start
 
     @property
     def pilot(self) -> bool:
@@ -54,6 +59,11 @@ class Experiment:
         return all(run.manifest.config.compensation.new_edges for run in self.runs)
 
     @property
+    def needs_observed_feedback(self) -> bool:
+        """A design's edges say nothing of newcomers, of kinds of feedback, or of what a pilot left unscored."""
+        return self.pilot or bool(self.config.estimate.newcomers) or len(self.config.feedback.kinds) > 1
+
+    @property
     def weights(self) -> list[float]:
         """Each run's share of the days."""
         total = sum(run.days for run in self.runs)
@@ -67,7 +77,7 @@ class Experiment:
 
     def through(self, last_day: dt.date | None) -> "Experiment":
         """The runs that were in force by that day, each with its days."""
-        lengths = days_in_force([run.manifest.date for run in self.runs], last_day)
+        lengths = days_in_force([run.start for run in self.runs], last_day)
         runs = [replace(run, days=days) for run, days in zip(self.runs, lengths, strict=True) if days]
         return replace(self, runs=runs)
 

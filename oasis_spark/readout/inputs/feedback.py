@@ -18,6 +18,7 @@ from oasis_spark.readout.inputs.places import with_newcomers_columns, with_place
 from oasis_spark.readout.inputs.responses.roles import examined
 from oasis_spark.readout.tasks import feedback_pairs
 from oasis_spark.runtime.cache import Cache
+from oasis_spark.runtime.failures import require_all_read
 from oasis_spark.runtime.shards.gathering import Scanned
 from oasis_spark.tables.pairs import expect_pairs, pair_columns
 from oasis_spark.tables.reader import Source, read_table
@@ -101,11 +102,13 @@ def total_feedback(read: FeedbackRows, experiment: Experiment, cuts: list[dt.dat
     # Before a run knew a producer, it was a cluster of its own.
     cell = F.greatest("cell", "own_cell") if "own_cell" in rows.columns else F.col("cell")
     added = {"pair": F.xxhash64("producer", "consumer"), "loop": loop, "used": F.col("is_row") & in_arm(cell) & ~loop}
-    scan = partial(feedback_pairs.scan, cuts=[day_number(cut) for cut in cuts])
+    run_ends = [day_number(run.start) - 1 for run in experiment.runs[1:]]
+    scan = partial(feedback_pairs.scan, cuts=[day_number(cut) for cut in cuts], run_ends=run_ends)
     parts = Scanned.of(rows.withColumns(added).drop(*SIDES), scan, cache)
     tally = parts.tally
     if tally["fault"]:
         raise InputError(*period.table.diagnose(period.table.frame, read.checks, read.keys))
+    require_all_read(period.table.label, tally["is_row"], period.table.rows)
     return Feedback(
         parts=parts,
         period=period,

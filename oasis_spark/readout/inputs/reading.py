@@ -12,6 +12,7 @@ from oasis_spark.errors import InputError, suggestion
 from oasis_spark.groups.cells import NO_ARM
 from oasis_spark.groups.ids import side_of
 from oasis_spark.notices import Notice
+from oasis_spark.readout.inputs.budget import Budget
 from oasis_spark.readout.inputs.dates.day_counts import DayCounter
 from oasis_spark.readout.inputs.dates.period import check_runs, last_day_of, timeline_days
 from oasis_spark.readout.inputs.experiment import Experiment
@@ -19,6 +20,7 @@ from oasis_spark.readout.inputs.feedback import Feedback, read_feedback, total_f
 from oasis_spark.readout.inputs.moderators import Moderators, choose_moderators
 from oasis_spark.readout.inputs.places import with_newcomers_columns
 from oasis_spark.readout.inputs.population import Population, read_population
+from oasis_spark.readout.inputs.published import Published
 from oasis_spark.readout.inputs.recorded_plan import decision_rules, require_looks_after_start
 from oasis_spark.readout.inputs.responses.joined import Responses, Totals, read_responses
 from oasis_spark.readout.inputs.traits import PRODUCER_SIZE, Traits, moderator_names, read_traits, segment_names
@@ -36,6 +38,7 @@ class Inputs:
     traits: Traits | None
     moderators: Moderators
     by_member: Totals  # of the responses
+    budget: Budget  # which does not know the segments' levels yet
     rules: Rules | None
     warnings: list[Notice]
     whole_through: dt.date | None  # if the rows of later days have not all arrived
@@ -49,6 +52,11 @@ class Inputs:
     def look(self) -> dt.date | None:
         """The latest planned one that is due."""
         return self.rules.latest_look(self.whole_through or self.last_day) if self.rules else None
+
+    @property
+    def most_pairs(self) -> int:
+        """Return a bound on how many pairs have feedback."""
+        return self.feedback.rows_in_arms if self.feedback else 0
 
     @property
     def stretch(self) -> int:
@@ -101,12 +109,16 @@ def _total_responses(responses: Responses, experiment: Experiment, cuts: list[dt
 
 def read_inputs(
     spark: SparkSession,
-    experiment: Experiment,
+    published: Published,
     responses: list[Source],
     feedback: Source | None,
     traits: list[Source] | None,
+    budget: Budget,
     cache: Cache,
+    settled: tuple[Experiment, list[Notice]] | None = None,
 ) -> Inputs:
+    """Read every table. If the responses show that the experiment began late, start again with that `settled`."""
+    experiment = settled[0] if settled else published.as_dated()
     answered, delivered, rules, whole_through = None, None, None, None
     problems: list[str] = []
     warnings: list[Notice] = []
@@ -115,14 +127,22 @@ def read_inputs(
     if traits is None:
         _require_no_traits_named(experiment.config)
     population = read_population(spark, experiment, cache)
+    moderators = choose_moderators(known, population.members, experiment)
+    budget = replace(budget, members=population.size).with_shape(moderators=len(moderators.columns)).require_room()
     counter = DayCounter(experiment, population)
     try:
         answered = read_responses(spark, responses, counter, known.covariates if known else [])
-        experiment, warnings = check_runs(experiment, answered.period)
+        served, late = settled or published.as_served(answered.period.latest if answered.period.is_dated else None)
+        if served.first is not experiment.first or served.first_day != experiment.first_day:
+            return read_inputs(spark, published, responses, feedback, traits, budget, cache, (served, late))
+        experiment, warnings = check_runs(served, answered.period)
+        warnings += late
         rules = decision_rules(experiment.config, answered)
         require_looks_after_start(rules, experiment)
     except InputError as error:
         problems += error.problems
+    if answered:
+        budget = budget.with_shape(values=len(answered.roles.values)).require_room()
     try:
         rows = (
             None if feedback is None else read_feedback(spark, feedback, counter, answered.period if answered else None)
@@ -141,7 +161,16 @@ def read_inputs(
         warnings += [*period.table.warnings, *period.warnings]
     warnings += [*(known.warnings if known else []), *population.warnings]
     by_member = _total_responses(answered, experiment, cuts, cache)
-    moderators = choose_moderators(known, population.members, experiment)
     return Inputs(
-        experiment, population, answered, delivered, known, moderators, by_member, rules, warnings, whole_through
+        experiment,
+        population,
+        answered,
+        delivered,
+        known,
+        moderators,
+        by_member,
+        budget,
+        rules,
+        warnings,
+        whole_through,
     )

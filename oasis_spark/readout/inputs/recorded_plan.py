@@ -46,9 +46,9 @@ def decision_rules(config: Config, responses: Responses) -> Rules | None:
 
 
 def require_looks_after_start(rules: Rules | None, experiment: Experiment) -> None:
-    if rules and rules.looks and rules.looks[0] < experiment.first.date:
+    if rules and rules.looks and rules.looks[0] < experiment.first_day:
         raise InputError(
-            f"decision.looks has {rules.looks[0]}, before the first run ({experiment.first.as_of}). Give later days."
+            f"decision.looks has {rules.looks[0]}, before the first run ({experiment.first_day}). Give later days."
         )
 
 

@@ -19,6 +19,7 @@ from oasis_spark.readout.inputs.experiment import Experiment
 from oasis_spark.readout.inputs.member_rows import MemberColumn, finite_numbers, id_names, members_of
 from oasis_spark.readout.inputs.responses.roles import examined
 from oasis_spark.runtime.cache import Cache
+from oasis_spark.runtime.failures import require_all_read
 from oasis_spark.tables.reader import Source, read_tables
 from oasis_spark.tables.samples import first_values, text_columns, with_quoted_numbers
 from oasis_spark.tables.spellings import BROKEN_NUMBER, NO_VALUE, NULL_MARKERS, NUMBER
@@ -149,12 +150,18 @@ def _read_rows(
     merged = cache.keep(
         rows.repartition("member")  # or Spark sorts before the shuffle too, to merge rows that seldom repeat
         .groupBy("member")
-        .agg(F.min("row").alias("least"), F.max("row").alias("most"), F.count_if("fault").alias("faults"))
+        .agg(
+            F.min("row").alias("least"),
+            F.max("row").alias("most"),
+            F.count_if("fault").alias("faults"),
+            F.count("row").alias("rows"),
+        )
     )
     conflict = F.when(~F.col("least").eqNullSafe(F.col("most")), F.col("member"))
-    faults, size, conflicts, example = merged.agg(
-        F.sum("faults"), F.count("member"), F.count(conflict), F.min(conflict)
+    read, faults, size, conflicts, example = merged.agg(
+        F.sum("rows"), F.sum("faults"), F.count("member"), F.count(conflict), F.min(conflict)
     ).collect()[0]
+    require_all_read(table.label, read or 0, table.rows)
     if faults:
         raise InputError(*table.diagnose(table.frame, checks, whose.keys))
     if conflicts:

@@ -9,6 +9,7 @@ import numpy as np
 
 from oasis_spark.common.arrays import BUCKETS
 from oasis_spark.errors import InputError
+from oasis_spark.readout.inputs.budget import pass_bytes
 from oasis_spark.readout.reduce.census import Census, take_census
 from oasis_spark.readout.reduce.covariates import Covariates, settle_covariates
 from oasis_spark.readout.reduce.coverage import Coverage, check_coverage
@@ -17,20 +18,16 @@ from oasis_spark.readout.reduce.tabulation import Tabulated
 from oasis_spark.readout.tasks.members import PEOPLE
 from oasis_spark.readout.tasks.rows import as_members
 from oasis_spark.readout.tasks.summing import Rows, sum_members
-from oasis_spark.runtime.driver import require_driver_memory
 from oasis_spark.runtime.shards.gathering import collect_by_key, count_shards
-from oasis_spark.runtime.shards.tallies import Key
 from oasis_spark.stats.effects.newcomers import Newcomers
 from oasis_spark.stats.effects.readout import Readout, read_out
 from oasis_spark.stats.estimators import ESTIMATORS
 from oasis_spark.stats.specification import Specification
-from oasis_spark.stats.sums.by_bucket import Sums, size_in_bytes
+from oasis_spark.stats.sums.by_bucket import GrowingSums, Sums, size_in_bytes
 from oasis_spark.stats.sums.consumers import Consumers
 from oasis_spark.stats.sums.encoder import Encoder, Preview
 from oasis_spark.stats.sums.members import Members
 from oasis_spark.stats.verdict.decision import Results
-
-PASS_BYTES = 100_000_000  # of sums, which a 1 GB driver can fetch at once
 
 
 @dataclass(frozen=True)
@@ -102,25 +99,28 @@ class Analysis:
         return Results(self.readout.headline_means, self.readout.classic_means, uncapped)
 
 
-def _sum(wanted: list[tuple[Prepared, Encoder]]) -> list[Sums]:
-    """What the driver receives does not grow with the number of tasks.
+def fetch_sums(wanted: list[tuple[Prepared, Encoder]]) -> list[Sums]:
+    """Sum the members for each day and encoder. What the driver receives does not grow with the tasks.
 
     It usually takes one pass over the kept members. Large sums are fetched a part at a time, since the JVM holds
     several copies of a result. If it runs out of memory while fetching one, Spark waits for that result for ever.
     """
     day, encoder = wanted[0]
-    size = size_in_bytes(day.sample, encoder)
-    members, cure = day.members, ", or list fewer metrics in estimate.metrics"
-    what = f"The sums for {day.census.has_values.shape[1]} metrics and {encoder.arms} arms"
-    require_driver_memory(members.shards.spark, min(size, PASS_BYTES), what, cure, held=size)
-    groups = min(max(members.count, count_shards(size)), BUCKETS)
-    passes = min(math.ceil(size * len(wanted) / PASS_BYTES), groups)
-    task = partial(sum_members, wanted=[(each.rows, own) for each, own in wanted], groups=groups)
-    pieces: dict[Key, Sums] = {}
-    for first in range(passes):
-        in_this_pass = partial(task, chosen=range(first, groups, passes))
-        pieces |= collect_by_key(members.shards, in_this_pass, Sums.merge, members.count)
-    return [Sums.merge([pieces.pop(key) for key in sorted(pieces) if key[0] == k]) for k in range(len(wanted))]
+    members, size = day.members, size_in_bytes(Sums.of(day.sample[:1], encoder))
+    room = pass_bytes(members.shards.spark)
+    groups = min(max(members.count, count_shards(size), 2 ** math.ceil(math.log2(max(size / room, 1)))), BUCKETS)
+    passes, days_at_once = math.ceil(groups / max(room * groups // size, 1)), max(room // size, 1)
+    totals: list[GrowingSums] = []
+    for start in range(0, len(wanted), days_at_once):
+        some = [(each.rows, own) for each, own in wanted[start : start + days_at_once]]
+        shards = members.shards.only(*(rows.name for rows, _ in some))
+        totals += [GrowingSums() for _ in some]
+        for first in range(passes):
+            task = partial(sum_members, wanted=some, groups=groups, chosen=range(first, groups, passes))
+            pieces = collect_by_key(shards, task, Sums.merge, members.count)
+            for key in sorted(pieces):
+                totals[start + key[0]].add(pieces.pop(key))
+    return [total.finished() for total in totals]
 
 
 def _read_out(day: Prepared, encoder: Encoder, sums: Sums) -> tuple[Readout, Newcomers | None]:
@@ -129,11 +129,14 @@ def _read_out(day: Prepared, encoder: Encoder, sums: Sums) -> tuple[Readout, New
 
 
 def analyse(days: list[Prepared]) -> list[Analysis]:
-    """Of days that were tabulated together."""
-    found = []
-    for day, sums in zip(days, _sum([(day, day.encoders[0]) for day in days]) if days else [], strict=True):
-        uncapped = None
-        for encoder in day.encoders[1:]:
-            uncapped, _ = _read_out(day, encoder, *_sum([(day, encoder)]))
-        found.append(Analysis(day, sums, *_read_out(day, day.encoders[0], sums), uncapped))
-    return found
+    """Estimate every effect for each of these days, which were tabulated together."""
+    # The readouts without caps come first, so that their sums are gone before the others are fetched.
+    uncapped = [
+        _read_out(day, day.encoders[1], *fetch_sums([(day, day.encoders[1])]))[0] if day.encoders[1:] else None
+        for day in days
+    ]
+    all_sums = fetch_sums([(day, day.encoders[0]) for day in days]) if days else []
+    return [
+        Analysis(day, sums, *_read_out(day, day.encoders[0], sums), without_caps)
+        for day, sums, without_caps in zip(days, all_sums, uncapped, strict=True)
+    ]

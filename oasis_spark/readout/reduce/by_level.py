@@ -20,10 +20,12 @@ _LEVELS_IN_A_TASK = 8  # of small ones, since a task costs more than they do
 _TASK_MEMBERS = 100_000
 
 
-def read_out_segments(day: Prepared, segments: list[Segment], whole: Whole) -> dict[str, dict[str, LevelReadout]]:
+def read_out_segments(
+    day: Prepared, segments: list[Segment], whole: Whole, most_tasks: int
+) -> dict[str, dict[str, LevelReadout]]:
     """A level's sums are as large as the whole's, and stay in its task."""
     levels, members = sum(len(segment.levels) for segment in segments), int(day.census.members.sum())
-    parts = min(levels, 1 + max(levels // _LEVELS_IN_A_TASK, members * len(segments) // _TASK_MEMBERS))
+    parts = min(levels, most_tasks, 1 + max(levels // _LEVELS_IN_A_TASK, members * len(segments) // _TASK_MEMBERS))
     schema = from_arrow_schema(day.rows.finished(day.members.tally["sample"].rows.slice(0, 0)).schema)
     rows = day.members.shards.frame(day.rows, {field.name: field.dataType for field in schema})
     names = [f"level_{k}" for k in range(len(segments))]

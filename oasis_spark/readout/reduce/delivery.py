@@ -29,7 +29,9 @@ def _excess_factors(keys: pa.ChunkedArray, experiment: Experiment) -> Floats:
     return look_up(keys, collect(sums), "key")["excess"].fill_null(0.0).to_numpy()
 
 
-def compare_with_design(delivered: pa.Table, experiment: Experiment) -> Delivery:
+def compare_with_design(delivered: pa.Table, experiment: Experiment, is_dated: bool) -> Delivery:
     sums = {name: delivered[name].to_numpy() for name in delivered.column_names}
     factors = None if experiment.first.assignment.table else 1 + _excess_factors(delivered["key"], experiment)
-    return Delivery.of(sums, sums["measured"].astype(bool), factors, experiment.weights[-1], experiment.config)
+    return Delivery.of(
+        sums, sums["measured"].astype(bool), factors, None if is_dated else experiment.weights[-1], experiment.config
+    )

@@ -18,6 +18,7 @@ from oasis_spark.readout.inputs.reading import Inputs
 from oasis_spark.readout.tasks import edges, settling
 from oasis_spark.readout.tasks.survey import Survey
 from oasis_spark.runtime.cache import Cache
+from oasis_spark.runtime.failures import require_all_read
 from oasis_spark.runtime.shards.gathering import count_shards, no_rows, scan_numbers
 from oasis_spark.runtime.shards.interface import Shards
 from oasis_spark.runtime.shards.packing import Tally
@@ -83,7 +84,7 @@ def _people_rows(people: DataFrame, segments: list[Segment], experiment: Experim
     )
 
 
-def gather(inputs: Inputs, people: DataFrame, segments: list[Segment], cache: Cache) -> Homes:
+def gather(inputs: Inputs, people: DataFrame, segments: list[Segment], least_shards: int, cache: Cache) -> Homes:
     experiment, config, combining = inputs.experiment, inputs.experiment.config, inputs.by_member.combining
     edge_rows, by_run = (
         _edge_rows(experiment),
@@ -91,10 +92,13 @@ def gather(inputs: Inputs, people: DataFrame, segments: list[Segment], cache: Ca
     )
     by_pair = scan_numbers(edge_rows, edges.scan).sent(count_shards(sum(by_run) * (40 + 8 * len(config.arms))))
     by_pair = by_pair.map(edges.arrange).kept(cache)
+    read = by_pair.total(partial(edges.count_by_run, runs=len(by_run))).get("rows", [0] * len(by_run))
+    for run, found, expected in zip(experiment.runs, read, by_run, strict=True):
+        require_all_read(f"The run of {run.manifest.as_of}", found, expected, "edges of producers in arms")
 
     scanned = [inputs.by_member.parts, *([inputs.feedback.parts] if inputs.feedback else [])]
     size = sum(each.size for each in scanned) + _COMPARED_PAIR_BYTES * max(by_run)
-    count = count_shards(size + inputs.population.size * (_MEMBER_BYTES + 8 * combining.width))
+    count = max(count_shards(size + inputs.population.size * (_MEMBER_BYTES + 8 * combining.width)), least_shards)
     frames = {"people": _people_rows(people, segments, experiment)}
     if config.estimate.newcomers and inputs.traits and inputs.moderators.columns:
         known = inputs.moderators.add_to(inputs.traits.frame)
@@ -111,5 +115,6 @@ def gather(inputs: Inputs, people: DataFrame, segments: list[Segment], cache: Ca
     settle = partial(settling.settle, blank=blank, combining=combining, tilts=tilts)
     members = by_pair.map(describe).sent(count).beside(*arriving).map(settle).kept(cache)
     sampled = SAMPLE_MEMBERS / sum(experiment.arm_sizes)
-    survey = Survey(len(config.arms), len(experiment.runs), len(combining.cuts) + 1, sampled)
+    is_dated = inputs.feedback is not None and inputs.feedback.period.is_dated
+    survey = Survey(len(config.arms), len(experiment.runs), len(combining.cuts) + 1, sampled, is_dated)
     return Homes(members, count, by_pair, members.total(survey))

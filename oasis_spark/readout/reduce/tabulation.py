@@ -55,17 +55,19 @@ def tabulate(days: list[tuple[Inputs, FeedbackModel]], homes: Homes, by_level: b
         clustered=experiment.clustered,
         counts_newcomers=bool(config.estimate.newcomers),
         by_level=by_level,
+        has_whole_buckets=not experiment.clustered and homes.count <= BUCKETS,
         sampled=SAMPLE_MEMBERS / max(homes.survey["size"], 1),
     )
     edge_sums = homes.edges.map(partial(edges.sum_edges, points=points, has_feedback=inputs.feedback is not None))
     shards = homes.members.beside(edge_sums.sent(homes.count)).map(tabulating).kept(cache)
-    tally, sums = shards.total(itemgetter(TALLY)), {}
+    tally, sums = shards.only(TALLY).total(itemgetter(TALLY)), {}
     if first_model.observed:
-        crossings = shards.only(MERGED)
-        if experiment.clustered or homes.count > BUCKETS:  # a home then has only a part of a bucket of producers
+        given = shards.only(*map(members.consumers_name, range(len(points))))
+        if not tabulating.has_whole_buckets:
             pieces = partial(members.crossings_by_producers, groups=homes.groups)
-            crossings = merged_by_key(crossings, pieces, Crossings.merge, homes.count)
-        sums = collect_by_key(crossings, members.consumers_sums, members.added, homes.count)
+            merged = merged_by_key(given, pieces, Crossings.merge, homes.count)
+            given = merged.map(lambda shard: {MERGED: members.consumers_sums(shard[MERGED])})
+        sums = collect_by_key(given, members.all_points, members.added, homes.count)
 
     found = []
     for number, (inputs, model) in enumerate(days):

@@ -48,7 +48,6 @@ def _subject(analysis: Analysis, delivery: Delivery | None, to_left_out: Floats 
             shares=cell_shares(config),
             pilot=experiment.pilot,
             steers_new_edges=experiment.steers_new_edges,
-            runs=len(experiment.runs),
             groups_given=experiment.first.assignment.table,
             new_share=experiment.new_share,
         ),
@@ -91,7 +90,10 @@ def _what_was_read(prepared: Prepared) -> dict[str, Any]:
         "name": experiment.config.name,
         "settings": experiment.config.estimate,
         "runs": [
-            RunInForce(as_of=run.manifest.as_of, run_id=run.manifest.run_id, days=run.days) for run in experiment.runs
+            RunInForce(
+                as_of=run.manifest.as_of, run_id=run.manifest.run_id, first_day=run.start.isoformat(), days=run.days
+            )
+            for run in experiment.runs
         ],
         "groups": {
             name: ArmSizes(measured=int(measured), shadow=int(shadow))
@@ -102,7 +104,7 @@ def _what_was_read(prepared: Prepared) -> dict[str, Any]:
         "columns": Columns(
             covariates=list(prepared.covariates.columns), aggregates=roles.aggregates, left_out=roles.left_out
         ),
-        "period": Dates(first_day=experiment.first.as_of, last_day=last_day),
+        "period": Dates(first_day=experiment.first_day.isoformat(), last_day=last_day),
         "newcomers": counted.size if counted else None,
         "rows_by_day": rows_by_day(inputs),
     }

@@ -22,6 +22,7 @@ from oasis_spark.stats.segments.levels import SegmentSummary
 class RunInForce(Record):
     as_of: str
     run_id: str | None  # None for a design that was never published
+    first_day: str  # later than `as_of` if it was published late
     days: float
 
 

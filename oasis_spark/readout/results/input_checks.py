@@ -100,7 +100,7 @@ def _empty_cells(inputs: Inputs, census: Census) -> list[Notice]:
 
 def rows_by_day(inputs: Inputs) -> dict[str, RowsByDay]:
     """Through the last day that was read out, so that days with no row show too."""
-    first, arms, found = inputs.experiment.first.date, inputs.experiment.config.arm_names, {}
+    first, arms, found = inputs.experiment.first_day, inputs.experiment.config.arm_names, {}
     tables = {"responses": inputs.responses.period.by_day}
     tables["feedback"] = inputs.feedback.period.by_day[:1] if inputs.feedback else []
     for name, sides in tables.items():

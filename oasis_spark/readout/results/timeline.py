@@ -15,28 +15,22 @@ from oasis_spark.readout.reduce.homes import Homes
 from oasis_spark.readout.reduce.tabulation import tabulate
 from oasis_spark.readout.results.findings import TimelineEffect
 from oasis_spark.runtime.cache import Cache
-from oasis_spark.stats.effects.readout import Readout
-from oasis_spark.stats.sums.by_bucket import size_in_bytes
+from oasis_spark.stats.effects.comparison import Effect
 from oasis_spark.stats.verdict.decision import Results
-
-_MOST_DAYS = 8  # that share a pass over the members
-_DRIVER_BYTES = 200_000_000  # of their sums and samples
 
 
 class Earlier(NamedTuple):
-    readouts: dict[dt.date, Readout]
+    effects: dict[dt.date, list[Effect]]  # and not the whole readouts, which are too large to keep a hundred of
     at_look: Results | None  # if the look that is due is one of those days
     warnings: list[Notice]
 
 
-def _days_at_once(latest: Analysis) -> int:
-    size = size_in_bytes(latest.prepared.sample, latest.encoder) + latest.prepared.members.tally["sample"].rows.nbytes
-    return min(max(_DRIVER_BYTES // size, 1), _MOST_DAYS)
+def earlier_readouts(latest: Analysis, homes: Homes, step: int) -> Earlier:
+    """One for each day that the responses were cut at. `dose` keeps the form that it has in the latest.
 
-
-def earlier_readouts(latest: Analysis, homes: Homes) -> Earlier:
-    """One for each day that the responses were cut at. `dose` keeps the form that it has in the latest."""
-    inputs, model, step = latest.prepared.members.inputs, latest.prepared.members.model, _days_at_once(latest)
+    `step` of the days share a pass over the members.
+    """
+    inputs, model = latest.prepared.members.inputs, latest.prepared.members.model
     readouts, at_look, warnings = {}, None, []
     for start in range(0, len(inputs.by_member.cuts), step):
         days = inputs.by_member.cuts[start : start + step]
@@ -48,7 +42,7 @@ def earlier_readouts(latest: Analysis, homes: Homes) -> Earlier:
                 with suppress(InputError):  # the whole tables passed, so some group has no row yet
                     prepared[day] = Prepared.of(members, judged=day == inputs.look)
             for day, analysis in zip(prepared, analyse(list(prepared.values())), strict=True):
-                readouts[day] = analysis.readout
+                readouts[day] = analysis.readout.effects
                 if day == inputs.look:
                     at_look = analysis.results
     unread = [day.isoformat() for day in inputs.by_member.cuts if day not in readouts]
@@ -68,12 +62,12 @@ def earlier_readouts(latest: Analysis, homes: Homes) -> Earlier:
     return Earlier(readouts, at_look, warnings)
 
 
-def timeline_rows(inputs: Inputs, earlier: dict[dt.date, Readout], latest: Readout) -> list[TimelineEffect] | None:
+def timeline_rows(
+    inputs: Inputs, earlier: dict[dt.date, list[Effect]], latest: list[Effect]
+) -> list[TimelineEffect] | None:
     """None if there is no timeline."""
     days = timeline_days(inputs.experiment, inputs.responses.period)
     if not days:
         return None
     points = {day: earlier[day] for day in days if day in earlier} | {days[-1]: latest}
-    return [
-        TimelineEffect(**vars(row), through=day.isoformat()) for day, each in points.items() for row in each.effects
-    ]
+    return [TimelineEffect(**vars(row), through=day.isoformat()) for day, rows in points.items() for row in rows]

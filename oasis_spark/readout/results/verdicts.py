@@ -39,7 +39,7 @@ def give_verdicts(inputs: Inputs, latest: Analysis, at_look: Results | None, fou
         return None
     evidence = Evidence(
         arms=spec.arms,
-        first_day=inputs.experiment.first.date,
+        first_day=inputs.experiment.first_day,
         last_day=inputs.last_day,
         newest=latest.results,
         through_look=at_look,

@@ -1,5 +1,7 @@
 """The edges of producers in arms, with a row for each run that has them. A shard holds whole pairs."""
 
+import math
+
 import numpy as np
 import pyarrow as pa
 
@@ -7,11 +9,11 @@ from oasis_spark.common.arrays import Flags, Floats, Ints
 from oasis_spark.common.grouped import sums_by
 from oasis_spark.groups.cells import arm_of
 from oasis_spark.readout.tasks.points import Point
-from oasis_spark.readout.tasks.rows import as_edges
+from oasis_spark.readout.tasks.rows import as_edges, numbered_columns
 from oasis_spark.runtime.batches import columns, combined, distinct, matrix, with_columns
 from oasis_spark.runtime.shards.packing import TO, Contents, Shard, Tally, home
 from oasis_spark.runtime.shards.tallies import Sample
-from oasis_spark.stats.exposure.delivery import expected_terms
+from oasis_spark.stats.exposure.delivery import expected_terms, share_before_logged
 from oasis_spark.stats.exposure.producer_sums import PairFeedback, count_children, tilt_terms
 
 
@@ -53,17 +55,34 @@ def describe(shard: Shard, weights: list[float], pilot: bool, has_feedback: bool
     if not has_feedback:
         return {"described": with_columns(producers, **sums)}
 
-    names = ["run", "pair", "number", "producer", "is_first", "consumer_cell", "strength", "served", "p_0"]
+    names = ["run", "pair", "number", "producer", "consumer_cell", "strength", "served", "p_0"]
     compared = edges.select(names).filter(edges["is_compared"])
-    run, pair, number, producer, is_first, cell, strength, served, control = columns(compared, *names)
+    run, pair, number, producer, cell, strength, served, control = columns(compared, *names)
     for name, term in expected_terms(cell, np.array(weights)[run] * strength, served, control).items():
         sums[name] = sums_by(producer, term, len(producers))
-    highest = combined("max", number, cell.astype(float), int(number.max(initial=0)) + 1)[number[is_first]]
-    logged = {"pair": pair[is_first], "consumer_cell": highest.astype(np.int8), "in_first_run": run[is_first] == 0}
+    place, one = distinct(pa.array(number))
+    logged = {
+        "pair": pair[one],
+        "consumer_cell": combined("max", place, cell.astype(float), len(one)).astype(np.int8),
+        "new_share": share_before_logged(place, run, np.array(weights), len(one)).astype(np.float32),
+    }
+    for byte in range(math.ceil(len(weights) / 8)):
+        bits = np.where(run // 8 == byte, 1 << (run % 8), 0)
+        logged[f"runs_{byte}"] = sums_by(place, bits, len(one)).astype(np.uint8)
     return {
         "described": with_columns(producers, **sums),
-        "logged": pa.table(logged | {TO: producers[TO].take(producer[is_first])}),
+        "logged": pa.table(logged | {TO: producers[TO].take(producer[one])}),
     }
+
+
+def is_in_run(logged: pa.Table, row: Ints, run: Ints) -> Flags:
+    """Say whether each run has the pair in that row of `logged`, whose columns runs_k hold a bit for each."""
+    packed = np.array(columns(logged, *numbered_columns(logged, "runs")))
+    return (packed[run // 8, row] >> (run % 8)) & 1 == 1
+
+
+def count_by_run(shard: Shard, runs: int) -> Tally:
+    return {"rows": np.bincount(shard["edges"]["run"].to_numpy(), minlength=runs)} if "edges" in shard else {}
 
 
 def is_sampled(pair: Ints, arm: Ints, rates: list[float]) -> Flags:

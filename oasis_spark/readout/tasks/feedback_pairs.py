@@ -23,19 +23,21 @@ from oasis_spark.stats.sums.consumers import Crossings
 _PAIRS_AT_ONCE = 500_000  # with two arms and one kind of feedback
 
 
-def scan(rows: pa.Table, cuts: list[int]) -> tuple[Contents, Tally]:
-    """A part for each pair and stretch among the rows that are `used`, and a row for each of their producers."""
+def scan(rows: pa.Table, cuts: list[int], run_ends: list[int]) -> tuple[Contents, Tally]:
+    """A part for each pair, stretch and run among the rows that are `used`, and a row for each of their producers."""
     kinds, is_row = numbered_columns(rows, "feedback"), rows["is_row"].to_numpy()
     tally = {name: int(rows[name].to_numpy().sum()) for name in ("is_row", "skipped", "fault", "loop", "used")}
     tally |= {f"empty_{k}": int(np.sum(is_row & rows[name].is_null().to_numpy())) for k, name in enumerate(kinds)}
     rows = rows.filter(rows["used"])
-    stretch = stretches(rows, cuts)
-    part, one = distinct(by_stretch(rows["pair"].to_numpy(), stretch))
+    stretch, run = stretches(rows, cuts), stretches(rows, run_ends)
+    part, one = distinct(
+        by_stretch(rows["pair"].to_numpy(), stretch + run)
+    )  # both rise with the day, so the sum will do
     amounts = {name: sums_by(part, rows[name].fill_null(0.0).to_numpy(), len(one)) for name in kinds}
     ends = rows.select(["key", "pair", *(name for name in rows.column_names if name.startswith("consumer_"))])
     counts = np.bincount(part, None, len(one)).astype(np.int32)
     tables = {
-        "feedback": with_columns(ends.take(one), stretch=stretch[one], rows=counts, **amounts),
+        "feedback": with_columns(ends.take(one), stretch=stretch[one], run=run[one], rows=counts, **amounts),
         "seen": whose(rows).take(distinct(rows["key"])[1]),
     }
     return {name: with_columns(each, **{TO: home(each["key"].to_numpy())}) for name, each in tables.items()}, tally
@@ -48,7 +50,7 @@ def arrange(parts: pa.Table, keys: pa.Array) -> Contents:
     order = np.argsort(member, kind="stable")
     rank = np.empty(len(order), np.int32)
     rank[order] = np.arange(len(order))
-    amounts = parts.select(["stretch", "rows", *numbered_columns(parts, "feedback")])
+    amounts = parts.select(["stretch", "run", "rows", *numbered_columns(parts, "feedback")])
     pairs = parts.drop_columns(["key", *amounts.column_names]).take(one[order])
     return {"pairs": with_columns(pairs, member=member[order]), "amounts": with_columns(amounts, pair=rank[pair])}
 

@@ -18,7 +18,7 @@ from oasis_spark.readout.tasks.responses import Combining
 from oasis_spark.readout.tasks.rows import numbered_columns
 from oasis_spark.runtime.batches import matrix, with_columns
 from oasis_spark.runtime.shards.packing import Contents, Shard, Tally
-from oasis_spark.runtime.shards.tallies import MERGED, TALLY, Key, Sample
+from oasis_spark.runtime.shards.tallies import TALLY, Key, Sample
 from oasis_spark.stats.effects.newcomers import newcomers_moderators
 from oasis_spark.stats.sums.consumers import ConsumerSums, Crossings
 from oasis_spark.stats.sums.members import PRODUCER_SIDE
@@ -32,9 +32,16 @@ def table_name(who: int, point: int) -> str:
     return f"{'newcomers' if who == NEWCOMERS else 'people'} at {point}"
 
 
+def consumers_name(point: int) -> str:
+    return f"consumers at {point}"
+
+
 @dataclass(frozen=True)
 class Tabulating:
-    """Gives each point's tables, a tally by point and name, and CROSSINGS by point and by whose they are."""
+    """Gives each point's tables, a tally by point and name, and the consumers' sums for each point.
+
+    A home usually has whole buckets of producers. If not, the last are still `Crossings`, which a shuffle must merge.
+    """
 
     points: list[Point]
     combining: Combining
@@ -42,15 +49,18 @@ class Tabulating:
     clustered: bool
     counts_newcomers: bool
     by_level: bool
+    has_whole_buckets: bool
     sampled: float  # the share of the people that goes to the driver
 
     def __call__(self, shard: Shard) -> Contents:
-        found: Contents = {TALLY: {}, MERGED: {}}
+        found: Contents = {TALLY: {}}
         for number, point in enumerate(self.points):
             tables, tally, crossings = self._at(shard, point, shard.get(f"edge sums {number}"))
             found |= {table_name(who, number): table for who, table in tables.items()}
             found[TALLY] |= {(number, name): value for name, value in tally.items()}
-            found[MERGED] |= {(number, who): each for who, each in crossings.items()}
+            keyed: dict[Key, Crossings] = {(number, who): each for who, each in crossings.items()}
+            found[consumers_name(number)] = consumers_sums(keyed) if self.has_whole_buckets else keyed
+            del crossings, keyed  # before the next point's are made
         return found
 
     def _at(
@@ -97,22 +107,27 @@ class Tabulating:
         return tables, tally, crossings
 
 
+def all_points(shard: Shard) -> dict[Key, Any]:
+    """Return the consumers' sums or crossings, from a shard that holds nothing else."""
+    return {key: value for point in shard.values() for key, value in point.items()}
+
+
 def crossings_by_producers(shard: Shard, groups: int) -> dict[Key, Crossings]:
     """Cut up so that the pieces of a key hold all of some buckets of producers."""
     return {
         (*key, group): piece
-        for key, crossings in shard[MERGED].items()
+        for key, crossings in all_points(shard).items()
         for group, piece in crossings.split(groups).items()
     }
 
 
-def consumers_sums(shard: Shard) -> dict[Key, ConsumerSums]:
+def consumers_sums(found: dict[Key, Crossings]) -> dict[Key, ConsumerSums]:
     """By point, by whose feedback it is, and by level."""
     pieces = defaultdict(list)
-    for (point, who, *_), crossings in shard[MERGED].items():
+    for (point, who, *_), crossings in found.items():
         for level, sums in crossings.by_level().items():
             pieces[point, who, level].append(sums)
-    return {key: added(found) for key, found in pieces.items()}
+    return {key: added(parts) for key, parts in pieces.items()}
 
 
 def added(pieces: list[Any]) -> Any:

@@ -27,6 +27,7 @@ class Survey:
     runs: int
     stretches: int
     sampled: float  # the share of the producers that moderators are standardised on
+    is_dated: bool  # the feedback has a time
 
     def __call__(self, shard: Shard) -> Tally:
         people = shard["people"]
@@ -53,13 +54,18 @@ class Survey:
         people = shard["people"]
         pairs = pairs[np.flatnonzero(people["is_compared"].to_numpy()[pairs.member])]
         cell, (is_known, in_first_run) = pairs.consumer_cell.copy(), np.zeros((2, len(pairs.pair)), bool)
+        unforeseen = pairs.feedback[0].copy()
         if logged := shard.get("logged"):
             row = positions(pa.array(pairs.pair), logged["pair"])
             is_known = row >= 0
-            cell[is_known], in_first_run[is_known] = columns(
-                logged.take(row[is_known]), "consumer_cell", "in_first_run"
-            )
-        terms = delivered_terms(pairs.feedback[0], cell, is_known, in_first_run, self.arms)
+            row = row[is_known]
+            cell[is_known] = logged["consumer_cell"].to_numpy()[row]
+            in_first_run[is_known] = edges.is_in_run(logged, row, np.zeros(len(row), int))
+            if self.is_dated:
+                unforeseen[is_known] = _given_while_new(shard, logged)[row]
+            else:
+                unforeseen[is_known] *= logged["new_share"].to_numpy()[row]
+        terms = delivered_terms(pairs.feedback[0], cell, is_known, in_first_run, unforeseen, self.arms)
         member = pairs.member.astype(np.intp)
         sums = {name: sums_by(member, term, len(people)) for name, term in terms.items()}
         rows = with_columns(people.select(["key", "boosted", "unboosted", "base"]), **sums)
@@ -71,6 +77,14 @@ class Survey:
         counts = in_arm(cell)[pairs.member] & (unit[pairs.member] != pairs.consumer_unit)
         to_new, giver = pairs.member >= len(shard["people"]), pairs.consumer_unit & (BUCKETS - 1)
         return given_by_bucket(pairs.feedback[0] * counts, pairs.consumer_cell, giver, to_new, self.arms)
+
+
+def _given_while_new(shard: Shard, logged: pa.Table) -> Floats:
+    """Return each logged pair's feedback on the days when the run in force lacked it."""
+    pair, run, amount = columns(shard["amounts"], "pair", "run", "feedback_0")
+    row = positions(shard["pairs"]["pair"], logged["pair"])[pair]
+    run, amount, row = run[row >= 0], amount[row >= 0], row[row >= 0]
+    return sums_by(row, amount * ~edges.is_in_run(logged, row, run), len(logged))
 
 
 def curve_feedback(shard: Shard, stretch: int, runs: int, rates: list[float]) -> Tally:

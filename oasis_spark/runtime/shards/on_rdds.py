@@ -42,16 +42,20 @@ def _sessions_settings(spark: SparkSession) -> Iterator[None]:
     """Hands the session's settings to the tasks of this thread's jobs, as Spark does for a query.
 
     An RDD's tasks would otherwise run the user's own plan under the defaults, and could read other rows than it does.
+    A job's properties go into the event log. So, like Spark, we leave out Hadoop's settings, which hold secret keys.
     """
-    context, jvm = spark.sparkContext, spark._jvm
-    assert jvm is not None
-    local = context._jsc.sc().getLocalProperties()
-    before = local.clone()
-    local.putAll(jvm.scala.collection.JavaConverters.mapAsJavaMap(spark._jsparkSession.conf().getAll()))
+    context = spark.sparkContext._jsc.sc()
+    before = context.getLocalProperties().clone()
+    jvm: Any = spark._jvm
+    settings = jvm.java.util.TreeMap(
+        jvm.scala.collection.JavaConverters.mapAsJavaMap(spark._jsparkSession.conf().getAll())
+    )
+    settings.subMap("spark.hadoop.", "spark.hadoop/").clear()  # a slash is the character that follows a dot
+    context.getLocalProperties().putAll(settings.subMap("spark.", "spark/"))
     try:
         yield
     finally:
-        context._jsc.sc().setLocalProperties(before)
+        context.setLocalProperties(before)
 
 
 class RddShards(Shards):
@@ -77,7 +81,9 @@ class RddShards(Shards):
         own = spark._jsparkSession.newSession()  # so that the batches are ours to size
         own.conf().set("spark.sql.execution.arrow.maxRecordsPerBatch", str(max(int(rows), 1)))
         own.conf().set("spark.sql.execution.arrow.useLargeVarTypes", "false")
-        moved = own.internalCreateDataFrame(frame._jdf.queryExecution().toRdd(), frame._jdf.schema(), False)
+        with _sessions_settings(spark):  # this already runs the plan's broadcasts, and any stages before a shuffle
+            planned = frame._jdf.queryExecution().toRdd()
+        moved = own.internalCreateDataFrame(planned, frame._jdf.schema(), False)
         batches: RDD = RDD(moved.toArrowBatchRdd().toJavaRDD(), spark.sparkContext, NoOpSerializer())
         schema = to_arrow_schema(frame.schema)
 

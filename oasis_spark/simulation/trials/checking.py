@@ -24,7 +24,9 @@ from oasis_spark.stats.sums.members import Members
 def delivery_of(seen: Observation, config: Config) -> Delivery:
     trial, log, pairs = seen.trial, seen.trial.graph, seen.delivered
     is_logged = log.numbers_of(replace(log, producer=pairs.producer, consumer=pairs.consumer)) >= 0
-    delivered = delivered_terms(pairs.feedback, trial.cell[pairs.consumer], is_logged, is_logged, len(config.arms))
+    delivered = delivered_terms(
+        pairs.feedback, trial.cell[pairs.consumer], is_logged, is_logged, pairs.feedback * ~is_logged, len(config.arms)
+    )
     sums = {name: sums_by(pairs.producer, term, log.members) for name, term in delivered.items()}
     expected = expected_terms(trial.cell[log.consumer], log.strength, trial.served, log.p[0])
     sums |= {name: log.by_producer(term) for name, term in expected.items()}
@@ -32,7 +34,7 @@ def delivery_of(seen: Observation, config: Config) -> Delivery:
     mine = seen.analysed
     factors = np.ones(log.members) if trial.producer_boosts is None else trial.producer_boosts
     return Delivery.of(
-        {name: each[mine] for name, each in sums.items()}, is_measured(trial.cell[mine]), factors[mine], 1.0, config
+        {name: each[mine] for name, each in sums.items()}, is_measured(trial.cell[mine]), factors[mine], None, config
     )
 
 

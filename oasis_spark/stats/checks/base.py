@@ -29,7 +29,6 @@ class DesignFacts:
     shares: Floats  # of the hash, for each cell in an arm
     pilot: bool
     steers_new_edges: bool
-    runs: int = 1
     groups_given: bool = False  # by `--members`, so that they need not follow the shares
     new_share: float = 0.0  # of the exposure, that the runs' own logs showed to fall on new edges
 

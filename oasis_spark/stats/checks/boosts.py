@@ -89,6 +89,6 @@ def check(subject: Subject) -> Finding:
     if delivery is None:
         return Finding([], {"serving": None})
     # Over several runs, a pair's feedback includes the days on which it was new and had no boost of its own.
-    recurring = 1 - delivery.new_share if subject.design.runs > 1 else 1.0
+    recurring = (1 - delivery.new_share) / (1 - delivery.unknown_share) if delivery.unknown_share < 1 else 1.0
     serving, warnings = check_serving(delivery.on_known, delivery.on_new, recurring)
     return Finding(warnings, {"serving": serving})

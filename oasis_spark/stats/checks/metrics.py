@@ -64,14 +64,14 @@ def check_who_has_values(sums: Sums, encoder: Encoder, spec: Specification, name
     return notices
 
 
-def _headlines(readout: Readout) -> list[Effect]:
-    return [row for row in readout.effects if row.headline]
+def _headlines(effects: Iterable[Effect]) -> list[Effect]:
+    return [row for row in effects if row.headline]
 
 
 def check_cap(capped: Readout, uncapped: Readout) -> list[Notice]:
     """A cap is meant to remove noise, so a sign that changes only by chance is no cause for a warning."""
     changed = []
-    for after, before in zip(_headlines(capped), _headlines(uncapped), strict=True):
+    for after, before in zip(_headlines(capped.effects), _headlines(uncapped.effects), strict=True):
         if after.effect is None or before.effect is None:
             continue
         p_after, p_before = after.p_value or 1.0, before.p_value or 1.0
@@ -88,9 +88,9 @@ def check_cap(capped: Readout, uncapped: Readout) -> list[Notice]:
     return [warn("cap_changes_result", message)] if changed else []
 
 
-def check_stand_ins(readouts: Iterable[Readout], wanted: str, metrics: Collection[str]) -> list[Notice]:
+def check_stand_ins(effects: Iterable[Effect], wanted: str, metrics: Collection[str]) -> list[Notice]:
     """Whether the headline of any of these metrics is by an estimator that the user did not choose."""
-    rows = [row for each in readouts for row in _headlines(each) if row.metric in metrics and row.method != wanted]
+    rows = [row for row in _headlines(effects) if row.metric in metrics and row.method != wanted]
     if not rows:
         return []
     names = list(dict.fromkeys(f'"{row.metric}"' for row in rows))

@@ -19,9 +19,12 @@ def direction_count(arms: int) -> int:
     return TERMS * (1 + arms) + _PLAIN
 
 
-def curve_sample_size(members: float, arms: int, chosen: int | None) -> float:
-    """How many of an arm's edges fit its curve. Unless chosen, it grows with the members until the driver is full."""
-    return chosen or max(100_000, min(members, 2_000_000 / arms))
+def curve_sample_size(members: float, copies: int, chosen: int | None) -> float:
+    """How many of an arm's edges fit its curve. Unless chosen, it grows with the members until the driver is full.
+
+    `copies` is how many times that many rows the driver must hold: one for each arm and run.
+    """
+    return chosen or min(max(members, 100_000), 2_000_000 / copies)
 
 
 @dataclass(frozen=True)

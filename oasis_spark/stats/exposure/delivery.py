@@ -10,7 +10,7 @@ from typing import Self
 import numpy as np
 
 from oasis_spark.common.arrays import BUCKETS, Flags, Floats, Ints
-from oasis_spark.common.grouped import sums_by_index
+from oasis_spark.common.grouped import sums_by, sums_by_index
 from oasis_spark.groups.cells import POOL, arm_served, shadow_cell
 from oasis_spark.groups.settings import GroupSettings
 from oasis_spark.stats.exposure.audience import unboosted_arms
@@ -29,16 +29,32 @@ def expected_terms(consumer_cell: Ints, strength: Floats, served: Floats, contro
 
 
 def delivered_terms(
-    feedback: Floats, consumer_cell: Ints, in_any_run: Flags, in_first_run: Flags, arms: int
+    feedback: Floats, consumer_cell: Ints, in_any_run: Flags, in_first_run: Flags, unforeseen: Floats, arms: int
 ) -> dict[str, Floats]:
-    """Of the pairs with feedback: that feedback, by whom it came from and by whether a run has the pair."""
+    """Of the pairs with feedback: that feedback, by whom it came from and by whether a run has the pair.
+
+    `unforeseen` is the part of each pair's feedback that came while the run in force lacked the pair.
+    """
     in_pool, at_base = _pool_and_base(consumer_cell)
     parts: dict[str, Flags] = {}
     for name, which in (("known", in_any_run), ("new", ~in_any_run)):
         parts |= {name: which, f"{name}_pool": which & in_pool, f"{name}_base": which & at_base}
     for arm, unboosted in enumerate(unboosted_arms(consumer_cell, arms).T):
         parts |= {f"given_{arm}": unboosted, f"unlogged_{arm}": unboosted & ~in_first_run}
-    return {name: feedback * which for name, which in parts.items()}
+    return {name: feedback * which for name, which in parts.items()} | {"unforeseen": unforeseen}
+
+
+def share_before_logged(pair: Ints, run: Ints, weights: Floats, pairs: int) -> Floats:
+    """Estimate the share of each logged pair's feedback that came while it was new, for feedback that has no time.
+
+    There is an entry for each run that has a pair. A run's log is of the days before it. So a pair is taken to be
+    active during run r if run r + 1 has it, and during the last run if that has it. It was new if run r lacks it.
+    """
+    key = pair.astype(np.int64) * len(weights) + run
+    before = np.where(run > 0, weights[run - 1], 0.0)
+    active = sums_by(pair, before + weights[-1] * (run == len(weights) - 1), pairs)
+    new = sums_by(pair, before * ~np.isin(key - 1, key), pairs)
+    return np.divide(new, active, out=np.zeros(pairs), where=active > 0)
 
 
 def given_by_bucket(feedback: Floats, consumer_cell: Ints, consumer_bucket: Ints, to_new: Flags, arms: int) -> Floats:
@@ -80,17 +96,21 @@ class Delivery:
         sums: Mapping[str, Floats],
         measured: Flags,
         new_pair_factors: Floats | None,
-        last_run_weight: float,
+        last_run_weight: float | None,
         config: GroupSettings,
     ) -> Self:
         """From some producers' sums of the terms above, and each one's mean factor for new pairs.
 
         The factors are None where `--members` gave the groups, since the pool's size is then not known.
+        `last_run_weight` is that run's share of the days, and is given only if the feedback has no time.
         """
         total = float(np.sum(sums["known"] + sums["new"]))
         unknown = float(sums["new"].sum()) / total if total else 0.0
-        # A pair that was new while one run was in force is in the next run's log. Only the last run's stay unknown.
-        new_share = min(unknown / last_run_weight, 1.0)
+        new_share = float(sums["unforeseen"].sum()) / total if total else 0.0
+        if last_run_weight:
+            # Without times that is an estimate. Pairs that are born in the last run's days are in no log, so with few
+            # unknown pairs there cannot have been many new ones.
+            new_share = min(new_share, unknown / last_run_weight)
 
         mine, on_new = {name: values[measured] for name, values in sums.items()}, None
         on_known = PoolShares.of(

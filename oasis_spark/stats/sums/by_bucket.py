@@ -68,6 +68,42 @@ class Sums:
         )
 
 
+class GrowingSums:
+    """Gathers pieces that have different buckets. Unlike `Sums.merge`, it never holds the pieces beside their whole."""
+
+    def __init__(self) -> None:
+        self._total: Sums | None = None
+        self._seen = np.zeros(BUCKETS, bool)
+
+    def add(self, piece: Sums) -> None:
+        if self._total is None:
+            self._total = Sums.merge([piece], np.arange(BUCKETS))
+        else:
+            for total, part in zip(_by_bucket(self._total), _by_bucket(piece), strict=True):
+                total[piece.buckets] = part
+            for total, part in zip(_over_all(self._total), _over_all(piece), strict=True):
+                total += part
+        self._seen[piece.buckets] = True
+
+    def finished(self) -> Sums:
+        """Return the whole, with a row for each bucket that some piece had. The rows are moved up in place."""
+        total, buckets = self._total, np.flatnonzero(self._seen)
+        assert total is not None
+        for array in _by_bucket(total):
+            for row in np.flatnonzero(buckets != np.arange(len(buckets))):
+                array[row] = array[buckets[row]]
+        own = {name: array[: len(buckets)] for name, array in total.by_bucket.items()}
+        return Sums(buckets, total.cross[: len(buckets)], total.squares, own, total.totals)
+
+
+def _by_bucket(sums: Sums) -> list[Floats]:
+    return [sums.cross, *sums.by_bucket.values()]
+
+
+def _over_all(sums: Sums) -> list[Floats]:
+    return [sums.squares, *sums.totals.values()]
+
+
 def member_counts(cross: Floats) -> Floats:
     """How many members are behind each matrix of cross products."""
     return cross[..., CONSTANT, CONSTANT]
@@ -91,7 +127,6 @@ def cross_products(left: Floats, right: Floats, cuts: Ints) -> Floats:
     return cross
 
 
-def size_in_bytes(sample: Members, encoder: Encoder) -> int:
+def size_in_bytes(one_bucket: Sums) -> int:
     """How large the sums of a whole experiment are, whatever its number of members."""
-    one_bucket = Sums.of(sample[:1], encoder)
-    return BUCKETS * sum(each.nbytes for each in (one_bucket.cross, *one_bucket.by_bucket.values()))
+    return BUCKETS * sum(each.nbytes for each in _by_bucket(one_bucket))

@@ -9,8 +9,9 @@ from pyspark.sql import functions as F
 from oasis_spark.common import limits, progress
 from oasis_spark.common.names import fold
 from oasis_spark.errors import InputError, counted
+from oasis_spark.runtime.failures import load_files
 from oasis_spark.runtime.shards.packing import FRAME_BYTES
-from oasis_spark.runtime.store import Entry, Store, literal
+from oasis_spark.runtime.store import Entry, Store
 from oasis_spark.tables.formats import head_of
 from oasis_spark.tables.listing import DataFile, Partition
 from oasis_spark.tables.table import InputTable
@@ -47,12 +48,11 @@ def _dialect(store: Store, file: Entry, expect: Expect, unzipped: int | None) ->
 
 def _parsed(spark: SparkSession, paths: list[str], dialect: Dialect, whole: bool) -> DataFrame:
     schema = ", ".join(f"{name} string" for name in [*(f"c{k}" for k in range(len(dialect.names))), LINE])
-    patterns = [literal(path) for path in paths]
     if whole:
-        files = spark.read.format("binaryFile").load(patterns).select("content")
+        files = load_files(spark.read.format("binaryFile"), paths).select("content")
         return files.mapInArrow(lambda batches: parse_files(batches, dialect), schema)
     # As bytes, because Spark's text is UTF-8 only by assumption.
-    lines = spark.read.text(patterns).select(F.col("value").cast("binary"))
+    lines = load_files(spark.read.format("text"), paths).select(F.col("value").cast("binary"))
     if any(path.endswith(".gz") for path in paths):
         # Spark does not split such a file, so nothing else bounds the bytes in a batch of its lines.
         line = F.concat("value", F.lit(b"\n"))

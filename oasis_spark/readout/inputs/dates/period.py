@@ -49,7 +49,7 @@ def together(periods: list[InPeriod]) -> InPeriod:
 
 
 def ends_of(experiment: Experiment) -> tuple[int, int]:
-    return day_number(experiment.first.date), day_number(experiment.config.estimate.last_day or dt.date.max)
+    return day_number(experiment.first_day), day_number(experiment.config.estimate.last_day or dt.date.max)
 
 
 def window_of(experiment: Experiment, settings: Dated) -> Window | None:
@@ -63,13 +63,14 @@ def check_runs(experiment: Experiment, responses: InPeriod) -> tuple[Experiment,
     today, latest = dt.datetime.now(dt.UTC).date(), responses.latest
     ended = latest if latest and responses.is_dated else None
     limit = ended or min(latest or today, today)
-    late = [run.manifest.as_of for run in experiment.runs[1:] if run.manifest.date > limit]
+    late = [run.manifest.as_of for run in experiment.runs[1:] if run.start > limit]
+    experiment = experiment.through(ended) if ended else experiment
     if not late:
         return experiment, []
     when = "today" if limit == today and not ended else f"the responses' last date, {limit}"
     outcome = "left out" if ended else "averaged into this readout as if it had been served"
     message = f"What was designed for {', '.join(late)} comes after {when}, and was {outcome}."
-    return (experiment.through(ended) if ended else experiment), [warn("run_after_responses", message)]
+    return experiment, [warn("run_after_responses", message)]
 
 
 def last_day_of(experiment: Experiment, responses: InPeriod) -> dt.date | None:
@@ -82,4 +83,4 @@ def timeline_days(experiment: Experiment, responses: InPeriod) -> list[dt.date]:
     last_day = last_day_of(experiment, responses)
     if not (responses.is_dated and last_day) or experiment.config.estimate.timeline is False:
         return []
-    return [*(run.manifest.date - dt.timedelta(days=1) for run in experiment.runs[1:]), last_day]
+    return [*(run.start - dt.timedelta(days=1) for run in experiment.runs[1:]), last_day]

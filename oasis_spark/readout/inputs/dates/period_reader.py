@@ -16,6 +16,7 @@ from oasis_spark.notices import warn
 from oasis_spark.readout.inputs.dates.day_counts import DayCounter, Extra, RowIdentity, TableDays
 from oasis_spark.readout.inputs.dates.period import InPeriod, ends_of, last_day_of, window_of
 from oasis_spark.readout.inputs.experiment import Experiment
+from oasis_spark.runtime.failures import require_all_read
 from oasis_spark.stats.checks.days.review import Calendar, DayReview, review_days
 from oasis_spark.tables.table import InputTable
 from oasis_spark.tables.times import EPOCH, day_number, utc_day
@@ -47,7 +48,7 @@ class PeriodReader:
         return self.counter.count(table.frame.where(table.is_row), day, identity, extras)
 
     def _review(self, days: TableDays, table: InputTable) -> DayReview | None:
-        first, last = self.experiment.first.date, self._last_day
+        first, last = self.experiment.first_day, self._last_day
         last = last and min(last, first + dt.timedelta(days=limits.DAYS))
         will_cut = last is None and self.responses is None and self.settings.time is not None
         return review_days(days.sides, Calendar(table.label, self.experiment.config.arm_names, first, last, will_cut))
@@ -60,6 +61,8 @@ class PeriodReader:
         table.require({window.time: f"Set {table.section}.time to the right column."})
         frame, inside, day = window.apply(table)
         counted_days = self._count(replace(table, frame=frame), window.time, day.column, {})
+        read = sum(counted_days.all_rows.values())
+        require_all_read(table.label, read, window.rows_to_read(table))
         by_day = {offset: rows for offset, rows in counted_days.all_rows.items() if offset is not None and offset >= 0}
         if not by_day and None not in counted_days.all_rows:
             raise InputError(
@@ -78,10 +81,10 @@ class PeriodReader:
                     f" others, which end on {review.last_row}. They were left out."
                 )
                 warnings.append(warn("stray_rows", message))
-            if later := sum(rows for offset, rows in by_day.items() if offset > (latest - experiment.first.date).days):
+            if later := sum(rows for offset, rows in by_day.items() if offset > (latest - experiment.first_day).days):
                 inside, outside = day.column.between(window.first, day_number(latest)), outside + later
         # A row with no time stays, for its check to report.
-        kept = replace(table, frame=frame.where(F.coalesce(inside, F.lit(True))))
+        kept = replace(table, frame=frame.where(F.coalesce(inside, F.lit(True))), rows=read - outside)
         whole_through = None if was_cut else whole_through
         return InPeriod(
             kept, day.checks, outside, latest, warnings, day.column, counted_days.sides, whole_through, was_cut
@@ -148,8 +151,8 @@ def _is_own_time(name: str) -> bool:
 
 def _require_near(first_row: int, table: InputTable, time: str, experiment: Experiment) -> None:
     """Digits in a form that we do not know can pass for an epoch time."""
-    last_run = experiment.runs[-1].manifest.date
-    if first_row - (last_run - experiment.first.date).days > _YEARS_AWAY:
+    last_run = experiment.runs[-1].start
+    if first_row - (last_run - experiment.first_day).days > _YEARS_AWAY:
         raise InputError(
             f'{table.label}: by "{time}", every row lies years after the last run ({last_run}). Write times as ISO text'
             " such as 2026-03-04T09:30:00Z. If they are right, set estimate.last_day."
@@ -158,7 +161,7 @@ def _require_near(first_row: int, table: InputTable, time: str, experiment: Expe
 
 def _described(experiment: Experiment) -> str:
     last = experiment.config.estimate.last_day
-    return f"from {experiment.first.as_of}" + (f" through {last}" if last else " on")
+    return f"from {experiment.first_day}" + (f" through {last}" if last else " on")
 
 
 def _as_date(day: int | None) -> dt.date | None:

@@ -21,6 +21,7 @@ from oasis_spark.readout.inputs.responses.roles import Roles, join_roles
 from oasis_spark.readout.inputs.responses.tables import ResponseTable, read_columns, with_days, within_experiment
 from oasis_spark.readout.tasks.responses import Combining
 from oasis_spark.runtime.cache import Cache
+from oasis_spark.runtime.failures import require_all_read
 from oasis_spark.runtime.shards.gathering import Scanned
 from oasis_spark.tables.reader import Source, read_tables
 from oasis_spark.tables.table import any_of
@@ -129,7 +130,10 @@ class Responses:
         parts = Scanned.of(rows, combining.scan, cache, combining.width)
         if parts.tally["faults"]:
             raise InputError(*self.faults())
-        return Totals(parts, combining, cuts)
+        totals = Totals(parts, combining, cuts)
+        for each, read in zip(self.tables, totals.rows_read, strict=True):
+            require_all_read(each.table.label, read, each.table.rows)
+        return totals
 
 
 def _expect(config: Config) -> Expect:
