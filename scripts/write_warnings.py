@@ -9,9 +9,11 @@ PAGE = Path(__file__).parents[1] / "docs" / "warnings.md"
 OPENING = """<!-- Written by scripts/write_warnings.py. Edit the place where each code is declared instead. -->
 # Warnings
 
-A warning never stops a command. Each has a code that stays the same between releases. It is printed in the summary,
-shown in the report, and listed under `warnings` in `manifest.json`, in `diagnostics.json` or in the result of
-`simulate`. The gravest come first.
+A warning never stops a command. It is printed in the summary, shown in the report, and listed under `warnings` in
+`manifest.json`, in `diagnostics.json` or in the result of `simulate`. The gravest come first.
+
+Each warning has a code. A program that tests for a code keeps working in a later release, unless the
+[changelog](../CHANGELOG.md) says otherwise. A stored experiment always opens, whichever codes it holds.
 
 The [concepts](concepts.md) explain the words that recur here: *arm*, *exposure*, *boosts*, *feedback*, the *total
 effect* and its *correction*, the *pool*, and the *measured*, *shadow* and *compensating* groups. The correction is

@@ -17,26 +17,31 @@ from oasis_spark.tables.union import stacked
 # A float has seven digits, and a factor is often printed with six.
 _RELATIVE, _ABSOLUTE = 1e-5, 1e-6
 _ROUNDED = 0.006  # as two decimals, or half precision, would leave a factor
+# Given, so that Spark need not start a job to learn each run's. A column that a table lacks is empty.
+_BOOSTS = "producer string, consumer string, boost double"
+_MEMBERS = "member string, group string, arm string, cluster string, in_pool boolean"
 
 
 def _is_close(logged: Column, designed: Column) -> Column:
     return F.abs(logged - designed) <= _RELATIVE * designed + _ABSOLUTE
 
 
-def _listed_cells(members: DataFrame, run: Run, config: Config) -> Column:
+def _listed_cells(run: Run, config: Config) -> Column:
     if not run.manifest.assignment.table:
         return hashed_cell(config, F.col("cluster"))
     cell = cell_of(config, F.col("group"), F.col("arm"))
-    return F.when(F.col("in_pool"), POOL).otherwise(cell) if "in_pool" in members.columns else cell
+    return F.when(F.col("in_pool"), POOL).otherwise(cell)
 
 
-def _by_run(rows: DataFrame, tables: list[DataFrame], keys: list[str], name: str, kind: str) -> DataFrame:
-    """Adds a map from each run's number to the `value` that its table has for the row's keys."""
+def _by_run(served: DataFrame, tables: list[DataFrame], keys: list[str], name: str, kind: str) -> DataFrame:
+    """Return, for the keys that were served, a map from each run's number to the `value` that its table has."""
+    wanted = served.select(*keys).distinct()
     if not tables:
-        return rows.withColumn(name, F.lit(None).cast(f"map<int, {kind}>"))
-    wanted = stacked(tables).join(rows.select(*keys), keys, "left_semi")
-    values = wanted.groupBy(*keys).agg(F.map_from_entries(F.collect_list(F.struct("run", "value"))).alias(name))
-    return rows.join(values, keys, "left")
+        return wanted.limit(0).withColumn(name, F.lit(None).cast(f"map<int, {kind}>"))
+    # Spark would plan a semi join once for each run, which for a year of runs never ends.
+    found = stacked(tables).join(wanted, keys, "inner")
+    entries = F.collect_list(F.struct(F.col("run").cast("int"), "value"))
+    return found.groupBy(*keys).agg(F.map_from_entries(entries).alias(name))
 
 
 @dataclass(frozen=True)
@@ -50,19 +55,21 @@ class Designed:
     def joined(self, spark: SparkSession, rows: DataFrame) -> DataFrame:
         pairs, producers, members = [], [], []
         for number, run in enumerate(self.runs):
-            run_number, boost = F.lit(number).alias("run"), F.col("boost").alias("value")
-            pairs.append(run.table(spark, "boosts").select("producer", "consumer", run_number, boost))
+            # As a number, the run would be written into the code that Spark compiles, and each would need its own.
+            run_number, boost = F.lit(str(number)).alias("run"), F.col("boost").alias("value")
+            pairs.append(run.table(spark, "boosts", _BOOSTS).select("producer", "consumer", run_number, boost))
             if PRODUCER_BOOSTS in run.table_names:
-                producers.append(run.table(spark, PRODUCER_BOOSTS).select("producer", run_number, boost))
+                producers.append(run.table(spark, PRODUCER_BOOSTS, _BOOSTS).select("producer", run_number, boost))
             if not run.manifest.assignment.by_member_hash:
-                listed = run.table(spark, "members")
-                members.append(
-                    listed.select("member", run_number, _listed_cells(listed, run, self.config).alias("value"))
-                )
-        rows = rows.withColumn("member", member_text(self.config, F.col("consumer"), "consumer"))
-        rows = _by_run(rows, pairs, ["producer", "consumer"], "pair_boosts", "double")
-        rows = _by_run(rows, producers, ["producer"], "producer_boosts", "double")
-        rows = _by_run(rows, members, ["member"], "cells", "int")
+                cell = _listed_cells(run, self.config).alias("value")
+                members.append(run.table(spark, "members", _MEMBERS).select("member", run_number, cell))
+        rows = served = rows.withColumn("member", member_text(self.config, F.col("consumer"), "consumer"))
+        for tables, keys, name, kind in (
+            (pairs, ["producer", "consumer"], "pair_boosts", "double"),
+            (producers, ["producer"], "producer_boosts", "double"),
+            (members, ["member"], "cells", "int"),
+        ):
+            rows = rows.join(_by_run(served, tables, keys, name, kind), keys, "left")
         return rows.withColumn("hashed_cell", hashed_cell(self.config, F.col("member")))
 
     def in_force(self, minute: Column) -> Column:

@@ -55,12 +55,12 @@ def design_unpublished(request: Request) -> tuple[Tables, Manifest]:
 
 def design_and_publish(request: Request, out: str, overwrite: bool, report: Callable[[Manifest], str]) -> Run:
     spark, store, began = request.spark, store_for(request.spark), time.perf_counter()
-    folder = store.output_path(out)
+    folder = store.folder_for_output(out)
     finish_swaps(store, folder)
     with Cache() as cache, bounded_batches(spark):
         # Bad input is refused before anything is written, even a lock.
         problem = build_problem(request, _earlier_runs(store, folder, request.as_of, overwrite), cache)
-        require_shared(spark, store, store.folder_for_output(folder))
+        require_shared(spark, store, folder)
         with claim(store, folder, request.as_of.isoformat(), overwrite) as slot:
 
             def save(name: str, frame: DataFrame) -> DataFrame:

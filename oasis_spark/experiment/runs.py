@@ -44,7 +44,7 @@ class Run:
     def pattern(self, name: str) -> str:
         return literal(f"{self.path}/{name}")
 
-    def table(self, spark: SparkSession, name: str, schema: StructType | None = None) -> DataFrame:
+    def table(self, spark: SparkSession, name: str, schema: StructType | str | None = None) -> DataFrame:
         with explained(f"{self.path}/{name}", "a run's table", cure="Restore the run's folder."):
             return (spark.read.schema(schema) if schema else spark.read).parquet(self.pattern(name))
 
@@ -61,7 +61,7 @@ def require_whole(spark: SparkSession, runs: list[Run]) -> None:
         counts = run.manifest.counts
         sizes = {"members": counts.members, "boosts": counts.boosts, PRODUCER_BOOSTS: counts.producer_boosts}
         tables += [(run, name, sizes[name]) for name in run.table_names if name in sizes]
-    no_columns = StructType().add("unused", "integer")
+    no_columns = "unused int"
     with suppress(AnalysisException):  # a table is missing, which is explained below
         everything = spark.read.schema(no_columns).parquet(*(run.pattern(name) for run, name, _ in tables))
         if everything.count() == sum(size for _, _, size in tables):

@@ -1,7 +1,7 @@
 """The warnings: what each means, its cure, and its bearing on a verdict. Names in backticks are code in the manual.
 
 A code that only one of a readout's checks raises is declared in that check's module instead, with `declare`.
-A released code keeps its name. After any change, run scripts/write_warnings.py to write the manual's page.
+After any change, run scripts/write_warnings.py to write the manual's page. If a code goes, say so in CHANGELOG.md.
 """
 
 from dataclasses import dataclass

@@ -2,6 +2,7 @@
 
 import datetime as dt
 import json
+import shutil
 from dataclasses import dataclass, replace
 
 import numpy as np
@@ -16,7 +17,7 @@ from oasis_spark.checking.mistakes import Group, explain
 from oasis_spark.experiment.manifest import Manifest
 from oasis_spark.tables.table import InputTable
 from oasis_spark.tables.times import utc_minute
-from tests.support import FORMAT_1, config, edge_frame, spark_conf, uneven_graph, uniform_hash, write_table
+from tests.support import FORMAT_1, config, edge_frame, repeat_run, spark_conf, uneven_graph, uniform_hash, write_table
 
 DAYS = ["2026-01-05", "2026-01-08"]
 slow = pytest.mark.slow
@@ -192,3 +193,10 @@ def test_times_in_any_spelling_are_read_to_the_minute(spark):
         rows = table.frame.select("text", *(utc_minute(table, name, "mdy").column for name in frame.columns)).collect()
     assert {row[0]: row[1] for row in rows} == expected
     assert rows[0][2:] == (minute, minute, minute)
+
+
+@slow
+def test_a_year_of_runs_is_checked(spark, folder, tmp_path):
+    dates = repeat_run(shutil.copytree(folder / DAYS[1], tmp_path / DAYS[1]), 104)
+    found = checked(spark, tmp_path, Ranker().log(tmp_path, time=f"{dates[-1]} 12:00"))
+    assert (found["runs"], found["mistakes"]) == ([str(dates[-1])], [])

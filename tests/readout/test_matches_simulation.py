@@ -8,7 +8,7 @@ import pandas as pd
 import pytest
 
 from oasis_spark import api
-from oasis_spark.readout.reduce import by_level
+from oasis_spark.readout.reduce import analysis, by_level
 from oasis_spark.runtime.shards import gathering
 from oasis_spark.simulation.trials import reading
 from oasis_spark.simulation.trials.designing import design_in_memory
@@ -18,8 +18,10 @@ from oasis_spark.simulation.worlds.generators import heavy_tailed, planted
 from oasis_spark.simulation.worlds.graph import from_pairs
 from oasis_spark.simulation.worlds.moving import feed_worlds
 from oasis_spark.simulation.worlds.still import rehearsal_worlds
+from oasis_spark.stats.effects import sizes
 from oasis_spark.stats.exposure.audience import Audience
 from oasis_spark.stats.exposure.curve import direction_count
+from oasis_spark.stats.sums.by_bucket import size_in_bytes
 from tests.stats.reference.dose_logged import dose_means, member_doses
 from tests.support import by_estimator, cells_of, codes, config, edge_frame, spark_hash, uneven_graph, uniform_hash
 
@@ -216,7 +218,11 @@ def test_a_bipartite_graph_with_metrics_on_either_side_and_on_both(spark):
 def test_a_moving_feed_with_three_arms_over_several_tasks(spark, monkeypatch):
     monkeypatch.setattr(gathering, "SHARD_BYTES", 400_000)
     monkeypatch.setattr("oasis_spark.readout.inputs.budget.PASS_BYTES", 8_000_000)
+    foreseen, real = [], []
+    monkeypatch.setattr(sizes, "size_in_bytes", lambda sums: foreseen.append(size_in_bytes(sums)) or foreseen[-1])
+    monkeypatch.setattr(analysis, "size_in_bytes", lambda sums: real.append(size_in_bytes(sums)) or real[-1])
     both = moving_both_ways(spark, uneven_graph(4000, 2), config(*BASE, *STEERED, arms=3))
+    assert real[0] == max(foreseen)
     assert "new_edges" not in codes(both.result.diagnostics)
 
 

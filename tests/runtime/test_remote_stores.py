@@ -96,7 +96,9 @@ class LikeHdfs:
 
     def get_file_info(self, wanted):
         if not isinstance(wanted, fs.FileSelector):
-            return fs.FileInfo(wanted, fs.FileType.NotFound) if self.failing(wanted) else self.local.get_file_info(wanted)
+            return (
+                fs.FileInfo(wanted, fs.FileType.NotFound) if self.failing(wanted) else self.local.get_file_info(wanted)
+            )
         if self.failing(wanted.base_dir):
             raise OSError("HDFS list directory failed")
         return self.local.get_file_info(wanted)

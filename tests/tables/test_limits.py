@@ -15,7 +15,7 @@ from oasis_spark import api
 from oasis_spark.common import limits
 from oasis_spark.settings import parse_toml
 from oasis_spark.tables.json_shape import shapes
-from tests.support import config, edge_frame, uneven_graph
+from tests.support import config, edge_frame, repeat_run, uneven_graph
 
 CAPPED = """
 import contextlib, io, json, resource, sys
@@ -43,11 +43,11 @@ def write(path, *parts):
     return ["--edges", str(path)]
 
 
-def run_capped(folder, commands):
+def run_capped(folder, commands, seconds=300):
     """Each command's status and errors, by its name."""
     (folder / "cases").write_text(json.dumps(commands, default=str))
     command = [sys.executable, "-c", CAPPED, folder / "cases"]
-    done = subprocess.run(command, capture_output=True, text=True, timeout=300, env=os.environ)
+    done = subprocess.run(command, capture_output=True, text=True, timeout=seconds, env=os.environ)
     assert done.returncode == 0, done.stderr[-4000:]
     return json.loads(done.stdout)
 
@@ -67,6 +67,58 @@ def test_the_most_metrics_and_covariates_are_read_out_under_the_cap(spark, tmp_p
     status, errors = run_capped(tmp_path, {"wide": command})["wide"]
     assert status == 0, errors
     assert set(pd.read_csv(tmp_path / "out" / "effects.csv").metric) == set(metrics)
+
+
+def listed(setting, prefix, count):
+    return f"--set={setting}={json.dumps([f'{prefix}{k}' for k in range(count)])}"
+
+
+@pytest.mark.slow
+def test_limits_in_combination_are_read_out_or_refused_under_a_cap_on_memory_and_time(spark, tmp_path, monkeypatch):
+    monkeypatch.setenv("ARROW_DEFAULT_MEMORY_POOL", "system")
+    members, rng = 5_000, np.random.default_rng(0)
+    edges = edge_frame(uneven_graph(members, 0, arms=2))
+    edges = edges.assign(**{f"s{k}": edges.s0 * rng.lognormal(size=len(edges)) for k in range(2, 16)})
+    for arms in (2, 4, 16):
+        settings = config("solver.method=projection", arms=arms, share=0.3 / arms)
+        api.design(spark, spark.createDataFrame(edges), settings, as_of="2025-01-06", out=tmp_path / str(arms))
+    days = pd.date_range("2025-01-06", repeat_run(tmp_path / "2" / "2025-01-06", 104)[-1]).date
+
+    def columns(prefix, count, values):
+        return {f"{prefix}{k}": rng.choice(values, members) for k in range(count)}
+
+    people = pd.DataFrame({"member": range(members)})
+    traits = columns("text", 10, list("abcdef")) | columns("number", 15, range(99)) | columns("level", 30, list("abc"))
+    daily = people.merge(pd.DataFrame({"day": days}), how="cross")
+    pairs = edges[["producer", "consumer"]].sample(1_000 * len(days), replace=True, random_state=rng)
+    pairs = pairs.assign(consumer=pairs.consumer + (rng.random(len(pairs)) < 0.3), day=np.repeat(days, 1_000))
+    tables = {
+        "traits": pd.concat([people, pd.DataFrame(traits)], axis=1),
+        "wide": pd.concat([people, pd.DataFrame(columns("m", 200, range(99)))], axis=1),
+        "daily": daily.assign(**{f"m{k}": rng.poisson(2, len(daily)) for k in range(3)}),
+        "feedback": pairs.assign(**dict.fromkeys(["feedback", "kind0", "kind1", "kind2", "kind3"], 1)),
+    }
+    for name, rows in tables.items():
+        rows.to_parquet(tmp_path / name, index=False)
+
+    def readout(arms, responses, *settings):
+        paths = {"design": str(arms), "responses": responses, "feedback": "feedback", "traits": "traits", "out": "out"}
+        return ["estimate", *(f"--{option}={tmp_path / name}" for option, name in paths.items()), *settings]
+
+    kinds, three = listed("feedback.values", "kind", 4), listed("estimate.metrics", "m", 3)
+    texts, numbers = (listed("estimate.moderators", prefix, 10) for prefix in ("text", "number"))
+    covariates = "--set=estimate.covariates=" + json.dumps([f"number{k}" for k in range(10, 15)])
+    commands = {
+        "estimate.moderators (10": readout(4, "wide", three, kinds, texts, listed("estimate.segments", "level", 30)),
+        "estimate.moderators (50": readout(4, "wide", three, kinds, texts),
+        "feedback.values (4": readout(16, "wide", three, kinds, listed("estimate.segments", "level", 3)),
+        "estimate.metrics (200": readout(2, "wide", kinds, numbers, covariates, "--set=estimate.winsorize=0.99"),
+        "": readout(2, "daily", "--set=responses.time=day", "--set=feedback.time=day"),
+    }
+    for words, (status, errors) in run_capped(tmp_path, commands, seconds=900).items():
+        assert (status, words in errors) == (2 if words else 0, True), errors
+        assert not words or "Working out each member" not in errors
+    assert pd.read_csv(tmp_path / "out" / "timeline.csv").through.nunique() == 104
 
 
 @pytest.mark.slow

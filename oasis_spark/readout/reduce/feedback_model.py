@@ -103,7 +103,7 @@ def earlier_model(earlier: Inputs, homes: Homes, latest: FeedbackModel) -> Feedb
     """It has the form of the latest. Where the feedback has no time, it is the latest."""
     if earlier.feedback is None or not earlier.feedback.period.is_dated:
         return latest
-    if latest.observed is None or not earlier.experiment.first.assignment.by_member_hash:
-        return model_feedback(earlier, homes, latest.observed is not None)
+    if latest.observed is None:
+        return model_feedback(earlier, homes, False)
     weighting = _weighting(earlier, homes, latest.observed.weighting.audience)
     return FeedbackModel(latest.curves, Observed(weighting, latest.observed.moderation))

@@ -25,6 +25,8 @@ def solve(grams: Floats, right: Floats) -> Floats:
     """The normal equations of each sample."""
     # Leaving out a bucket can empty a column. The tiny ridge then gives it a coefficient of 0.
     ridge = 1e-12 * np.diag(np.maximum(np.abs(np.diag(grams[0])), 1e-200))
+    # With one axis fewer than the grams, NumPy before 2 would take `right` for a vector for each sample.
+    right = right[None] if right.ndim < grams.ndim else right
     return np.asarray(np.linalg.solve(grams + ridge, right), dtype=np.float64)
 
 
