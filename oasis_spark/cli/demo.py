@@ -81,7 +81,7 @@ def run_demo(spark: SparkSession, config: api.Config, out: str) -> Summary:
     leave("decision.toml", demo.DECISION)
     leave("before.csv", demo.earlier_responses(world).to_csv(index=False, float_format="%.4f"))
     edges = leave("edges.csv", demo.edge_log(world).to_csv(index=False, float_format="%.6g"))
-    design = api.design(spark, edges, undecided, as_of=AS_OF, out=f"{out}/experiment", overwrite=True)
+    design = api.design(spark, edges, undecided, as_of=AS_OF, out=f"{out}/experiment", skip_existing=True)
     progress.stage("Playing the experiment")
     groups = api.assign(spark, spark.range(world.feed.live.members).toDF("member"), config)
     played = demo.play(world, config, groups, design.boosts, design.producer_boosts)

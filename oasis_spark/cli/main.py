@@ -15,7 +15,7 @@ import typer
 from oasis_spark import __version__
 from oasis_spark.cli.display import showing_progress
 from oasis_spark.common import progress
-from oasis_spark.errors import AuditError, InputError, SetupError, StoreError
+from oasis_spark.errors import AuditError, InputError, SetupError, StoreError, without_secrets
 
 if TYPE_CHECKING:
     from pyspark.sql import SparkSession
@@ -473,6 +473,7 @@ def _run(arguments: list[str], local: bool) -> tuple[int, list[str]]:
 def main(arguments: list[str], local: bool) -> int:
     """Run a command and return its exit status."""
     status, problems = _run(arguments, local)
+    problems = [without_secrets(problem) for problem in problems]
     for problem in problems:
         print(problem, file=sys.stderr)
     if not local:

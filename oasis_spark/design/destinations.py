@@ -27,8 +27,8 @@ def _earlier_runs(store: Store, folder: str, as_of: dt.date, overwrite: bool) ->
         refuse_existing(store, folder, as_of.isoformat())
     elif as_of < dt.datetime.now(dt.UTC).date() and any(run.as_of == as_of for run in runs):
         message = (
-            f"--overwrite replaces the run of {as_of}, a day that has passed. The old run is kept in {REPLACED}/, and"
-            " a readout counts the new one only from today."
+            f"--overwrite replaces the run of {as_of}, a day that has passed. The old run is kept in {REPLACED}/."
+            " Unless this is a replay, a readout counts the new one only from today."
         )
         progress.warn([warn("replacing_past_run", message)])
     return runs

@@ -24,6 +24,11 @@ _STRICT_READING = {
     "spark.sql.files.ignoreMissingFiles": "false",
     "parquet.page.verify-checksum.enabled": "true",
 }
+# With each query, Spark logs the session's settings. Its own pattern for the secret ones misses Azure's and Google's.
+_HIDDEN, _SECRET_NAMES = (
+    "spark.sql.redaction.options.regex",
+    r"(?i)^(spark\.hadoop\.)?(fs|google)\..*(key|sas|credential)",
+)
 _THREADS = 8
 
 # For each session, how many commands are running on it, and what puts it back after the last of them.
@@ -71,7 +76,8 @@ def prepared(spark: SparkSession) -> Iterator[None]:
     with _running_lock:
         commands, undo = _running.get(spark, (0, ExitStack()))
         if not commands:
-            undo.enter_context(with_settings(spark, _STRICT_READING))
+            hidden = f"{spark.conf.get(_HIDDEN)}|{_SECRET_NAMES}"
+            undo.enter_context(with_settings(spark, _STRICT_READING | {_HIDDEN: hidden}))
             undo.enter_context(_workers_in_this_python(spark))
         _running[spark] = commands + 1, undo
     try:

@@ -9,6 +9,7 @@ Two writers leave such files beside the real ones, with a record that plain Spar
 
 import json
 import re
+from itertools import takewhile
 from urllib.parse import unquote
 
 from oasis_spark.errors import InputError, some
@@ -19,17 +20,21 @@ _TRANSACTION = re.compile(r"_(started|committed)_(.*)")
 _WRITTEN_BY = re.compile(r"tid-(\d+)-")
 
 
-def sink_files(store: Store, log: str) -> frozenset[str]:
-    """Return the names that a sink's log lists. A sink makes them unique, so the folder may have been moved."""
-    names = set()
+def sink_files(store: Store, log: str) -> dict[str, list[str]]:
+    """Return the files that a sink's log lists, each with the key=value folders above it.
+
+    They go by their names, which a sink makes unique, so that the table may have been moved.
+    """
+    files = {}
     for batch in store.children(log):
         if re.fullmatch(r"\d+(\.compact)?", batch.name):
             try:
-                records = [json.loads(line) for line in store.read(batch.path).splitlines()[1:] if line]
-                names |= {unquote(record["path"].rpartition("/")[2]) for record in records}
+                for line in filter(None, store.read(batch.path).splitlines()[1:]):
+                    *folders, name = unquote(json.loads(line)["path"]).split("/")
+                    files[name] = list(takewhile(lambda folder: "=" in folder, reversed(folders)))
             except (ValueError, KeyError, TypeError):
                 raise InputError(f"{batch.path}: is not a streaming sink's log. Restore it, or remove {log}.") from None
-    return frozenset(names)
+    return files
 
 
 def _added_and_removed(store: Store, marker: Entry) -> tuple[set[str], set[str]]:

@@ -13,6 +13,7 @@ from oasis_spark.runtime.store import Entry, Store
 from oasis_spark.tables.commits import SINK_LOG, sink_files, uncommitted
 
 Partition = tuple[tuple[str, str], ...]  # the key=value folders above a file
+SinkFiles = dict[str, list[str]]  # as `commits.sink_files` gives them
 Keep = Callable[[Partition], bool]
 
 _MARKER = re.compile(
@@ -49,6 +50,11 @@ class Listing:
         return [warn("files_left_out", message)]
 
 
+def _key_and_value(folder: str) -> tuple[str, str]:
+    key, _, value = folder.partition("=")
+    return unquote(key), unquote(value)
+
+
 def list_table(store: Store, source: str, keep: Keep | None = None) -> Listing:
     """`source` is a file, a folder or a glob. Nothing below a partition that `keep` rules out is looked at."""
     named, listing = store.entry(source) if source else None, Listing()
@@ -76,15 +82,16 @@ def list_table(store: Store, source: str, keep: Keep | None = None) -> Listing:
 
 @dataclass
 class _Walk:
-    """`committed` are the names of the files that a streaming sink's log lists, where there is such a log."""
+    """`committed` are the files that a streaming sink's log lists, where there is such a log."""
 
     store: Store
     source: str
     keep: Keep | None
     listing: Listing
-    _seen_above: dict[str, frozenset[str] | None] = field(default_factory=dict)
+    _seen_above: dict[str, SinkFiles | None] = field(default_factory=dict)
+    _seen_files: set[str] = field(default_factory=set)
 
-    def look_above(self, folder: str) -> frozenset[str] | None:
+    def look_above(self, folder: str) -> SinkFiles | None:
         """A path may point inside a table whose own record lies further up."""
         if folder not in self._seen_above:
             present = []
@@ -98,7 +105,7 @@ class _Walk:
             self._seen_above[folder] = committed
         return self._seen_above[folder]
 
-    def _read_markers(self, folder: str, names: list[str]) -> frozenset[str] | None:
+    def _read_markers(self, folder: str, names: list[str]) -> SinkFiles | None:
         kind = None
         if "_delta_log" in names:
             kind = "a Delta"
@@ -139,10 +146,11 @@ class _Walk:
         self.listing.left_out += [f"{entry.path} ({reasons[entry.name]})" for entry in kept if entry.name in reasons]
         return [entry for entry in kept if entry.name not in reasons]
 
-    def enter(self, at: DataFile, committed: frozenset[str] | None, in_run: bool = False) -> None:
+    def enter(self, at: DataFile, committed: SinkFiles | None, in_run: bool = False) -> None:
         """`in_run` says that this is itself a key=value folder."""
         entry = at.entry
         if not entry.folder:
+            self._seen_files.add(entry.name)
             if entry.size and committed is not None and entry.name not in committed:
                 self.listing.left_out.append(f"{entry.path} (not in the streaming sink's log)")
             elif entry.size:
@@ -151,12 +159,29 @@ class _Walk:
         children = self.store.children(entry.path)
         own_log = self._read_markers(entry.path, [child.name for child in children if child.folder])
         for child in self.data_among(children, children):
-            key, equals, value = child.name.partition("=")
-            below, is_partition = DataFile(child, at.partition, at.base, at.above_base), bool(equals and child.folder)
+            below, is_partition = (
+                DataFile(child, at.partition, at.base, at.above_base),
+                "=" in child.name and child.folder,
+            )
             if is_partition:
                 base, above = (at.base, at.above_base) if in_run else (entry.path, at.partition)
-                below = DataFile(child, (*at.partition, (unquote(key), unquote(value))), base, above)
+                below = DataFile(child, (*at.partition, _key_and_value(child.name)), base, above)
                 if self.keep and not self.keep(below.partition):
                     self.listing.ruled_out += 1
                     continue
             self.enter(below, committed if own_log is None else own_log, is_partition)
+        if own_log:
+            self._require_found(own_log, entry.path)
+
+    def _require_found(self, committed: SinkFiles, folder: str) -> None:
+        """Refuse a sink that has lost a file, unless its partition is not wanted."""
+        lost = [
+            name
+            for name in sorted(committed.keys() - self._seen_files)
+            if not self.keep or self.keep(tuple(map(_key_and_value, committed[name])))
+        ]
+        if lost:
+            raise InputError(
+                f"{folder}: lacks files that its {SINK_LOG} lists ({some(lost, 3)}). Restore them, or pick the files"
+                " that remain with a glob."
+            )

@@ -168,6 +168,7 @@ given = {
 }
 spark = SparkSession.builder.config(map=given).getOrCreate()
 spark.conf.set("fs.s3a.bucket.team.secret.key", "HUSH-in-the-session")
+spark.conf.set("fs.azure.account.key.lake", "HUSH-for-azure")
 spark.sparkContext._jsc.hadoopConfiguration().set("fs.azure.account.key.team", "HUSH-in-hadoop")
 spark.sparkContext.setJobGroup("mine", "")
 arms = [{"name": name, "score": score} for name, score in (("a0", "s0"), ("a1", "s1"))]

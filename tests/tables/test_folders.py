@@ -75,6 +75,10 @@ def test_a_streaming_sink_gives_only_the_files_in_its_log(tmp_path, inside):
     files, _, [warning] = listed(tmp_path / inside)
     assert files == ["a b.parquet", "c.parquet"]
     assert "stray.parquet (not in the streaming" in warning.message
+    (tmp_path / "k=1" / "c.parquet").unlink()
+    with pytest.raises(InputError, match=r"lacks files that its _spark_metadata lists \(c\.parquet\)"):
+        listed(tmp_path)
+    assert list_table(ArrowStore(), str(tmp_path), lambda partition: partition != (("k", "1"),)).ruled_out == 1
 
 
 @pytest.mark.parametrize("kind", [pytest.param("parquet", marks=pytest.mark.smoke), "orc", "json", "csv"])
