@@ -6,7 +6,7 @@ import re
 import uuid
 from abc import ABC, abstractmethod
 from collections.abc import Iterator
-from contextlib import contextmanager, suppress
+from contextlib import contextmanager
 from dataclasses import dataclass
 from typing import Any
 from urllib.parse import quote
@@ -146,23 +146,17 @@ class Store(ABC):
         return folder
 
     def folder_for_output(self, path: str) -> str:
-        """Return the folder's path once it is known to take a file. A folder that was absent is left absent."""
-        folder, absent = self.output_path(path), []
-        above = folder
-        while self.local_path(above) and not self.exists(above):
-            absent.append(above := str(self.local_path(above)))
-            above = os.path.dirname(above)
-        probe = f"{folder}/.writable-{uuid.uuid4().hex}"  # jobs in containers share their process ids
+        """Return the folder's path once it is known to take a file. On a local disk, this creates no folder."""
+        folder = nearest = self.output_path(path)
+        while (local := self.local_path(nearest)) and not self.exists(nearest):
+            nearest = f"file:{os.path.dirname(local)}"
+        probe = f"{nearest.rstrip('/')}/.writable-{uuid.uuid4().hex}"  # jobs in containers share their process ids
         try:
             self.write(probe, b"")
-            self.delete(probe)
         except StoreError as error:
             cause = reason(error.__cause__ or error)
             raise InputError(f"{path}: cannot be written to ({cause}). Choose another --out.") from None
-        finally:
-            with suppress(OSError):  # another job has put something there
-                for made in absent:
-                    os.rmdir(made)
+        self.delete(probe)
         return folder
 
 

@@ -132,17 +132,20 @@ def read_inputs(
     counter = DayCounter(experiment, population)
     try:
         answered = read_responses(spark, responses, counter, known.covariates if known else [])
+    except InputError as error:
+        problems += error.problems
+    if answered:
+        budget = budget.with_shape(values=len(answered.roles.values)).require_room()
         served, late = settled or published.as_served(answered.period.latest if answered.period.is_dated else None)
         if served.first is not experiment.first or served.first_day != experiment.first_day:
             return read_inputs(spark, published, responses, feedback, traits, budget, cache, (served, late))
         experiment, warnings = check_runs(served, answered.period)
         warnings += late
-        rules = decision_rules(experiment.config, answered)
-        require_looks_after_start(rules, experiment)
-    except InputError as error:
-        problems += error.problems
-    if answered:
-        budget = budget.with_shape(values=len(answered.roles.values)).require_room()
+        try:
+            rules = decision_rules(experiment.config, answered)
+            require_looks_after_start(rules, experiment)
+        except InputError as error:
+            problems += error.problems
     try:
         rows = (
             None if feedback is None else read_feedback(spark, feedback, counter, answered.period if answered else None)
