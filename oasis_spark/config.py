@@ -2,6 +2,7 @@
 
 import codecs
 import datetime as dt
+import math
 from typing import Annotated, Any, Literal, Self, get_args
 
 from pydantic import AfterValidator, BaseModel, ConfigDict, Field, PlainSerializer, field_validator, model_validator
@@ -59,7 +60,7 @@ class TextFormat(Section):
 class Dated(TextFormat):
     """A table whose rows may be chosen by their time."""
 
-    time: Name | None = None
+    time: str | None = None  # unset: its one column of dates. "": it has none
     date_order: DateOrder | None = None
 
 
@@ -205,10 +206,20 @@ class Risk(Section):
     new_edge_cap: float | None = Field(default=None, ge=1)
 
     @property
+    def cap(self) -> float:
+        """Return the cap on a producer's factor for new pairs. Unless it is set, it keeps every risk bound.
+
+        A request's scores are renormalised. If each measured producer's factor lies between 1 / c and c, then its own
+        probability moves by at most c², and that of any other producer by at most c.
+        """
+        caps = [math.sqrt(self.r_max), self.s_max]
+        caps += [1 / least for least in (math.sqrt(self.r_min), self.s_min) if least]
+        return self.new_edge_cap or min(caps)
+
+    @property
     def new_edge_bounds(self) -> tuple[float, float]:
         """On a producer's factor for the pairs that the log does not have."""
-        cap = self.new_edge_cap or 10.0
-        return max(1 / cap, self.r_min), min(cap, self.r_max)
+        return max(1 / self.cap, self.r_min), min(self.cap, self.r_max)
 
     @property
     def bounds(self) -> tuple[float, float, float, float]:
@@ -233,7 +244,7 @@ class Solver(Section):
 class Guardrails(Section):
     max_mean_move: Share | None = None
     max_move: Share | None = None
-    min_edge_ratio: Share | None = None
+    min_edge_ratio: Share = 0.5
 
 
 class Output(Section):
@@ -277,6 +288,7 @@ class DecisionSettings(Section):
     goals: list[Name] = Field(min_length=1, max_length=limits.METRICS)
     margins: dict[Name, Annotated[float, Field(ge=0, lt=1)]] = Field(default={}, max_length=limits.METRICS)
     lower_is_better: list[Name] = Field(default=[], max_length=limits.METRICS)
+    ignore: list[Name] = Field(default=[], max_length=limits.METRICS)
     looks: list[Day] = Field(default=[], max_length=limits.LOOKS)
 
 
@@ -306,6 +318,7 @@ class Config(Section):
     """One experiment's settings. Build it with `load_config`, which reports every problem at once."""
 
     name: Name
+    accept: list[Name] = Field(default=[], max_length=limits.COLUMNS)
     edges: Edges = Edges()
     members: MembersFormat = MembersFormat()
     responses: ResponsesFormat = ResponsesFormat()
@@ -351,8 +364,16 @@ class Config(Section):
         return self
 
     def recorded(self) -> dict[str, Any]:
-        """Every setting that has a value, as a manifest holds them."""
-        return self.model_dump(mode="json", exclude_none=True)
+        """Return the settings as a manifest holds them. Defaults are written out, so that a release may change them.
+
+        A key is left out only where it is off, or where each readout settles it from its own tables.
+        """
+        settings = self.model_dump(mode="json", exclude_none=True)
+        settings["compensation"] = {"jitter": 0.0, "new_edges": False} | settings["compensation"]
+        settings["estimate"].setdefault("timeline", True)
+        settings["risk"]["new_edge_cap"] = self.risk.cap
+        settings["solver"]["tolerance"] = self.solver.stop_at
+        return settings
 
     def given(self) -> dict[str, Any]:
         """Only what the user set, to go on top of other settings."""

@@ -47,5 +47,9 @@ def counted(number: int, noun: str) -> str:
     return f"{number:,} {noun}{'' if number == 1 else 's'}"
 
 
+def quoted(names: Iterable[str], most: int = 10) -> str:
+    return some([f'"{name}"' for name in names], most)
+
+
 def some(names: list[str], most: int = 10) -> str:
     return ", ".join(names[:most]) + (f" and {len(names) - most:,} more" if len(names) > most else "")

@@ -12,6 +12,7 @@ from pydantic import BaseModel, ValidationError
 from oasis_spark.common import limits
 from oasis_spark.config import Config
 from oasis_spark.errors import InputError, suggestion
+from oasis_spark.stats.checks.registry import known_codes
 
 Settings = dict[str, Any]
 
@@ -94,6 +95,8 @@ def _explain(error: Mapping[str, Any]) -> str:
         )
         elsewhere = [k for k in keys if k.endswith(f".{error['loc'][-1]}")]
         hint = f' Did you mean "{elsewhere[0]}"?' if elsewhere else suggestion(str(error["loc"][-1]), near)
+        if section and error["loc"][-1] in keys:
+            hint = f' Put "{error["loc"][-1]}" at the top of the file, above the first section.'
         return f'unknown key "{key}".{hint or " The keys there are: " + ", ".join(dict.fromkeys(near)) + "."}'
     if error["type"] == "missing":
         return f'"{key}" is missing. Add it.'
@@ -114,9 +117,15 @@ def with_overrides(settings: Settings, overrides: Iterable[str]) -> Settings:
 def build_config(settings: Settings, overrides: Iterable[str], label: str) -> Config:
     settings = with_overrides(settings, overrides)
     try:
-        return Config.model_validate(settings)
+        config = Config.model_validate(settings)
     except ValidationError as error:
         raise InputError(*(f"{label}: {_explain(problem)}" for problem in error.errors()[:50])) from None
+    if unknown := [code for code in config.accept if code not in known_codes()]:
+        raise InputError(
+            f'{label}: accept has "{unknown[0]}", which is no finding\'s code.{suggestion(unknown[0], known_codes())}'
+            " The manual's page of warnings lists them."
+        )
+    return config
 
 
 def frozen_changes(before: Config, now: Config) -> list[str]:

@@ -25,6 +25,8 @@ from oasis_spark.simulation.worlds.generators import heavy_tailed
 ROOT = Path(__file__).parents[1]
 FIXTURES = ROOT / "tests" / "fixtures"
 FORMAT_1 = FIXTURES / "format-1"
+RELEASED = ("experiment", "from-56d3976", "from-8c49b18")  # its folders, each written by one release
+TOO_SMALL = 'accept=["no_feedback", "weak_instruments", "stand_in"]'  # what withholds a readout of those
 SIX = FIXTURES / "six-members"
 SIX_INPUTS = ["--config", SIX / "experiment.toml", "--edges", SIX / "edges.csv", "--members", SIX / "members.csv"]
 TABLES = ("members", "edges", "boosts", "producers")

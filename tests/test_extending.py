@@ -14,7 +14,7 @@ from oasis_spark.groups.cells import SHADOW
 from oasis_spark.stats.estimators import ESTIMATORS
 from oasis_spark.stats.estimators.base import Estimator, Fit
 from oasis_spark.stats.estimators.group_means import group_means
-from tests.support import FORMAT_1, ROOT, SIX, blocks, codes
+from tests.support import FORMAT_1, ROOT, SIX, TOO_SMALL, blocks, codes
 
 
 @pytest.fixture
@@ -32,7 +32,9 @@ def toy(monkeypatch):
 
 def test_it_is_in_the_settings_the_readout_and_its_report(toy, oasis, tmp_path):
     inputs = ["--design", FORMAT_1 / "experiment", "--responses", FORMAT_1 / "responses.csv"]
-    status, out, err = oasis("estimate", *inputs, "--set", "estimate.estimator=toy", "--out", tmp_path)
+    status, out, err = oasis(
+        "estimate", *inputs, "--set", "estimate.estimator=toy", "--set", TOO_SMALL, "--out", tmp_path
+    )
     assert status == 0, err
     rows = pd.read_csv(tmp_path / "effects.csv").set_index("estimator")
     assert rows.effect["toy"] == pytest.approx(2 * rows.effect["classic"])

@@ -39,6 +39,7 @@ RUNS = {
     "studies/pilot.py --repeats 1": "| hidden_quality |",
     "studies/pilot_rehearsal.py --repeats 1": "| 0.5 | made up |",
     "studies/segments.py dense --repeats 2": "| kind | by kind |",
+    "studies/withheld.py sparse --case Resentful --repeats 1": "| Resentful |",
     "studies/shown.py dense unearthing --repeats 1": "| pilot | shown |",
 }
 

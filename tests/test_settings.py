@@ -1,11 +1,13 @@
 import datetime as dt
 import json
 
+import numpy as np
 import pytest
 
 from oasis_spark.api import InputError, load_config
 from oasis_spark.common import limits
 from oasis_spark.experiment.schedule import days_in_force
+from oasis_spark.experiment.stored_settings import read_stored
 from oasis_spark.settings import frozen_changes
 from tests.support import FORMAT_1, ROOT, config
 
@@ -52,9 +54,12 @@ def test_new_edges_needs_a_pool():
         config("compensation.new_edges=true", "compensation.rate=0")
 
 
-def test_settings_that_are_not_used_leave_no_trace_in_a_manifest():
+def test_a_manifest_records_resolved_values_and_an_old_one_keeps_its_meaning():
     released = json.loads((FORMAT_1 / "experiment" / "2026-03-02" / "manifest.json").read_text())["settings"]
-    assert config(share=0.15).recorded() == released
+    then, now = load_config(read_stored(released)).recorded(), config(share=0.15).recorded()
+    assert (then["risk"].pop("new_edge_cap"), now["risk"].pop("new_edge_cap")) == pytest.approx((10, 10**0.5))
+    assert then == now
+    assert (now["solver"]["tolerance"], now["compensation"]["jitter"], now["accept"]) == (1e-3, 0, [])
 
 
 def test_problems_come_together_and_limits_hold(tmp_path):
@@ -109,3 +114,18 @@ def test_days_in_force():
     assert days_in_force(dates, dt.date(2026, 3, 6)) == [3, 2, 0, 0]
     with pytest.raises(InputError, match="before the first run"):
         days_in_force(dates, dt.date(2026, 3, 1))
+
+
+@pytest.mark.parametrize("risk", [{}, {"r_min": 0.5}, {"r_max": 2}, {"s_min": 0.8}, {"s_max": 1.1}, {"r_min": 1}])
+def test_the_default_cap_keeps_every_risk_bound_in_a_request_of_new_pairs(risk):
+    risk, rng = config(*(f"risk.{key}={value}" for key, value in risk.items())).risk, np.random.default_rng(0)
+    scores, is_measured = rng.lognormal(0, 3, (5000, 4)), rng.random((5000, 4)) < 0.6
+    factors = np.where(is_measured, rng.choice(risk.new_edge_bounds, scores.shape), 1.0)
+    ratios = factors * scores.sum(axis=1, keepdims=True) / (factors * scores).sum(axis=1, keepdims=True)
+    assert (ratios >= np.where(is_measured, risk.r_min, risk.s_min) - 1e-12).all()
+    assert (ratios <= np.where(is_measured, risk.r_max, risk.s_max) + 1e-12).all()
+
+
+def test_a_misspelt_code_cannot_be_accepted():
+    with pytest.raises(InputError, match=r'accept has "no_feedbak".*Did you mean "no_feedback"'):
+        config('accept=["no_feedbak"]')

@@ -59,7 +59,7 @@ class Estimate:
     diagnostics: dict[str, Any] = field(repr=False)
     _summary: Summary = field(repr=False)
     segments: DataFrame | None = None  # with `estimate.segments`
-    timeline: DataFrame | None = None  # with `responses.time`
+    timeline: DataFrame | None = None  # if the responses have a time
     decision: dict[str, Any] | None = None  # with `[decision]`
 
     def _repr_html_(self) -> str:

@@ -16,7 +16,7 @@ from oasis_spark.config import Config, ServedFormat
 from oasis_spark.errors import InputError, counted
 from oasis_spark.experiment.runs import Run, require_whole
 from oasis_spark.experiment.schedule import by_date, schedule_of
-from oasis_spark.notices import Notice, warn
+from oasis_spark.notices import Notice, enforce, warn
 from oasis_spark.readout.inputs.member_rows import IdSpelling
 from oasis_spark.runtime.cache import Cache
 from oasis_spark.runtime.failures import require_all_read
@@ -170,5 +170,5 @@ def check(
         runs=[each.manifest.as_of for each in in_force],
         counts=counts,
         mistakes=mistakes,
-        warnings=[*served.table.warnings, *_untested(counts, in_force)],
+        warnings=enforce([*served.table.warnings, *_untested(counts, in_force)], config.accept),
     )

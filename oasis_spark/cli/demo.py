@@ -21,6 +21,7 @@ from oasis_spark.stats.effects.comparison import Effect, interval
 from oasis_spark.stats.segments.levels import SegmentEffect
 
 AS_OF = "2026-01-05"
+_ONE_LOOK = ["estimate.last_day=2026-01-11", 'decision.looks=["2026-01-11"]']  # the template has no dates
 # The experiment is last, so that a move which is cut short is taken up again.
 _LEFT_BEHIND = [
     "experiment.toml",
@@ -35,7 +36,7 @@ _LEFT_BEHIND = [
 
 
 def demo_settings(overrides: list[str]) -> api.Config:
-    settings = tomllib.loads(demo.SETTINGS + demo.DECISION)
+    settings, overrides = tomllib.loads(demo.SETTINGS + demo.DECISION), [*_ONE_LOOK, *overrides]
     plain = api.load_config(settings | {"compensation": {"rate": settings["compensation"]["rate"]}}, overrides)
     # Overrides can take away the pool or the targets that the demo's jitter needs.
     if not plain.compensation.enabled or plain.compensation.targets == "pilot":
@@ -49,7 +50,7 @@ def set_aside_another_demo(store: Store, out: str, config: api.Config) -> None:
     if [run.as_of.isoformat() for run in runs] != [AS_OF]:
         return
     played = runs[0].manifest.config
-    if played.name != tomllib.loads(demo.SETTINGS)["name"] or played.model_dump() == config.model_dump():
+    if played.name != tomllib.loads(demo.SETTINGS)["name"] or played.recorded() == config.recorded():
         return
     place = next(path for k in count(1) if not store.exists(path := f"{out}/earlier-{k}"))
     for name in _LEFT_BEHIND:
@@ -63,7 +64,7 @@ def run_demo(spark: SparkSession, config: api.Config, out: str) -> Summary:
     out = store.folder_for_output(out)
     # A design records its settings for every later readout, and other responses may not have the demo's goal.
     undecided = config.model_copy(
-        update={"decision": None, "estimate": config.estimate.model_copy(update={"segments": None})}
+        update={"decision": None, "estimate": config.estimate.model_copy(update={"segments": None, "last_day": None})}
     )
     set_aside_another_demo(store, out, undecided)
     progress.stage("Making a marketplace")

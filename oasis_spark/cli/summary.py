@@ -34,5 +34,5 @@ def show(summary: Summary, *closing: str) -> None:
     print(printable("\n".join(summary.lines)))
     for table in (summary.table, *summary.more_tables):
         show_table(table)
-    warnings = [f"Warning ({warning.code}): {warning.message}" for warning in summary.warnings]
+    warnings = map(str, summary.warnings)
     print(printable("\n".join([*summary.details, *warnings, *closing])))

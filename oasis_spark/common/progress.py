@@ -26,4 +26,4 @@ def note(text: str) -> None:
 def warn(notices: Iterable[Notice]) -> None:
     """For a command whose result has no place for warnings."""
     for notice in notices:
-        log.warning(f"Warning ({notice.code}): {notice.message}", extra={"kind": "note"})
+        log.warning(str(notice), extra={"kind": "note"})

@@ -7,6 +7,7 @@ from oasis_spark.common import progress
 from oasis_spark.config import Config
 from oasis_spark.errors import InputError, counted
 from oasis_spark.groups.cell_columns import arm_name, group_name
+from oasis_spark.notices import enforce
 from oasis_spark.runtime.cache import Cache
 from oasis_spark.runtime.store import literal
 from oasis_spark.tables.reader import Source
@@ -15,7 +16,7 @@ from oasis_spark.tables.roster import read_roster, roster_cells
 
 def assign(spark: SparkSession, members: Source, config: Config, cache: Cache) -> DataFrame:
     roster = read_roster(spark, members, config, cache)
-    progress.warn(roster.warnings)
+    progress.warn(enforce(roster.warnings, config.accept))
     cell = F.col("cell")
     assigned = roster_cells(roster, config).select(
         "member", group_name(cell, "pool").alias("group"), arm_name(config, cell).alias("arm"), "cluster"

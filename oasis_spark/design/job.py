@@ -1,7 +1,7 @@
 """Algorithm 1 from end to end: edges to targets, the solve, the boosts and the audit."""
 
 from collections.abc import Callable
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from functools import partial
 from typing import Any
 
@@ -30,7 +30,7 @@ from oasis_spark.experiment.manifest import (
 )
 from oasis_spark.experiment.runs import Run
 from oasis_spark.groups.cells import POOL, REST
-from oasis_spark.notices import Notice
+from oasis_spark.notices import Notice, enforce
 from oasis_spark.runtime.cache import Cache
 from oasis_spark.runtime.session import side_by_side
 
@@ -43,10 +43,7 @@ class Problem:
     targets: Targets
     previous: Run | None
     manifest: ProblemManifest
-
-    @property
-    def warnings(self) -> list[Notice]:
-        return self.graph.warnings + new_edges.new_edge_warnings(self.manifest.new_edges, self.graph)
+    warnings: list[Notice]
 
 
 def build_problem(request: Request, runs: list[Run], cache: Cache) -> Problem:
@@ -54,14 +51,16 @@ def build_problem(request: Request, runs: list[Run], cache: Cache) -> Problem:
     config = request.config
     if runs:
         history.require_same_experiment(runs[0], config)
+        config = history.as_begun(config, runs[0])
+        request = replace(request, config=config)
     catalog.require_writable(request.spark, config)
     progress.stage("Reading and checking the edges")
     graph = read_graph(request, cache)
     arms = summary.group_sizes(graph.by_cell, config)
     history.require_same_arms(runs, graph)
     previous = next((run for run in reversed(runs) if run.as_of < request.as_of), None)
-    if previous:
-        guardrails.enforce_edge_count(graph.counts.edges, previous.manifest.counts.edges, config)
+    shrunk = guardrails.check_edge_count(graph.counts.edges, previous.manifest.counts.edges, config) if previous else []
+    warnings = enforce(graph.warnings + shrunk, config.accept)
 
     progress.stage("Working out the targets")
     targets = exposure_targets(graph, cache)
@@ -88,7 +87,7 @@ def build_problem(request: Request, runs: list[Run], cache: Cache) -> Problem:
     )
     if found := new_edges.measure_new_edges(graph, previous):
         manifest = ProblemManifest(**manifest.to_dict(), new_edges=found)
-    return Problem(graph, targets, previous, manifest)
+    return Problem(graph, targets, previous, manifest, warnings + new_edges.new_edge_warnings(found, graph))
 
 
 def design(
@@ -118,7 +117,7 @@ def design(
     drift, warnings = None, problem.warnings + summary.design_warnings(solver, exposure)
     if problem.previous:
         drift, echoes = history.drift(problem.previous, graph, tables["producers"])
-        warnings += echoes
+        warnings = enforce(warnings + echoes, config.accept)
     sizes: dict[str, Any] = {"boosts": boosts}
     if PRODUCER_BOOSTS in tables:
         sizes[PRODUCER_BOOSTS] = tables[PRODUCER_BOOSTS].count()

@@ -8,6 +8,7 @@ from pydantic import AwareDatetime, field_serializer, field_validator
 
 from oasis_spark.common.records import Record
 from oasis_spark.config import Config
+from oasis_spark.experiment.stored_settings import read_stored
 from oasis_spark.notices import Notice
 from oasis_spark.settings import build_config
 
@@ -157,7 +158,7 @@ class ProblemManifest(Record):
 
     @cached_property
     def config(self) -> Config:
-        return build_config(self.settings, (), f"{self.as_of}/manifest.json")
+        return build_config(read_stored(self.settings), (), f"{self.as_of}/manifest.json")
 
 
 class DryRun(ProblemManifest):
@@ -175,6 +176,10 @@ class Manifest(ProblemManifest):
     run_id: str | None = None
     seconds: float | None = None
     published_at: AwareDatetime | None = None  # an older run of format 1 lacks it
+
+    @field_serializer("warnings")
+    def _as_written(self, warnings: list[Notice]) -> list[dict[str, str]]:
+        return [{key: value for key, value in vars(each).items() if value} for each in warnings]
 
     @field_serializer("published_at")
     def _as_text(self, time: dt.datetime | None) -> str | None:

@@ -15,6 +15,7 @@ from oasis_spark.graph.checkpoints import Checkpoint, checkpointing
 from oasis_spark.graph.clusters import find_clusters
 from oasis_spark.graph.jars import require_loaded
 from oasis_spark.groups.ids import member_text
+from oasis_spark.notices import enforce
 from oasis_spark.runtime.batch_limit import bounded_batches
 from oasis_spark.runtime.cache import Cache
 from oasis_spark.runtime.store import has_context
@@ -54,7 +55,8 @@ def _profile(request: Request, checkpoint: Checkpoint) -> tuple[DataFrame, dict[
     with Cache() as cache:
         progress.stage("Reading and checking the edges")
         graph = read_graph(replace(request, members=None, config=base_only), cache, everything=True)
-        progress.warn([warning for warning in graph.warnings if warning.code != "arms_identical"])
+        of_the_graph = [each for each in graph.warnings if each.code not in ("arms_identical", "arm_without_score")]
+        progress.warn(enforce(of_the_graph, request.config.accept))
         members = _numbered(graph.members, checkpoint)
         edges = graph.edges
         for side, end in (("producer", "src"), ("consumer", "dst")):

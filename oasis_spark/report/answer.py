@@ -3,7 +3,8 @@
 from collections import Counter
 
 from oasis_spark.common.figures import number, percent
-from oasis_spark.errors import counted
+from oasis_spark.errors import counted, quoted
+from oasis_spark.notices import CODES, Action, accepted_codes
 from oasis_spark.readout.results.findings import Findings
 from oasis_spark.report.text import lift_or_effect
 from oasis_spark.stats.effects.comparison import Effect, direction, lift_interval
@@ -18,25 +19,33 @@ _MOST_SENTENCES = 3  # with more results than this, they are only counted
 Comparison = dict[str, Effect]  # one metric in one arm, by estimator
 
 
-def comparisons(found: Findings) -> list[Comparison]:
-    """Those that explain the verdict come first: a rejected arm's losses, and then the goals."""
+def _grouped(found: Findings) -> list[Comparison]:
     grouped: dict[tuple[str, str], Comparison] = {}
     for row in found.effects:
         grouped.setdefault((row.metric, row.arm), {})[row.estimator] = row
+    return list(grouped.values())
+
+
+def withheld_comparisons(found: Findings) -> list[Comparison]:
+    return [rows for rows in _grouped(found) if not any(row.headline for row in rows.values())]
+
+
+def comparisons(found: Findings) -> list[Comparison]:
+    """Return those that have a total effect. A rejected arm's losses come first, and then the goals."""
     rejected = [each.arm for each in found.decision.arms if each.verdict == "reject"] if found.decision else []
 
     def order(rows: Comparison) -> tuple[bool, bool]:
         total = total_of(rows)
         return not (total.arm in rejected and found.outcome(total) == "loses"), total.metric not in found.goals
 
-    return sorted(grouped.values(), key=order)
+    return sorted((rows for rows in _grouped(found) if any(row.headline for row in rows.values())), key=order)
 
 
 def total_of(rows: Comparison) -> Effect:
     return next(row for row in rows.values() if row.headline)
 
 
-def _total_sentence(row: Effect, found: Findings) -> str:
+def _total_sentence(row: Effect, found: Findings, name: str = TOTAL_EFFECT) -> str:
     if row.effect is None:
         return f'Arm "{row.arm}" cannot be compared on {row.metric}, whose denominator is 0 in it or in the control.'
     confidence = found.diagnostics.settings.confidence
@@ -46,7 +55,7 @@ def _total_sentence(row: Effect, found: Findings) -> str:
         "down": f"lowers {row.metric} by {size}",
         "unclear": f"has no clear effect on {row.metric}",
     }[direction(row, confidence)]
-    sentence = f'Total effect: arm "{row.arm}" {verb} ({confidence * 100:g}% interval: {lift_interval(row)}).'
+    sentence = f'{name}: arm "{row.arm}" {verb} ({confidence * 100:g}% interval: {lift_interval(row)}).'
     if found.is_lower_better(row.metric) and (outcome := found.outcome(row)):
         sentence += f" Lower is better, so that is a {'gain' if outcome == 'gains' else 'loss'}."
     return sentence
@@ -115,14 +124,35 @@ def correction_sentence(rows: Comparison) -> str | None:
     )
 
 
+def _withheld_lines(found: Findings) -> list[str]:
+    """Return a sentence for each set of metrics that have the same reasons for getting no total effect."""
+    by_codes: dict[tuple[str, ...], list[str]] = {}
+    for metric, codes in found.diagnostics.withheld.items():
+        by_codes.setdefault(tuple(codes), []).append(metric)
+    lines = [
+        f"No total effect is given for {quoted(metrics, 5)}. The warnings say why: {', '.join(codes)}."
+        for codes, metrics in list(by_codes.items())[:_MOST_SENTENCES]
+    ]
+    direct = [rows for rows in withheld_comparisons(found) if _is_direct(next(iter(rows.values())), found)]
+    for rows in direct[:_MOST_SENTENCES]:
+        row = rows.get(found.diagnostics.settings.estimator) or next(iter(rows.values()))
+        lines.append(f"{_total_sentence(row, found, 'Direct effect')} That leaves out the change in supply.")
+    return lines
+
+
+def _is_direct(row: Effect, found: Findings) -> bool:
+    return all(CODES[code].action is Action.DIRECT_ONLY for code in found.diagnostics.withheld[row.metric])
+
+
 def answer_lines(found: Findings) -> list[str]:
-    diagnostics, lines = found.diagnostics, []
-    if not found.is_usable:
-        warning = "So no total effect is given. The figures below are only for finding the cause."
-        if found.decision:  # whose reasons say why
-            return [f"This experiment cannot decide anything until the fault is mended. {warning}"]
-        return [f"No estimator can be trusted here: {'; '.join(diagnostics.untrusted)}.", warning]
-    results, confidence = comparisons(found), diagnostics.settings.confidence
+    lines = _total_lines(found) + _withheld_lines(found)
+    if not found.decision and (accepted := accepted_codes(found.diagnostics.warnings)):  # or the verdict says so
+        lines.append(f"The settings accept these findings, and the result rests on that: {', '.join(accepted)}.")
+    return lines
+
+
+def _total_lines(found: Findings) -> list[str]:
+    results, confidence, lines = comparisons(found), found.diagnostics.settings.confidence, []
     if len(results) <= _MOST_SENTENCES:
         for rows in results:
             lines.append(_total_sentence(total_of(rows), found))

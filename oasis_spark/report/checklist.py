@@ -3,7 +3,7 @@
 from dataclasses import dataclass
 from enum import Enum
 
-from oasis_spark.notices import CODES, Bearing
+from oasis_spark.notices import ACCEPTED, CODES, WITHHELD
 from oasis_spark.readout.results.diagnostics import Diagnostics
 from oasis_spark.readout.results.findings import Findings
 from oasis_spark.stats.checks.instruments import LOW_F
@@ -12,6 +12,7 @@ from oasis_spark.stats.checks.instruments import LOW_F
 class Mark(Enum):
     PASSED = "✓ Passed"
     CAUTION = "! Caution"
+    ACCEPTED = "! Accepted"
     FAILED = "✕ Failed"
     NOT_CHECKED = "– Not checked"
 
@@ -24,6 +25,7 @@ class Line:
 
 
 Result = tuple[Mark, str]
+_MARKS = {WITHHELD: Mark.FAILED, ACCEPTED: Mark.ACCEPTED}
 
 
 def _sizes(found: Findings) -> Result:
@@ -38,7 +40,7 @@ def _balance(found: Findings) -> Result:
 
 def _tables(found: Findings) -> Result:
     if "responses" not in found.diagnostics.rows_by_day:
-        return Mark.PASSED, "No group lacks rows that the others have. To check each day too, set responses.time."
+        return Mark.PASSED, "No group lacks rows that the others have. To check each day too, date the rows."
     return Mark.PASSED, "No day or group shows a sign of lost or repeated rows."
 
 
@@ -76,7 +78,7 @@ def _fit(found: Findings) -> Result:
 
 
 def _outliers(found: Findings) -> Result:
-    return Mark.PASSED, "No member accounts for over half of a metric's variance."
+    return Mark.PASSED, "No few members, unlike all the others, decide a metric."
 
 
 def _plan(found: Findings) -> Result:
@@ -88,7 +90,9 @@ def _plan(found: Findings) -> Result:
 _LOST_OR_REPEATED = [
     "group_lacks_rows",
     "group_rows_repeated",
-    "response_ratio_mismatch",
+    "rows_left_out_unequally",
+    "rows_without_time",
+    "unknown_ids",
     "shadow_responses_missing",
     "shadow_feedback_missing",
     "last_days_incomplete",
@@ -106,7 +110,11 @@ CHECKLIST = [
     ("Did the design cover the feed?", ["new_edges", "log_lacks_treatment", "new_producers"], _cover),
     ("Was there enough random variation?", ["weak_instruments", "stand_in"], _strength),
     ("Does the correction fit the data?", ["curve_does_not_fit", "feedback_kinds_disagree"], _fit),
-    ("Are the results safe from outliers?", ["one_member_decides", "cap_changes_result"], _outliers),
+    (
+        "Are the results safe from outliers?",
+        ["one_member_decides", "few_consumers_decide", "cap_changes_result"],
+        _outliers,
+    ),
     ("Was the plan kept?", ["plan_changed"], _plan),
 ]
 
@@ -115,7 +123,7 @@ def _against(codes: list[str], diagnostics: Diagnostics) -> Result | None:
     """From the gravest of these warnings that was raised."""
     for warning in diagnostics.warnings:
         if warning.code in codes:
-            mark = Mark.FAILED if warning.bearing is Bearing.INVALID else Mark.CAUTION
+            mark = _MARKS.get(warning.action, Mark.CAUTION)
             return mark, CODES[warning.code].meaning.replace("`", "")
     return None
 
@@ -123,7 +131,8 @@ def _against(codes: list[str], diagnostics: Diagnostics) -> Result | None:
 def checklist(found: Findings) -> list[Line]:
     diagnostics = found.diagnostics
     lines = [Line(asked, *(_against(codes, diagnostics) or otherwise(found))) for asked, codes, otherwise in CHECKLIST]
-    if diagnostics.untrusted and not any(line.mark is Mark.FAILED for line in lines):
-        reasons = f"It cannot, because {'; '.join(diagnostics.untrusted)}."
-        lines.insert(0, Line("Can the total effect be estimated?", Mark.FAILED, reasons))
+    listed = {code for _, codes, _ in CHECKLIST for code in codes}
+    others = [each.code for each in diagnostics.warnings if each.action in _MARKS and each.code not in listed]
+    if result := _against(others, diagnostics):
+        lines.insert(0, Line("Do the data support a total effect?", *result))
     return lines

@@ -18,11 +18,12 @@ from oasis_spark.report.answer import (
     comparisons,
     correction_sentence,
     total_of,
+    withheld_comparisons,
 )
 from oasis_spark.report.bars import place_bars
 from oasis_spark.report.checklist import checklist
 from oasis_spark.report.html import render
-from oasis_spark.report.inputs import day_charts, value_lines
+from oasis_spark.report.inputs import day_charts, ledger_lines, ledger_table, value_lines
 from oasis_spark.report.response import curve_charts, response_lines, slope_charts
 from oasis_spark.report.segments import (
     MOST_BARS,
@@ -59,10 +60,11 @@ def _estimator_name(row: Effect) -> str:
 def _effects_table(found: Findings) -> TextTable:
     rows = []
     for row in found.effects:
-        if row.headline or row.estimator in LABELS:
-            label = TOTAL_EFFECT if row.headline else LABELS[row.estimator]
+        is_withheld = row.metric in found.diagnostics.withheld
+        if is_withheld or row.headline or row.estimator in LABELS:
+            label = TOTAL_EFFECT if row.headline else _estimator_name(row) if is_withheld else LABELS[row.estimator]
             figures = number(row.effect, True), interval(row), percent(row.lift, True), p_value(row.p_adjusted)
-            rows.append([row.metric, row.arm, label if found.is_usable else _estimator_name(row), *figures])
+            rows.append([row.metric, row.arm, label, *figures])
     confidence = found.diagnostics.settings.confidence
     return TextTable(
         ["Metric", "Arm", "Estimate", "Effect", f"{confidence * 100:g}% interval", "Lift", "Adjusted p"], rows, 3
@@ -82,6 +84,7 @@ def _what_was_read(found: Findings) -> list[str]:
         f"Metrics: {some(metrics, 20)}."
         + (f" Covariates: {some(columns.covariates, 20)}." if columns.covariates else ""),
         *input_lines(diagnostics.counts.to_dict()),
+        *ledger_lines(diagnostics),
     ]
     if diagnostics.new_edges and diagnostics.new_edges.share:
         share = percent(diagnostics.new_edges.share)
@@ -96,7 +99,9 @@ def _what_was_read(found: Findings) -> list[str]:
 def estimate_summary(found: Findings) -> Summary:
     cards, confidence = segment_cards(found), found.diagnostics.settings.confidence
     details, results = _what_was_read(found), comparisons(found)
-    if found.is_usable:
+    if found.diagnostics.withheld:
+        details.insert(0, "Figures under an estimator's own name are no total effect. They are for finding the cause.")
+    if results:
         details[:0] = filter(None, [_LEGEND, correction_sentence(results[0]) if len(results) == 1 else None])
     more = [segment_table(leading(cards, _SUMMARY_ROWS), confidence)] if cards else []
     if changing := [rows for rows in courses(found)[:_SUMMARY_COURSES] if len(rows) > 1]:
@@ -184,19 +189,20 @@ def estimate_report(found: Findings) -> str:
         "estimate",
         diagnostics=diagnostics,
         summary=replace(summary, warnings=on_top),
-        is_usable=found.is_usable,
+        has_totals=found.has_totals,
         confidence=f"{confidence * 100:g}%",
-        cards=[_card(rows, found) for rows in shown] if found.is_usable else [],
+        cards=[_card(rows, found) for rows in shown],
         hidden=len(results) - len(shown),
         checklist=checklist(found),
         segment_cards=by_segment,
         open_cards=OPEN_CARDS,
         segment_table=segment_table(by_segment, confidence),
         timeline=timeline_panels(courses(found), diagnostics.period.first_day, confidence),
-        everything=_every_estimator(shown),
+        everything=_every_estimator((shown + withheld_comparisons(found))[:MOST_CARDS]),
         estimators=descriptions({row.estimator for row in found.effects}),
         curves=curve_charts(diagnostics),
         slopes=slope_charts(diagnostics),
+        ledger=ledger_table(diagnostics),
         days=day_charts(diagnostics),
         arms=_arms_table(diagnostics),
         sizes=_sizes_sentence(diagnostics),

@@ -1,11 +1,21 @@
-"""What a readout did to its tables: what the caps removed, and the rows of each day."""
+"""What a readout did to its tables: what the caps removed, what became of each row, and the rows of each day."""
 
 from typing import Any
 
 from oasis_spark.common.figures import number
 from oasis_spark.errors import counted, some
 from oasis_spark.readout.results.diagnostics import Cap, CappedInArm, Diagnostics
+from oasis_spark.report.text import TextTable
 
+_REASONS = {
+    "outside_period": "outside the period",
+    "no_time": "with no time",
+    "copy": "copied",
+    "self_loop": "from a member to itself",
+    "unknown_id": "under an unknown id",
+    "outside_arms": "outside the arms",
+    "outside_population": "outside the population",
+}
 _MOST_CAPS = 5
 _MOST_ARMS = 3  # that get a chart, each beside the control
 
@@ -35,6 +45,29 @@ def value_lines(diagnostics: Diagnostics) -> list[str]:
     if diagnostics.settings.winsorize and not caps:
         lines.append("estimate.winsorize capped nothing, since both of each metric's percentiles are the same value.")
     return lines
+
+
+def ledger_lines(diagnostics: Diagnostics) -> list[str]:
+    lines = []
+    for name, rows in diagnostics.rows.items():
+        dated = f', dated by "{rows.time}"' if rows.time else ""
+        left_out = "".join(f"; {count:,} {_REASONS[reason]}" for reason, count in rows.left_out.items())
+        lines.append(f"Rows of {name}{dated}: {rows.read:,} read; {rows.used:,} used{left_out}.")
+    return lines
+
+
+def ledger_table(diagnostics: Diagnostics) -> TextTable:
+    reasons = [reason for reason in _REASONS if any(reason in rows.left_out for rows in diagnostics.rows.values())]
+    cells = [
+        [
+            name,
+            group[:80],
+            *(f"{count:,}" for count in (rows.read, rows.used, *(rows.left_out.get(each, 0) for each in reasons))),
+        ]
+        for name, table in diagnostics.rows.items()
+        for group, rows in {"all": table, **table.groups}.items()
+    ]
+    return TextTable(["Table", "Group", "Read", "Used", *(_REASONS[each].capitalize() for each in reasons)], cells, 2)
 
 
 def day_charts(diagnostics: Diagnostics) -> list[Any]:

@@ -5,7 +5,7 @@ from itertools import accumulate
 
 from oasis_spark.common.figures import number, percent
 from oasis_spark.errors import counted, some
-from oasis_spark.readout.results.findings import Findings, trusted_headlines
+from oasis_spark.readout.results.findings import Findings
 from oasis_spark.report.bars import Bar, place_bars
 from oasis_spark.report.text import TextTable, p_value
 from oasis_spark.stats.effects.comparison import interval
@@ -51,10 +51,8 @@ def _card(rows: list[SegmentEffect], test: Difference, found: Findings) -> Card:
 
 def segment_cards(found: Findings) -> list[Card]:
     """Those in which some level loses come first, and then those whose levels differ most clearly."""
-    if not found.is_usable:
-        return []
     grouped: dict[tuple[str, str, str], list[SegmentEffect]] = {}
-    for row in trusted_headlines(found.segments, found.diagnostics):
+    for row in found.segment_totals:
         grouped.setdefault((row.segment, row.metric, row.arm), []).append(row)
     tests = {
         (each.segment, test.metric, test.arm): test for each in found.diagnostics.segments for test in each.differences

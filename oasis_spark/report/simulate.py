@@ -21,7 +21,7 @@ def _refusals(rows: list[Performance]) -> list[str]:
     refused = counted(round(worst.refusal_rate * worst.repeats), "repeat")
     sentence = (
         f"In {worst.setting}, a real readout would have given no total effect in {refused} of {worst.repeats:,},"
-        f" most often because {worst.refusal_reason}."
+        f" most often with the warning {worst.refusal_reason}."
     )
     if worst.headlined_coverage is None:
         return [sentence]

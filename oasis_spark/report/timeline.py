@@ -16,7 +16,7 @@ def courses(found: Findings) -> Courses:
     """Those whose last readout is clearest come first."""
     grouped: dict[tuple[str, str], list[TimelineEffect]] = {}
     for row in found.timeline or []:
-        if found.is_usable and row.headline and row.ci_low is not None:
+        if row.headline and row.ci_low is not None:
             grouped.setdefault((row.metric, row.arm), []).append(row)
     return sorted(grouped.values(), key=lambda rows: rows[-1].p_value or 1.0)[:MOST_CHARTS]
 

@@ -5,8 +5,7 @@ from typing import TYPE_CHECKING
 import numpy as np
 
 from oasis_spark.common.figures import number, percent
-from oasis_spark.notices import CODES, Notice
-from oasis_spark.notices.catalogue import IMPORTANCE
+from oasis_spark.notices import Notice
 from oasis_spark.readout.results.diagnostics import Diagnostics
 from oasis_spark.report.html import MOST_CHARTS
 from oasis_spark.report.text import TextTable
@@ -15,12 +14,14 @@ from oasis_spark.stats.estimators.importance.estimator import Importance
 if TYPE_CHECKING:
     from oasis_spark.report.charts import Chart
 
+_OF_IMPORTANCE = ("low_effective_sample_size", "pareto_k", "target_variance", "estimators_disagree")
+
 
 def side_warnings(diagnostics: Diagnostics) -> list[Notice]:
     """Those that concern only `importance`, unless it gave the total effect."""
     if diagnostics.headline == Importance.name:
         return []
-    return [each for each in diagnostics.warnings if each.code in CODES and CODES[each.code].topic is IMPORTANCE]
+    return [each for each in diagnostics.warnings if each.code in _OF_IMPORTANCE]
 
 
 def weights_table(diagnostics: Diagnostics) -> TextTable:

@@ -21,7 +21,7 @@ from oasis_spark.design.steering.summary import group_sizes
 from oasis_spark.errors import InputError
 from oasis_spark.groups.hashing import uniform
 from oasis_spark.groups.ids import SIDES, member_text
-from oasis_spark.notices import Notice, warn
+from oasis_spark.notices import Notice, enforce, warn
 from oasis_spark.readout.inputs.member_rows import IdSpelling
 from oasis_spark.readout.inputs.responses.joined import read_earlier_responses
 from oasis_spark.runtime.batch_limit import bounded_batches
@@ -127,7 +127,7 @@ def _on_real_metrics(
     progress.stage("Reading the responses")
     responses = read_earlier_responses(request.spark, sources, IdSpelling(config, graph.members))
     figures = read_figures(graph, responses, request.as_of, cache)
-    found.warnings += figures.warnings
+    found.warnings += enforce(figures.warnings, config.accept)
     found.notes += figures.notes
 
     # A metric's spread needs a fair sample of the members, so an edge stays only if both its ends do.
@@ -196,7 +196,7 @@ def rehearse(request: Request, responses: list[Source] | None, repeats: int) -> 
         progress.stage("Reading and checking the edges")
         graph, notes = _read_scores(request, cache)
         limits.enter_context(bounded_batches(request.spark, _widest_row(graph)))
-        found = Rehearsal(warnings=list(graph.warnings), notes=notes)
+        found = Rehearsal(warnings=enforce(graph.warnings, config.accept), notes=notes)
         if responses is not None:
             _on_real_metrics(found, graph, request, responses, repeats, cache)
         if responses is None or "worlds" in config.simulate.model_fields_set:

@@ -8,7 +8,7 @@ from dataclasses import dataclass, field
 from urllib.parse import unquote
 
 from oasis_spark.errors import InputError, some
-from oasis_spark.notices import Notice, warn
+from oasis_spark.notices import Action, Notice, warn
 from oasis_spark.runtime.store import Entry, Store
 from oasis_spark.tables.commits import SINK_LOG, sink_files, uncommitted
 
@@ -41,13 +41,15 @@ class Listing:
     files: list[DataFile] = field(default_factory=list)
     sidecars: list[str] = field(default_factory=list)
     left_out: list[str] = field(default_factory=list)  # what may hold rows, each with the reason
+    uncommitted: list[str] = field(default_factory=list)  # what the folder's own markers say is no part of it
     ruled_out: int = 0  # partitions that the caller did not want
 
     def warnings(self, source: str) -> list[Notice]:
-        if not self.left_out:
-            return []
-        message = f"{source}: left out {some(self.left_out)}."
-        return [warn("files_left_out", message)]
+        return [
+            warn("files_left_out", f"{source}: left out {some(files)}.", action=action)
+            for files, action in ((self.left_out, None), (self.uncommitted, Action.CORRECT))
+            if files
+        ]
 
 
 def _key_and_value(folder: str) -> tuple[str, str]:
@@ -143,7 +145,7 @@ class _Walk:
         """Return the entries that may hold rows. `siblings` are all that is in their folder."""
         kept = [entry for entry in entries if not self._passes_over(entry)]
         reasons = uncommitted(self.store, siblings, [entry for entry in kept if not entry.folder])
-        self.listing.left_out += [f"{entry.path} ({reasons[entry.name]})" for entry in kept if entry.name in reasons]
+        self.listing.uncommitted += [f"{entry.path} ({reasons[entry.name]})" for entry in kept if entry.name in reasons]
         return [entry for entry in kept if entry.name not in reasons]
 
     def enter(self, at: DataFile, committed: SinkFiles | None, in_run: bool = False) -> None:

@@ -40,7 +40,7 @@ def read_table(spark: SparkSession, source: Source, expect: Expect, keep: Keep |
     # With every partition ruled out, any file will do to show the columns of the empty result.
     files = listing.files or (list_table(store, source).files[:1] if listing.ruled_out else [])
     if not files:
-        others = some([*listing.sidecars, *listing.left_out])
+        others = some([*listing.sidecars, *listing.left_out, *listing.uncommitted])
         raise InputError(
             f"{source}: is empty{f' but for {others}' if others else ''}. There are no {expect.section} to read."
         )

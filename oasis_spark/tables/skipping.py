@@ -1,7 +1,7 @@
 """A window as plain comparisons of a column with constants, which is all that Iceberg and Delta can skip files by.
 
 They rule a value out only if it is a time outside the window, however `tables.times` comes to read it. What is left
-still goes through that exact reading, and a value that is no time stays for its check to report.
+still goes through that exact reading, and a value that is no time stays to be counted or refused.
 """
 
 import calendar
@@ -12,7 +12,7 @@ from pyspark.sql import Column
 from pyspark.sql import functions as F
 from pyspark.sql import types as T
 
-from oasis_spark.tables.times import CLOCK_DIGITS, EPOCH, TICKS, day_number
+from oasis_spark.tables.times import CLOCK_DIGITS, EPOCH, REAL_DAYS, TICKS, day_number
 
 _DAY = dt.timedelta(days=1)
 _LATEST = dt.date(2199, 12, 30)
@@ -84,14 +84,16 @@ def may_be_inside(time: Column, kind: T.DataType, first_day: int, last_day: int)
     first, last = (EPOCH + min(max(day, 0), day_number(_LATEST)) * _DAY for day in (first_day, last_day))
     if first in (EPOCH, _LATEST):
         return F.lit(True)
+    days = first, last + _DAY, EPOCH + REAL_DAYS[0] * _DAY, EPOCH + (REAL_DAYS[1] + 1) * _DAY
     if isinstance(kind, T.TimestampType):
-        start, end = (F.timestamp_seconds(F.lit(_seconds(day))) for day in (first, last + _DAY))
+        start, end, oldest, newest = (F.timestamp_seconds(F.lit(_seconds(day))) for day in days)
     elif isinstance(kind, T.DateType | T.TimestampNTZType):
-        start, end = (F.lit(day.isoformat()).cast(kind) for day in (first, last + _DAY))
+        start, end, oldest, newest = (F.lit(day.isoformat()).cast(kind) for day in days)
     elif isinstance(kind, T.NumericType):
         return time.isNull() | _none_of(list(_number_outside(time, first, last)))
     elif isinstance(kind, T.StringType):
         return time.isNull() | _none_of(_text_outside(time, first, last))
     else:
         return F.lit(True)
-    return time.isNull() | ((time >= start) if last == _LATEST else (time >= start) & (time < end))
+    is_placeholder = (time < oldest) | (time >= newest)
+    return time.isNull() | is_placeholder | ((time >= start) if last == _LATEST else (time >= start) & (time < end))

@@ -18,6 +18,7 @@ from oasis_spark.tables.table import Check, InputTable, Value
 
 EPOCH = dt.date(1970, 1, 1)
 DAY_MINUTES = 1440
+REAL_DAYS = (3652, 47481)  # from 1980 through 2099. Any other day is a placeholder for a time that was never set
 
 # All in upper case.
 _ZONE = r" ?(Z|UTC|GMT|[+-]\d\d(?::?\d\d)?)"
@@ -166,6 +167,12 @@ def utc_day(
     cure = "Write times as ISO text such as 2026-03-04T09:30:00Z, as dates, or as epoch seconds."
     checks.append(Check(day.isNull(), f'column "{name}" is empty or not a time', cure, raw))
     return Value(day, checks)
+
+
+def is_blank(table: InputTable, name: str) -> Column:
+    """Say whether a time was never set: it is empty, or it is 0 in any spelling."""
+    text = F.lower(F.trim(table.typed(name)[0].cast("string")))
+    return text.isNull() | text.isin(*NO_VALUE, "nat") | text.rlike(r"^(-1|0[-0:. tz]*)$")
 
 
 def _clock_of_number(number: Column, day: Column) -> Column:

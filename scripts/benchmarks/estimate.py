@@ -89,7 +89,8 @@ def with_observed_feedback(runs: int, size: int = 1) -> Tables:
     tables = Tables(work / f"observed-{size}-{runs}-{given.scale:g}", *scaled(200_000 * size, 2_000_000 * size), runs)
     rng, members = np.random.default_rng(0), tables.members
     if not (tables.folder / "traits").exists():
-        tables.design("compensation.new_edges=true", "compensation.jitter=0.3")
+        # Pairs that are drawn afresh are hardly ever in the log, which otherwise points to swapped ids.
+        tables.design("compensation.new_edges=true", "compensation.jitter=0.3", 'accept=["ids_barely_shared"]')
         everyone = pd.read_parquet(tables.run_folders[0] / "members", columns=["member", "arm"])
         in_arms, rows = np.sort(everyone.dropna().member.to_numpy(int)), 15 * members
         metrics = {f"metric_{k}": rng.lognormal(size=rows) for k in range(3)}

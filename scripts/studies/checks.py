@@ -1,4 +1,4 @@
-"""How often the checks of days, caps and means warn on clean data, and how often they find a planted fault."""
+"""How often the checks of rows, outliers, caps and means warn on ordinary data, and find a planted fault."""
 
 import argparse
 from collections import Counter
@@ -7,17 +7,18 @@ from dataclasses import replace
 import numpy as np
 from page import parse
 from threadpoolctl import threadpool_limits
-from traffic import KINDS, clean_traffic, faults, warnings_of
+from traffic import KINDS, clean_traffic, dirt_warnings, faults, warnings_of
 
 from oasis_spark.api import load_config
 from oasis_spark.simulation.job import BUILT_IN, QUICK
 from oasis_spark.simulation.repeats.draws import draw_assignment
+from oasis_spark.simulation.trials.checking import subject_of
 from oasis_spark.simulation.trials.designing import design_in_memory
 from oasis_spark.simulation.trials.playing import observe
 from oasis_spark.simulation.trials.reading import prepare
 from oasis_spark.simulation.worlds.generators import heavy_tailed
 from oasis_spark.simulation.worlds.still import rehearsal_worlds
-from oasis_spark.stats.checks import metrics
+from oasis_spark.stats.checks import metrics, outliers
 from oasis_spark.stats.specification import Metric
 
 COLUMNS = {"everyone": "Every member and day", "active": "Each active member", "events": "Each event"}
@@ -48,6 +49,7 @@ def warnings_on_metrics(number: int, rng: np.random.Generator) -> list[str]:
     listed = [Metric(name, k) for k, name in enumerate(names)]
     with_cap, without = (prepare(seen, each, metrics=listed, presence={2: 3}) for each in (capped, uncapped))
     found = metrics.check_cap(with_cap.read_out(), without.read_out())
+    found += outliers.check(subject_of(without, without.read_out())).warnings
     return [
         each.code
         for each in found + metrics.check_who_has_values(with_cap.sums, with_cap.encoder, with_cap.spec, names)
@@ -61,9 +63,10 @@ def false_alarms() -> None:
         rng = np.random.default_rng([given.seed, number])
         tables = clean_traffic(rng, KINDS[number % len(KINDS)]), clean_traffic(rng, "events")
         codes = {code for table in tables for code in warnings_of(table)} | set(warnings_on_metrics(number, rng))
+        codes |= {code for table in tables for code in dirt_warnings(table, rng)}
         by_code.update(codes)
         readouts += bool(codes)
-    print(f"{readouts} of {given.repeats} clean readouts had a warning: {dict(by_code)}", flush=True)
+    print(f"{readouts} of {given.repeats} ordinary readouts had a warning: {dict(by_code)}", flush=True)
 
 
 def detection(repeats: int) -> None:

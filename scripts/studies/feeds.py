@@ -18,7 +18,7 @@ from oasis_spark.simulation.worlds.moving import feed_worlds
 from oasis_spark.stats.estimators import ESTIMATORS
 from oasis_spark.stats.power.rows import FAIR_ORACLE, Performance
 
-STEERED = ("compensation.new_edges=true", "compensation.jitter=0.3")
+STEERED = ("compensation.new_edges=true", "compensation.jitter=0.3", "risk.new_edge_cap=10")
 POOLED = (*STEERED, "compensation.targets=pooled")
 SMALL_GROUPS = (
     *(f"arms.{k}.{share}" for k in (0, 1) for share in ("measured=0.03", "shadow=0.04")),
@@ -52,6 +52,8 @@ CASES = {
     "no_return": Case("No consumer returns", world="no_return"),
     "posting": Case("Likes cause posts", world="posting"),
     "defaults": Case("Default settings", ()),
+    "default_cap": Case("Default cap", STEERED[:2]),
+    "production_cap": Case("Production shares, default cap", (*STEERED[:2], *SMALL_GROUPS)),
     "aa": Case("A/A", world="moving_aa"),
     "production": Case("Production shares", (*STEERED, *SMALL_GROUPS)),
 }

@@ -28,7 +28,7 @@ from oasis_spark.simulation.worlds.requests import ATTENTION, Requests
 from oasis_spark.stats.checks.log_cover import check_log_cover
 from oasis_spark.stats.estimators import ESTIMATORS
 
-STEERED = ("compensation.new_edges=true", "compensation.jitter=0.3")
+STEERED = ("compensation.new_edges=true", "compensation.jitter=0.3", "risk.new_edge_cap=10")
 DESIGNS = {"new_edges": STEERED, "plain": (), "pilot": (*STEERED, "compensation.targets=pooled")}
 COLUMNS = {"new_edges": "With `new_edges` and jitter", "plain": "With default settings"}  # of the validation page
 GRAPHS = {"sparse": (20_000, 15), "dense": (5_000, 60)}  # members, and their mean degree

@@ -6,8 +6,9 @@ from dataclasses import dataclass
 import numpy as np
 import pandas as pd
 
-from oasis_spark.stats.checks.days.counts import DayCounts
-from oasis_spark.stats.checks.days.review import Calendar, review_days
+from oasis_spark.stats.checks.rows.counts import DayCounts
+from oasis_spark.stats.checks.rows.ledger import BUCKETS, Ledger, Reason, check_ledger
+from oasis_spark.stats.checks.rows.review import Calendar, review_days
 
 KINDS = ("everyone", "active", "events")  # a row for each member and day, for each active one, or for each event
 CELLS = 4
@@ -45,6 +46,22 @@ def count_by_day(rows: pd.DataFrame, sizes: np.ndarray) -> DayCounts:
     every = pd.MultiIndex.from_product([range(rows.day.max() + 1), range(len(sizes))])
     tables = [each.groupby(by_group).sum().reindex(every, fill_value=0).to_numpy(float) for each in figures]
     return DayCounts(*(table.reshape(-1, len(sizes)) for table in tables), sizes)
+
+
+def dirt_warnings(traffic: Traffic, rng: np.random.Generator) -> list[str]:
+    """The codes that a ledger raises, where each reason takes up to 3% of the rows, evenly in all groups.
+
+    An unset time or a copy befalls single rows. An unknown id or a gap in the population befalls whole members.
+    """
+    rows, reason = traffic.rows, np.full(len(traffic.rows), Reason.USED)
+    for each in (Reason.NO_TIME, Reason.COPY, Reason.BEFORE_PERIOD, Reason.ODD_ID, Reason.OUTSIDE_POPULATION):
+        by_member = each in (Reason.ODD_ID, Reason.OUTSIDE_POPULATION)
+        draw = rng.random(rows.member.max() + 1)[rows.member] if by_member else rng.random(len(rows))
+        reason[draw < rng.uniform(0, 0.03)] = each
+    by_bucket = np.zeros((len(Reason), BUCKETS, CELLS))
+    np.add.at(by_bucket, (reason, rows.member // CELLS % BUCKETS, rows.cell), 1)
+    ledger = Ledger(np.pad(by_bucket.sum(axis=1, keepdims=True), ((0, 0), (0, 1), (0, 1))), by_bucket[None])
+    return [each.code for each in check_ledger(ledger, "rows", ["control", "treatment"], traffic.sizes)]
 
 
 def warnings_of(traffic: Traffic, rows: pd.DataFrame | None = None) -> dict[str, str]:

@@ -19,9 +19,9 @@ from oasis_spark import api
 from oasis_spark.checking.mistakes import MEANINGS
 from oasis_spark.cli.demo import set_aside_another_demo
 from oasis_spark.cli.main import app, main
-from oasis_spark.notices.catalogue import TOPICS
 from oasis_spark.runtime.store import ArrowStore
 from oasis_spark.settings import known_keys
+from oasis_spark.stats.checks.registry import known_codes
 from oasis_spark.stats.estimators import ESTIMATORS
 from scripts import write_warnings
 from tests.support import (
@@ -240,7 +240,7 @@ def test_every_code_that_is_raised_is_declared_once_and_on_the_warnings_page():
             if isinstance(node, ast.Call) and getattr(node.func, "id", None) == "warn":
                 assert isinstance(node.args[0], ast.Constant), f"{module}: spell the code out, so that it can be found"
                 raised.add(node.args[0].value)
-    assert sorted(raised) == sorted(code.name for topic in TOPICS for code in write_warnings.codes_of(topic))
+    assert sorted(raised) == sorted(known_codes())
     assert write_warnings.PAGE.read_text() == write_warnings.page(), "run scripts/write_warnings.py"
 
 

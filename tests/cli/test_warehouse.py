@@ -40,12 +40,13 @@ def test_from_impressions_to_the_planted_effect_under_either_names(oasis, tmp_pa
     viewers = world.viewer_metrics(pd.Series([design.arm(viewer) == "treatment" for viewer in world.viewers]))
     theirs = ["--responses", table("creators", creators), "--responses", table("viewers", viewers)]
     theirs += ["--feedback", table("likes", likes), "--set", "responses.member=user_id", "--set", "feedback.values=[]"]
-    run("estimate", "--design", folder, *theirs, "--out", tmp_path / "theirs")
+    accept = ["--set", 'accept=["no_moderator", "population_after_pilot"]']  # its ranker goes by size alone
+    run("estimate", "--design", folder, *accept, *theirs, "--out", tmp_path / "theirs")
 
     effects = pd.read_csv(tmp_path / "theirs" / "effects.csv")
     found = effects.set_index(["metric", "estimator"])
     truth = world.effect_on_posts(requests, pd.read_parquet(edges).author_id.unique())
-    assert json.loads((tmp_path / "theirs" / "diagnostics.json").read_text())["untrusted"] == []
+    assert json.loads((tmp_path / "theirs" / "diagnostics.json").read_text())["withheld"] == {}
     assert 0 < found.ci_low["posts", "dose"] < truth < found.ci_high["posts", "dose"]
     assert found.ci_high["posts", "classic"] < truth
     assert 0 < found.ci_low["sessions", "dose"] < SESSIONS_EFFECT < found.ci_high["sessions", "dose"]
@@ -56,5 +57,5 @@ def test_from_impressions_to_the_planted_effect_under_either_names(oasis, tmp_pa
     feedback = likes.groupby(["author_id", "viewer_id"]).size().rename_axis(["producer", "consumer"])
     ours = ["--responses", table("responses", responses[["member", "posts", "sessions"]])]
     ours += ["--feedback", table("feedback", feedback.reset_index(name="feedback"))]
-    run("estimate", "--design", folder, *ours, "--out", tmp_path / "ours")
+    run("estimate", "--design", folder, *accept, *ours, "--out", tmp_path / "ours")
     pd.testing.assert_frame_equal(pd.read_csv(tmp_path / "ours" / "effects.csv"), effects, rtol=1e-9)

@@ -212,7 +212,9 @@ def test_the_audit_catches_each_broken_promise(hard):
 
 
 def test_equal_arms_need_no_boosts(spark):
-    design = api.design(spark, spark.createDataFrame(messy_rows(0)), config("arms.1.score_sql=3 * s0"))
+    design = api.design(
+        spark, spark.createDataFrame(messy_rows(0)), config("arms.1.score_sql=3 * s0", 'accept=["arms_identical"]')
+    )
     solver = design.manifest["solver"]
     assert (design.boosts.count(), solver["status"], solver["objective"]) == (0, "converged", 0)
     assert "no gap to close" in design._repr_html_()

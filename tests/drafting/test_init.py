@@ -80,14 +80,15 @@ def test_a_file_with_no_header_and_no_treatment_says_what_it_cannot_tell(spark, 
     rows, path = impressions(), tmp_path / "ratings.dat"
     lines = rows.author_id.map("{:05}".format) + "::" + rows.viewer_id.astype(str) + "::" + rows.prod_score.astype(str)
     path.write_text("\n".join(lines))
-    draft, dry = drafted(spark, path, None)
+    draft = api.init(spark, path)
     for question in (
         "Which column is the producer?",
         "When was each row logged?",
         "Where are the new ranker's scores?",
     ):
         assert question in " ".join(draft.questions)
-    assert codes(dry) == ["arms_identical"]
+    with pytest.raises(api.InputError, match="arms_identical"):
+        api.dry_run(spark, path, draft.config)
 
 
 def test_init_replaces_no_file_and_writes_none_for_a_table_that_it_cannot_use(oasis, tmp_path):

@@ -6,7 +6,7 @@ from oasis_spark.common.records import to_json
 from oasis_spark.errors import InputError
 from oasis_spark.experiment.runs import list_runs
 from oasis_spark.runtime.store import ArrowStore
-from tests.support import FORMAT_1
+from tests.support import FORMAT_1, RELEASED
 
 DAY = "2026-03-05"
 
@@ -18,9 +18,10 @@ def reopened(folder, edit):
     return list_runs(ArrowStore(), str(folder))[0].manifest
 
 
-def test_a_format_1_manifest_is_written_back_byte_for_byte():
-    runs = list_runs(ArrowStore(), str(FORMAT_1 / "experiment"))
-    assert len(runs) == 2
+@pytest.mark.parametrize("folder", RELEASED)
+def test_a_format_1_manifest_is_written_back_byte_for_byte(folder):
+    runs = list_runs(ArrowStore(), str(FORMAT_1 / folder))
+    assert runs
     for run in runs:
         assert to_json(run.manifest.to_dict()) == ArrowStore().read(f"{run.path}/manifest.json")
 

@@ -6,7 +6,6 @@ import shutil
 import subprocess
 import sys
 from concurrent.futures import ThreadPoolExecutor
-from itertools import count
 
 import pytest
 
@@ -49,6 +48,7 @@ from tests.experiment.test_results import NEW, OLD, ArrowStore, WithoutLinks, pu
 
 root, had_results, kind = Path(sys.argv[1]), sys.argv[2] == "True", globals()[sys.argv[3]]
 for last in itertools.count():
+    (root / f"step {last}").touch()
     if had_results:
         publish(root / str(last), OLD, kind())
     if job := os.fork():
@@ -69,10 +69,8 @@ for last in itertools.count():
 def test_a_kill_at_any_step_leaves_the_old_results_or_the_new(tmp_path, had_results, kind):
     command = [sys.executable, "-c", KILLED_AT_EACH_STEP, tmp_path, str(had_results), kind.__name__]
     subprocess.run(command, cwd=ROOT, check=True, timeout=120)
-    for step in count():
+    for step in range(len(list(tmp_path.glob("step *")))):
         folder = tmp_path / str(step)
-        if step and not folder.exists():
-            break
         found = shown(folder)
         if kind is WithoutLinks and "effects.csv" not in found:
             found = shown(folder / ".oasis" / "new")

@@ -113,7 +113,7 @@ def test_real_graphs_are_too_tangled_for_clusters(oasis, loaded, tmp_path, name,
     )
     assert table.cluster.value_counts().max() <= profile["max_cluster_size"]
     assert "Recommended design: oasis" in out
-    assert sorted(path.name for path in tmp_path.iterdir()) == ["clusters", "profile.json", "report.html"]
+    assert sorted(path.name for path in tmp_path.glob("[!.]*")) == ["clusters", "profile.json", "report.html"]
 
 
 def test_without_the_jar_the_coordinates_are_named(tmp_path):

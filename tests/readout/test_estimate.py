@@ -16,7 +16,7 @@ def test_responses_as_people_export_them(oasis, tmp_path):
     y = pd.Series(np.arange(len(members), dtype=float), members.member)
     rows = pd.DataFrame({"y": y / 2, "=1+1": y % 2 == 0, "<b>x</b>": 0, "gappy": y.mask(y == 5), "country": "NZ"})[3:]
     pd.concat([rows, rows]).to_csv(tmp_path / "r.csv", sep=";", decimal=",")
-    (tmp_path / "e.toml").write_text('[estimate]\nratios = { rate = ["y", "gappy"] }\n')
+    (tmp_path / "e.toml").write_text('[estimate]\nratios = { rate = ["y", "gappy"] }\naggregate = { "=1+1" = "sum" }\n')
     status, out, err = oasis(
         "estimate",
         "--design",
@@ -80,14 +80,17 @@ def test_feedback_on_unknown_consumers_and_a_population_without_shadows_get_no_h
     members[members.group == "measured"].to_csv(tmp_path / "measured.csv", columns=["member"], index=False)
     feedback = spark.read.parquet(str(RUN / "edges")).selectExpr("producer", "'stranger' consumer", "p feedback")
     overrides = [f"estimate.population={tmp_path}/measured.csv"]
+    with pytest.raises(api.InputError, match="ids are spelt alike"):
+        api.estimate(spark, RUN, FORMAT_1 / "responses.csv", feedback=feedback, overrides=overrides)
+    overrides.append('accept=["ids_barely_shared"]')
     result = api.estimate(spark, RUN, FORMAT_1 / "responses.csv", feedback=feedback, overrides=overrides, out=tmp_path)
     expected = {"new_edges", "no_shadow", "weak_instruments", "sample_ratio_mismatch"}
     assert expected <= set(codes(result.diagnostics))
     assert "ids are spelt alike" in result._repr_html_()
     assert [row.method for row in result.effects.collect()] == ["importance", "importance", "unadjusted"]
-    assert result._summary.lines[0].startswith("No estimator can be trusted here")
+    assert result._summary.lines[0].startswith("No total effect is given")
     assert "*" not in result._repr_html_()
-    assert len(result.diagnostics["untrusted"]) == 2
+    assert {"sample_ratio_mismatch", "weak_instruments"} <= set(result.diagnostics["withheld"]["y"])
     assert 'class="card"' not in (tmp_path / "report.html").read_text()
 
 

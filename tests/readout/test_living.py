@@ -19,17 +19,21 @@ from tests.support import FORMAT_1, by_estimator, codes, config, edge_frame, une
 
 EVERYTHING = ('feedback.values=["likes", "views"]', 'estimate.moderators=["spec", "age"]', "estimate.newcomers=true")
 
+SAME_ON_THE_LOG = 'accept=["arms_identical"]'  # in a world whose treatment favours only newcomers
+
 
 @pytest.mark.parametrize(
     ("graph", "settings"),
     [
-        (lambda: uneven_graph(4000, 2), config(*BASE, *STEERED, arms=3)),
+        (lambda: uneven_graph(4000, 2), config(*BASE, *STEERED, SAME_ON_THE_LOG, arms=3)),
         pytest.param(
             two_sided,
             config(*BASE, *STEERED, "edges.bipartite=true", "compensation.targets=pooled"),
             marks=pytest.mark.slow,
         ),
-        pytest.param(lambda: planted(400, 10, 12, 0.4, 0), config(*BASE, *STEERED), marks=pytest.mark.slow),
+        pytest.param(
+            lambda: planted(400, 10, 12, 0.4, 0), config(*BASE, *STEERED, SAME_ON_THE_LOG), marks=pytest.mark.slow
+        ),
     ],
     ids=["three arms", "a bipartite pilot", "clusters"],
 )
@@ -81,7 +85,7 @@ def arrivals(spark, tmp_path_factory):
     """Two runs, whose log lacks the newcomers, and the files of an experiment that is served from them."""
     folder, settings = (
         tmp_path_factory.mktemp("arrivals"),
-        config(*BASE, *STEERED, "compensation.jitter=0.6", share=0.15),
+        config(*BASE, *STEERED, "compensation.jitter=0.6", SAME_ON_THE_LOG, share=0.15),
     )
     [world], rng = living_worlds(heavy_tailed(20_000, 12, 0), ["newcomers"], 1 / 3), np.random.default_rng(0)
     log, edges = world.log, spark.createDataFrame(edge_frame(world.log))
@@ -109,13 +113,14 @@ def arrivals(spark, tmp_path_factory):
     return world, [*(f"{flag}={folder / name}" for flag, name in files.items()), *(f"--set={each}" for each in options)]
 
 
-def test_a_ranker_that_helps_newcomers_is_not_rejected_for_what_the_others_lose(arrivals, oasis, tmp_path):
-    status, out, err = oasis("estimate", *arrivals[1], "--set=estimate.timeline=false", "--out", tmp_path)
+def test_a_ranker_that_helps_newcomers_who_are_left_out_is_not_rejected(arrivals, oasis, tmp_path):
+    status, out, err = oasis(
+        "estimate", *arrivals[1], "--set=estimate.timeline=false", "--set=estimate.newcomers=false", "--out", tmp_path
+    )
     assert status == 0, err
     [arm] = json.loads((tmp_path / "decision.json").read_text())["arms"]
-    assert '"urge" is worse' in arm["reasons"][0]
-    assert arm["verdict"] == "wait"
-    assert "This leaves out the producers whom the first run did not know" in " ".join(out.split())
+    assert arm["verdict"] == "invalid"
+    assert "Producers whom the first run did not know are left out" in " ".join(out.split())
     diagnostics = json.loads((tmp_path / "diagnostics.json").read_text())
     assert "new_producers" in codes(diagnostics)
     shares = diagnostics["new_producers"]["feedback_shares"]
@@ -125,7 +130,7 @@ def test_a_ranker_that_helps_newcomers_is_not_rejected_for_what_the_others_lose(
 @pytest.mark.slow
 def test_counted_newcomers_get_their_own_effect_and_join_the_headline(arrivals, oasis, tmp_path):
     world, arguments = arrivals
-    status, _, err = oasis("estimate", *arguments, "--set=estimate.newcomers=true", "--out", tmp_path)
+    status, _, err = oasis("estimate", *arguments, "--out", tmp_path)
     assert status == 0, err
     rows = pd.read_csv(tmp_path / "segments.csv").query("headline").set_index("level")
     rows.loc["all"] = pd.read_csv(tmp_path / "effects.csv").query("headline").iloc[0]

@@ -11,14 +11,16 @@ from oasis_spark import api
 from oasis_spark.readout.reduce import analysis, by_level
 from oasis_spark.runtime.shards import gathering
 from oasis_spark.simulation.trials import reading
+from oasis_spark.simulation.trials.checking import read_out_and_check
 from oasis_spark.simulation.trials.designing import design_in_memory
 from oasis_spark.simulation.trials.playing import observe, play
-from oasis_spark.simulation.trials.reading import analyse
+from oasis_spark.simulation.trials.reading import prepare
 from oasis_spark.simulation.worlds.generators import heavy_tailed, planted
 from oasis_spark.simulation.worlds.graph import from_pairs
 from oasis_spark.simulation.worlds.moving import feed_worlds
 from oasis_spark.simulation.worlds.still import rehearsal_worlds
 from oasis_spark.stats.effects import sizes
+from oasis_spark.stats.estimators import ESTIMATORS
 from oasis_spark.stats.exposure.audience import Audience
 from oasis_spark.stats.exposure.curve import direction_count
 from oasis_spark.stats.sums.by_bucket import size_in_bytes
@@ -78,8 +80,12 @@ def read_out_both_ways(spark, both, seen, settings, new_edges):
     seen = replace(seen, members=members, bucket=both.bucket)
     both.tables = exported(spark, both, seen)
     both.result = api.estimate(spark, both.design, **both.tables)
-    readout = analyse(seen, settings, new_edges=new_edges)
-    expected = pd.DataFrame(readout.effects).assign(metric="response")
+    checked = read_out_and_check(prepare(seen, settings, new_edges), ESTIMATORS)
+    readout, withheld = checked.readout, both.result.diagnostics["withheld"].get("response", [])
+    assert set(withheld) - {"population_after_pilot"} == set(checked.withheld("0"))
+    expected = pd.DataFrame(readout.effects).assign(
+        metric="response", headline=lambda rows: rows.headline & (not withheld)
+    )
     pd.testing.assert_frame_equal(both.result.effects.toPandas(), expected, rtol=1e-5, atol=1e-7)
     assert readout.headline == "dose"
     return readout
@@ -163,7 +169,8 @@ def test_pilot_targets(spark):
 
     without_feedback = api.estimate(spark, both.design, both.tables["responses"])
     assert without_feedback.diagnostics["headline"] == "importance"
-    assert "No estimator can be trusted here: pilot scores need" in without_feedback._repr_html_()
+    assert "pilot_targets" in str(without_feedback.diagnostics["withheld"])
+    assert without_feedback.effects.where("headline").isEmpty()
 
 
 def test_a_hybrid_design(spark):
@@ -176,7 +183,7 @@ def test_a_hybrid_design(spark):
     assert diagnostics["sample_ratio"]["observed"] == groups.groupby(["arm", "group"]).cluster.nunique().tolist()
     lost = groups.member[(groups.arm == "a1") & (groups.member.astype(int) % 3 == 0)]
     short = spark.createDataFrame(both.y.drop(lost).reset_index())
-    assert "response_ratio_mismatch" in codes(api.estimate(spark, both.design, short).diagnostics)
+    assert "group_lacks_rows" in codes(api.estimate(spark, both.design, short).diagnostics)
     with pytest.raises(api.InputError, match="shares no id"):
         api.estimate(spark, both.design, spark.sql("select 'x' member, 1 response"))
 
@@ -222,7 +229,7 @@ def test_a_moving_feed_with_three_arms_over_several_tasks(spark, monkeypatch):
     monkeypatch.setattr(sizes, "size_in_bytes", lambda sums: foreseen.append(size_in_bytes(sums)) or foreseen[-1])
     monkeypatch.setattr(analysis, "size_in_bytes", lambda sums: real.append(size_in_bytes(sums)) or real[-1])
     both = moving_both_ways(spark, uneven_graph(4000, 2), config(*BASE, *STEERED, arms=3))
-    assert real[0] == max(foreseen)
+    assert real[0] == foreseen[-1]
     assert "new_edges" not in codes(both.result.diagnostics)
 
 
@@ -264,7 +271,7 @@ def test_a_moving_bipartite_feed_with_pooled_pilot_scores(spark):
     by_size = api.estimate(spark, both.design, **both.tables, overrides=['estimate.segments=["producer_size"]'])
     [bands] = by_size.diagnostics["segments"]
     assert sum(level["members"] for level in bands["levels"]) == groups.arm[groups.member.str.startswith("p:")].count()
-    assert by_size.segments.where("headline and std_error > 0").count() == len(bands["levels"]) > 1
+    assert by_size.segments.where("estimator = 'dose' and std_error > 0").count() == len(bands["levels"]) > 1
     assert "size_after_pilot" in codes(by_size.diagnostics)
 
 

@@ -47,7 +47,9 @@ def experiment(spark, tmp_path_factory):
 
 @pytest.fixture(scope="module")
 def with_covariate(experiment):
-    return experiment.read_out('estimate.covariates=["before"]', "estimate.estimator=unadjusted")
+    return experiment.read_out(
+        'estimate.covariates=["before"]', "estimate.estimator=unadjusted", 'accept=["no_feedback", "new_edges_unseen"]'
+    )
 
 
 def test_dose_and_its_first_stage_are_as_the_manual_defines_them(experiment, with_covariate):
@@ -83,7 +85,9 @@ def test_a_covariate_reaches_the_plain_estimators(experiment, with_covariate, es
 
 def test_the_chosen_estimator_is_the_headline_and_network_follows_it(with_covariate):
     rows = by_estimator(with_covariate).loc["y", "a1"]
-    assert list(rows.index[rows.headline]) == [with_covariate.diagnostics["headline"]] == ["unadjusted"]
+    assert list(rows.index[rows.headline]) == [with_covariate.diagnostics["headline"]] == ["unadjusted"], (
+        with_covariate.diagnostics["withheld"]
+    )
     assert rows.method["network"] == "unadjusted - classic"
     assert rows.effect["network"] == pytest.approx(rows.effect["unadjusted"] - rows.effect["classic"])
     assert rows.std_error["network"] == pytest.approx(np.hypot(rows.std_error["unadjusted"], rows.std_error["classic"]))

@@ -210,10 +210,15 @@ def test_segments_and_a_timeline_take_no_more_passes_over_the_tables(spark, expe
 def test_a_timeline_says_what_it_had_to_leave_out_or_assume(spark, experiment):
     late = spark.read.parquet(str(experiment.tables["responses"])).where("day > '2026-03-04'")
     result = api.estimate(
-        spark, experiment.folder, late, feedback=experiment.tables["feedback"], overrides=["responses.time=day"]
+        spark,
+        experiment.folder,
+        late,
+        feedback=experiment.tables["feedback"],
+        overrides=['feedback.time=""', 'estimate.aggregate={converted="max"}'],
     )
     assert {"timeline_gap", "timeline_feedback_undated"} <= set(codes(result.diagnostics))
     assert {row.through for row in result.timeline.collect()} == {"2026-03-06", "2026-03-08"}
+    assert not result.timeline.where("headline and through = '2026-03-06'").count()
 
 
 def test_failed_checks_make_the_verdict_invalid_and_old_files_do_not_outlive_their_readout(spark, experiment, tmp_path):
@@ -221,18 +226,20 @@ def test_failed_checks_make_the_verdict_invalid_and_old_files_do_not_outlive_the
     y = members[["member"]].assign(posts=(members.arm == "a1") + np.arange(len(members)) % 3)
 
     def read_out(rows, *overrides):
-        return api.estimate(spark, run, spark.createDataFrame(rows), overrides=overrides, out=tmp_path)
+        return api.estimate(
+            spark, run, spark.createDataFrame(rows), overrides=[*overrides, 'accept=["no_feedback"]'], out=tmp_path
+        )
 
     goal, lost = 'decision.goals=["posts"]', (members.arm == "a1") & (members.index % 5 == 0)
     [verdict] = read_out(y[~lost], goal).decision["arms"]
     assert verdict["verdict"] == "invalid"
-    assert "sample-ratio mismatch" in verdict["reasons"][1]
+    assert "those rows were lost" in verdict["reasons"][0]
     [verdict] = read_out(y[y.posts > 0.5].sample(frac=0.9, random_state=0), goal).decision["arms"]
     assert verdict["verdict"] == "launch"
-    assert "response_ratio_mismatch" in verdict["reasons"][-1]
+    assert "response_ratio_mismatch" in (tmp_path / "diagnostics.json").read_text()
     [verdict] = read_out(y.assign(before=y.posts), goal, 'estimate.covariates=["before"]').decision["arms"]
     assert verdict["verdict"] == "invalid"
-    assert "differed before" in verdict["reasons"][0]
+    assert "out of balance" in verdict["reasons"][0]
     early = read_out(y.assign(day=RUNS[0]), goal, 'decision.looks=["2026-03-20"]', "estimate.last_day=2026-03-20")
     assert any("is not yet due" in reason for reason in early.decision["arms"][0]["reasons"])
     (tmp_path / "segments.csv").write_text("mine")

@@ -76,7 +76,7 @@ def read_out_in_memory(settings, cell, logs, feedback, y):
 def test_an_experiment_from_pilot_to_readout(spark, tmp_path):
     rng, out = np.random.default_rng(0), tmp_path / "experiment"
     steering = "compensation.targets=pooled", "compensation.new_edges=true", "compensation.jitter=0.3"
-    window = "edges.time=day", "edges.window_days=3"
+    window = "edges.time=day", "edges.window_days=1", 'accept=["no_moderator"]'
     settings = config(*steering, *window, "solver.method=projection", "estimate.bootstrap=100")
     assigned = api.assign(spark, spark.range(MEMBERS).toDF("member"), settings, out=out).toPandas()
     cell = cells_of(assigned.replace("pool", "compensating").set_index("member"), settings, MEMBERS)
@@ -112,7 +112,7 @@ def test_an_experiment_from_pilot_to_readout(spark, tmp_path):
 
     rows, diagnostics = {row.estimator: row for row in result.effects.collect()}, result.diagnostics
     assert diagnostics["headline"] == "dose"
-    assert not diagnostics["untrusted"]
+    assert not diagnostics["withheld"]
     assert abs(rows["dose"].effect - truth) < 3 * rows["dose"].std_error < truth / 2
     assert abs(rows["classic"].effect - truth) > 3 * rows["classic"].std_error
     # Chance leaves that much room, so the job is also held to the same readout made without Spark.

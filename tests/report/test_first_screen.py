@@ -1,14 +1,13 @@
 """What a product manager reads: the answer in sentences, its colours, and the checklist."""
 
 import re
-from dataclasses import replace
 
 import pytest
 
 from oasis_spark import api
 from oasis_spark.notices import warn
 from oasis_spark.readout.results.diagnostics import Diagnostics
-from oasis_spark.readout.results.findings import Findings
+from oasis_spark.readout.results.findings import Findings, without_withheld
 from oasis_spark.report.answer import answer_lines
 from oasis_spark.report.checklist import CHECKLIST, Mark, checklist
 from oasis_spark.report.estimate import estimate_report, estimate_summary
@@ -22,7 +21,7 @@ from tests.support import FORMAT_1
 @pytest.fixture(scope="module")
 def diagnostics(spark):
     result = api.estimate(spark, FORMAT_1 / "experiment" / "2026-03-02", FORMAT_1 / "responses.csv")
-    return Diagnostics(**result.diagnostics | {"warnings": [], "untrusted": []})
+    return Diagnostics(**result.diagnostics | {"warnings": [], "withheld": {}})
 
 
 def row(metric, estimator, effect):
@@ -39,7 +38,7 @@ def rows(metric, total, ordinary):
 
 def decided(verdict, lower_is_better=()):
     arms = [Verdict(arm="new", verdict=verdict, reasons=["Why."])]
-    plan = {"last_day": None, "look": None, "looks": [], "false_launch_rate": 0.025}
+    plan = {"last_day": None, "look": None, "looks": [], "false_launch_rate": 0.025, "accepted": []}
     return Decision(arms=arms, lower_is_better=list(lower_is_better), **plan)
 
 
@@ -91,10 +90,18 @@ def test_a_rise_has_the_same_colour_on_the_effects_and_the_segments(diagnostics,
 
 
 def test_no_lift_stands_under_an_invalid_verdict(diagnostics):
-    found = Findings(rows("posts", 5, 0), diagnostics, decision=decided("invalid"))
-    assert "5.0%" in unfolded_text(estimate_report(replace(found, decision=decided("launch"))))
+    assert "5.0%" in unfolded_text(estimate_report(Findings(rows("posts", 5, 0), diagnostics)))
+    withheld = diagnostics.model_copy(update={"withheld": {"posts": ["imbalance"]}})
+    found = Findings(without_withheld(rows("posts", 5, 0), withheld), withheld, decision=decided("invalid"))
     assert "5.0%" not in unfolded_text(estimate_report(found))
     assert "5.0%" not in " ".join(estimate_summary(found).lines)
+
+
+def test_an_effect_that_leaves_out_a_change_in_supply_is_called_direct(diagnostics):
+    direct = diagnostics.model_copy(update={"withheld": {"visits": ["supply_changes"]}})
+    lines = answer_lines(Findings(without_withheld(rows("visits", 5, 5), direct), direct))
+    assert lines[1].startswith('Direct effect: arm "new" raises visits by 5.0%')
+    assert "Total effect" not in " ".join(lines)
 
 
 def test_the_answer_has_one_name_and_the_jargon_is_folded_away(diagnostics):

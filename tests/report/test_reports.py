@@ -18,7 +18,7 @@ from oasis_spark.stats.effects.comparison import Effect
 from oasis_spark.stats.power.rows import Need
 from oasis_spark.stats.segments.levels import Difference, LevelSize, SegmentEffect, SegmentSummary
 from oasis_spark.stats.verdict.decision import Decision, Verdict
-from tests.support import FORMAT_1, config, need
+from tests.support import FORMAT_1, TOO_SMALL, config, need
 
 HOSTILE = "<img src=x onerror=alert(1)> $a$ {{7*7}} " + "a_very_long_name_" * 4
 
@@ -29,7 +29,9 @@ def renamed(value):
 
 @pytest.fixture(scope="module")
 def readout(spark):
-    result = api.estimate(spark, FORMAT_1 / "experiment" / "2026-03-02", FORMAT_1 / "responses.csv")
+    result = api.estimate(
+        spark, FORMAT_1 / "experiment" / "2026-03-02", FORMAT_1 / "responses.csv", overrides=[TOO_SMALL]
+    )
     return [Effect(*row) for row in result.effects.collect()], Diagnostics(**renamed(result.diagnostics))
 
 
@@ -62,7 +64,9 @@ def with_everything(effects, diagnostics, metrics, arms):
             for other in names
         ],
         [TimelineEffect(**vars(row), through=f"2026-03-{day}") for day in (10, 20) for row in effects],
-        Decision(arms=verdicts, last_day=None, look=None, looks=[], false_launch_rate=0.025, lower_is_better=[]),
+        Decision(
+            arms=verdicts, last_day=None, look=None, looks=[], false_launch_rate=0.025, lower_is_better=[], accepted=[]
+        ),
     )
 
 

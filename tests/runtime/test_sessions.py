@@ -77,7 +77,9 @@ def test_a_design_and_a_readout_are_the_same_under_unusual_settings(spark, tmp_p
     feedback = write_table(
         rows[["producer", "consumer"]].assign(Feedback=rng.poisson(1, len(rows))), tmp_path / "f.json"
     )
-    settings = config("edges.time=at", "arms.1.score_sql=s1 / sqrt(producer_degree)", "responses.time=day")
+    settings = config(
+        "edges.time=at", "edges.window_days=1", "arms.1.score_sql=s1 / sqrt(producer_degree)", "responses.time=day"
+    )
 
     def results(out):
         design = api.design(spark, edges, settings, as_of="2026-03-02", out=out)

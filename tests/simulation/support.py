@@ -10,10 +10,11 @@ from tests.support import config
 
 STEERED = config("solver.method=projection", "compensation.new_edges=true", "compensation.jitter=0.3")
 # A few thousand members give a first-stage F near 2 at the usual shares, and about 6 at these.
-STRONGLY_STEERED = config(
+STRONG_STEERING = (
     *("solver.method=projection", "compensation.new_edges=true", "compensation.jitter=0.6", "compensation.rate=0.8"),
     *(f"arms.{arm}.{share}" for arm in (0, 1) for share in ("measured=0.15", "shadow=0.05")),
 )
+STRONGLY_STEERED = config(*STRONG_STEERING)
 
 
 def living_experiment(graph, name, settings, reading):
@@ -38,4 +39,4 @@ def assert_holds(row):
     spread = np.sqrt(row.rmse**2 - row.bias**2)
     assert unbiased(row)
     assert row.coverage >= 0.905
-    assert 0.86 < row.std_error / spread < 1.16
+    assert 0.86 < row.std_error / spread < 1.16, row.std_error / spread

@@ -117,10 +117,17 @@ def test_the_footers_total_catches_a_loss_whatever_its_cause(spark, tmp_path, mo
         commands[table]()
 
 
-@pytest.mark.smoke
-def test_a_flipped_bit_in_a_page_with_a_checksum_is_refused(spark, tmp_path):
+@pytest.mark.parametrize("version", [pytest.param("1.0", marks=pytest.mark.smoke), "2.0"])
+def test_a_flipped_bit_in_a_page_with_a_checksum_is_refused(spark, tmp_path, version):
     file = tmp_path / "edges.parquet"
-    pq.write_table(pa.table(EDGES), file, compression="none", use_dictionary=False, write_page_checksum=True)
+    pq.write_table(
+        pa.table(EDGES),
+        file,
+        compression="none",
+        use_dictionary=False,
+        write_page_checksum=True,
+        data_page_version=version,
+    )
     assert api.dry_run(spark, file, config())["counts"]["rows_read"] == len(EDGES)
     data = bytearray(file.read_bytes())
     data[data.index(EDGES.s1[100:104].to_numpy().tobytes())] ^= 1

@@ -13,7 +13,8 @@ from oasis_spark.notices import Notice, warn
 from oasis_spark.runtime.shards.packing import Tally
 from oasis_spark.tables.roster import Roster
 
-_FEW = 0.001  # of all ids
+_FEW = 0.001  # of all ids, or of all rows
+_BUSY = 5  # times an average member's rows
 
 
 def _sides(tally: Tally, config: Config) -> Sides:
@@ -33,13 +34,26 @@ def _twins(members: DataFrame) -> int:
     return members.agg(F.count("*") - F.count_distinct(plain)).collect()[0][0]
 
 
+def _placeholders(tally: Tally, sides: Sides, label: str) -> list[Notice]:
+    """A member may really be called "nan". One that has far more rows than the others is a placeholder."""
+    rows = tally[RowKind.KEPT.name] + tally[RowKind.MIRROR.name]
+    usual = {"producer": rows / sides.producers.size, "consumer": rows / sides.consumers.size}
+    found = sorted((key[1:], count) for key, count in tally.items() if key[:1] == ("placeholder",))
+    busy = [
+        f'the {side} is "{text}" in {count / rows:.1%} of the rows'
+        for (side, text), count in found
+        if count > max(_FEW * rows, _BUSY * usual[side])
+    ]
+    return [warn("placeholder_ids", f"{label}: {', and '.join(busy)}.")] if busy else []
+
+
 def id_warnings(
     members: Callable[[], DataFrame], tally: Tally, everyone: int, roster: Roster | None, config: Config, label: str
 ) -> list[Notice]:
     """The members themselves are looked at only where the tally of `design.tasks.merging` leaves a doubt."""
     sides = _sides(tally, config)
     producers, consumers, both = sides.producers.size, sides.consumers.size, sides.both
-    with_edges, notices = producers + consumers - both, []
+    with_edges, notices = producers + consumers - both, _placeholders(tally, sides, label)
     if not config.edges.bipartite and sides.barely_share_ids:
         message = (
             f"{label}: of {producers:,} producers and {consumers:,} consumers, the ids on both sides number {both:,}."

@@ -6,7 +6,7 @@ import statistics
 
 from oasis_spark.config import Config
 from oasis_spark.design.inputs.edges import score_label
-from oasis_spark.errors import some
+from oasis_spark.errors import quoted, some
 from oasis_spark.notices import Notice, warn
 from oasis_spark.runtime.shards.packing import Tally
 from oasis_spark.tables.likely import words_of
@@ -33,6 +33,15 @@ def _identical_arms(tally: Tally, config: Config) -> list[Notice]:
         " total counts, so multiplying all of them changes nothing."
     )
     return [warn("arms_identical", message)]
+
+
+def _missing_scores(config: Config) -> list[Notice]:
+    """An unweighted graph has no scores, and its treatments are formulas. Otherwise a score was forgotten."""
+    lacking, control = [arm.name for arm in config.arms if not (arm.score or arm.score_sql)], config.arms[0]
+    if not lacking or not (control.score_sql or any(arm.score for arm in config.arms)):
+        return []
+    message = f"There is no score for arm {quoted(lacking)}, so it would show every item equally often."
+    return [warn("arm_without_score", message)]
 
 
 def _positions(tally: Tally, arm: int, config: Config) -> list[Notice]:
@@ -94,7 +103,7 @@ def _missing_days(tally: Tally, config: Config, as_of: dt.date, label: str) -> l
 
 
 def log_warnings(tally: Tally, config: Config, as_of: dt.date, label: str) -> list[Notice]:
-    warnings = _identical_arms(tally, config)
+    warnings = _identical_arms(tally, config) + _missing_scores(config)
     for arm in range(len(config.arms)):
         warnings += _positions(tally, arm, config) + _logits(arm, config) + _filled_blanks(tally, arm, config)
-    return list(dict.fromkeys(warnings)) + _missing_days(tally, config, as_of, label)
+    return warnings + _missing_days(tally, config, as_of, label)

@@ -1,17 +1,15 @@
-"""The user's own limits on a design. A run that passes one is not published."""
+"""Limits on a design. A run that passes one is not published."""
 
 from oasis_spark.config import Config
 from oasis_spark.errors import InputError
 from oasis_spark.experiment.manifest import Moves
+from oasis_spark.notices import Notice, warn
 
 
-def enforce_edge_count(edges: int, previous: int, config: Config) -> None:
+def check_edge_count(edges: int, previous: int, config: Config) -> list[Notice]:
     least = config.guardrails.min_edge_ratio
-    if least is not None and edges < least * previous:
-        raise InputError(
-            f"guardrails.min_edge_ratio is {least:g}, but the graph has {edges:,} edges where the last run had "
-            f"{previous:,}. Nothing was published. Check the edge table, or lower the guardrail."
-        )
+    message = f"The graph has {edges:,} edges where the last run had {previous:,}, which is under {least:.0%} of them."
+    return [warn("too_few_edges", message)] if edges < least * previous else []
 
 
 def enforce_moves(moves: Moves, config: Config) -> None:

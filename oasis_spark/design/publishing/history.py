@@ -23,6 +23,14 @@ def require_same_experiment(run: Run, config: Config) -> None:
         raise InputError(*(f"{run.path}: {change}. {cure}" for change in changes))
 
 
+def as_begun(config: Config, first: Run) -> Config:
+    """Keep the first run's cap on new pairs, unless the settings give another or change the risk bounds."""
+    begun = first.manifest.config.risk
+    if config.risk.new_edge_cap is not None or config.risk.bounds != begun.bounds:
+        return config
+    return config.model_copy(update={"risk": begun})
+
+
 def require_same_arms(runs: list[Run], graph: Graph) -> None:
     """The hash cannot move a member, but a new `--members` can."""
     kinds = [graph.assignment, *(run.manifest.assignment for run in runs)]

@@ -33,6 +33,7 @@ def route(rows: pa.Table) -> Contents:
     producer_home = producer_home.astype(np.uint16)
     producer, producers = numbered(edges["producer"])
     seen = {"cell": by_number(producer, cell, len(producers)), TO: by_number(producer, producer_home, len(producers))}
+    seen["rows"] = np.bincount(producer, None, len(producers))
     counts = {each.name: [count] for each, count in zip(RowKind, np.bincount(kind, None, len(RowKind)), strict=True)}
     counts["empty"] = [rows["empty"].to_numpy().sum() if "empty" in rows.column_names else np.int64(0)]
     by_day = np.bincount(rows["day"].to_numpy()[kind == RowKind.KEPT] if "day" in rows.column_names else kind[:0])
@@ -101,6 +102,7 @@ def _edges(rows: pa.Table, everything: bool) -> tuple[pa.Table, pa.Table, Tally]
     tally |= {("even", arm): np.sum(total == 0) for arm, total in enumerate(totals)}
     for arm, (score, total) in enumerate(zip(scores, totals, strict=True)):
         tally |= signs.score_signs(arm, consumer, score, total, degree > 1)
+    tally |= signs.placeholder_rows("consumer", consumers, np.bincount(consumer, None, count))
     if "recent" in rows.column_names:
         tally |= _recent_exposure(rows, consumer, keys, scores)
 
@@ -167,6 +169,9 @@ def merge(shard: Shard, scanned: pa.Schema, bipartite: bool, everything: bool) -
     edges, consumers, tally = _edges(received["rows"], everything)
     members = _members(received["sightings"], consumers, shard.get("listed"), bipartite)
     tally |= {name: received["kinds"][name].to_numpy().sum() for name in (*RowKind.__members__, "empty")}
+    sighted, producers = numbered(received["sightings"]["producer"])
+    rows = np.bincount(sighted, received["sightings"]["rows"].to_numpy(), len(producers)).astype(np.int64)
+    tally |= signs.placeholder_rows("producer", producers, rows)
     by_day = np.bincount(*columns(received["days"], "day", "rows"))
     tally |= {("day", int(day)): int(by_day[day]) for day in np.flatnonzero(by_day)}
     in_pool = edges["consumer_cell"].to_numpy() == POOL

@@ -13,6 +13,10 @@ from oasis_spark.runtime.shards.packing import Tally
 SAME = 1e-3  # of a consumer's attention. Two arms that move less than this differ by rounding alone
 _FIRST = 1_000  # rows, which nearly always settle a question, and spare a pass over the others
 _MOST_POSITION = 2**20
+_PLACEHOLDERS = [
+    *("undefined", "none", "null", "nil", "nan", "n/a", "<na>", "\\n", "unknown", "anonymous", "[object object]"),
+    "00000000-0000-0000-0000-000000000000",
+]
 _PAIRED = 0.9  # how often a second position must come, for each first one
 
 
@@ -68,6 +72,14 @@ def score_signs(arm: int, consumer: Ints, scores: Floats, total: Floats, has_cho
     else:
         tally["with_rows", arm] = np.sum(np.bincount(consumer) > 1)
     return tally
+
+
+def placeholder_rows(side: str, ids: pa.Array, rows: Ints) -> Tally:
+    """Count the rows of ids that stand for nobody. `rows` has the count for each of these distinct ids."""
+    if pa.types.is_integer(ids.type):
+        return {}
+    found = np.flatnonzero(pc.is_in(pc.utf8_lower(pc.utf8_trim_whitespace(ids)), pa.array(_PLACEHOLDERS, ids.type)))
+    return {("placeholder", side, ids[k].as_py().strip()): int(rows[k]) for k in found}
 
 
 def id_ranges(members: pa.Table, sides: dict[str, Flags], shard: int) -> Tally:

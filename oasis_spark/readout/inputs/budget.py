@@ -65,8 +65,13 @@ class Budget:
             has_pool=experiment.has_pool,
             has_jitter=experiment.jittered,
         )
-        members, newcomers = sum(experiment.arm_sizes), bool(config.estimate.newcomers)
+        members, newcomers = sum(experiment.arm_sizes), experiment.newcomers.are_counted
         return cls(spark, shape, members, segments, segments, experiment.clustered, newcomers)
+
+    def with_newcomers(self, experiment: Experiment, has_feedback: bool) -> Self:
+        """Allow for the newcomers that the tables turned out to have."""
+        found = replace(self, counts_newcomers=experiment.newcomers.are_counted)
+        return found.with_shape(observed=has_feedback and experiment.needs_observed_feedback)
 
     def with_shape(self, **found: Any) -> Self:
         return replace(self, shape=replace(self.shape, **found))

@@ -29,10 +29,25 @@ class ServedRun:
 
 
 @dataclass(frozen=True)
+class Admission:
+    """Which members from outside the population are counted, as newcomers."""
+
+    are_counted: bool
+    shapes: list[str] | None = None  # if only ids that are written in these ways are
+    have_feedback: bool = False  # or may have
+
+
+@dataclass(frozen=True)
 class Experiment:
     runs: list[ServedRun]
     config: Config
     folder: str | None
+    admission: Admission | None = None  # once the tables have shown it
+
+    @property
+    def newcomers(self) -> Admission:
+        asked = bool(self.config.estimate.newcomers)
+        return self.admission or Admission(asked, None, asked)
 
     @property
     def first(self) -> Manifest:
@@ -61,7 +76,7 @@ class Experiment:
     @property
     def needs_observed_feedback(self) -> bool:
         """A design's edges say nothing of newcomers, of kinds of feedback, or of what a pilot left unscored."""
-        return self.pilot or bool(self.config.estimate.newcomers) or len(self.config.feedback.kinds) > 1
+        return self.pilot or self.newcomers.have_feedback or len(self.config.feedback.kinds) > 1
 
     @property
     def weights(self) -> list[float]:

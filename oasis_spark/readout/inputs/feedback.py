@@ -1,30 +1,37 @@
 """The table of feedback: what each edge really delivered."""
 
 import datetime as dt
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from functools import partial
 
 from pyspark.sql import Column, DataFrame, SparkSession
 from pyspark.sql import functions as F
 
-from oasis_spark.errors import InputError
+from oasis_spark.common.names import fold
+from oasis_spark.config import Config
+from oasis_spark.errors import InputError, quoted
 from oasis_spark.groups.cells import in_arm
 from oasis_spark.groups.ids import SIDES, member_text
-from oasis_spark.readout.inputs.dates.day_counts import DayCounter, RowIdentity
-from oasis_spark.readout.inputs.dates.period import InPeriod, window_of
-from oasis_spark.readout.inputs.dates.period_reader import PeriodReader
+from oasis_spark.notices import Notice, warn
 from oasis_spark.readout.inputs.experiment import Experiment
+from oasis_spark.readout.inputs.ledger.counter import RowCounter, RowParts
+from oasis_spark.readout.inputs.ledger.period import InPeriod, window_of
+from oasis_spark.readout.inputs.ledger.period_reader import PeriodReader
+from oasis_spark.readout.inputs.ledger.strangers import Owned
 from oasis_spark.readout.inputs.places import with_newcomers_columns, with_place
-from oasis_spark.readout.inputs.responses.roles import examined
+from oasis_spark.readout.inputs.responses.roles import examined, why_no_metric
 from oasis_spark.readout.tasks import feedback_pairs
 from oasis_spark.runtime.cache import Cache
 from oasis_spark.runtime.failures import require_all_read
 from oasis_spark.runtime.shards.gathering import Scanned
+from oasis_spark.tables.likely import words_of
 from oasis_spark.tables.pairs import expect_pairs, pair_columns
 from oasis_spark.tables.reader import Source, read_table
 from oasis_spark.tables.samples import text_columns
 from oasis_spark.tables.table import Check, InputTable, amount_checks, any_of
 from oasis_spark.tables.times import day_number
+
+_NO_FEEDBACK = {"position", "pos", "rank", "slot", "score", "boost", "factor", "strength", "version"}
 
 
 @dataclass(frozen=True)
@@ -32,12 +39,16 @@ class Feedback:
     """On each pair whose producer is in an arm, whether or not a design has that pair."""
 
     parts: Scanned  # of `tasks.feedback_pairs.scan`
-    period: InPeriod
+    owned: Owned
     rows_read: int
     rows_in_arms: int  # by their producer
     lines_skipped: int
     self_loops: int
     empty_cells: dict[str, int]  # by column
+
+    @property
+    def period(self) -> InPeriod:
+        return self.owned.period
 
 
 def _amounts(table: InputTable, kinds: list[str]) -> tuple[list[Column], list[Check]]:
@@ -49,17 +60,33 @@ def _amounts(table: InputTable, kinds: list[str]) -> tuple[list[Column], list[Ch
     return columns or [F.when(table.is_row, 1.0)], checks
 
 
+def _other_kinds(table: InputTable, used: list[str], dates: list[str], config: Config) -> list[Notice]:
+    """Find the columns of amounts that are not read. A ranker's log also has numbers that are no feedback."""
+    taken = {fold(name) for name in (*used, config.feedback.time or "", config.edges.strength or "")}
+    others = [
+        name
+        for name in table.names
+        if fold(name) not in taken and not why_no_metric(table, name, dates) and not _NO_FEEDBACK & set(words_of(name))
+    ]
+    if not others:
+        return []
+    finding = f"{table.label}: {quoted(others)} may be feedback too, and went unread."
+    if config.feedback.values is None:
+        return [warn("feedback_ignored", finding)]
+    return [warn("feedback_not_listed", finding)]
+
+
 @dataclass(frozen=True)
 class FeedbackRows:
     """The table before it is summed."""
 
-    period: InPeriod
+    owned: Owned
     rows: DataFrame  # producer, consumer, feedback_k for each kind, any day, is_row, skipped, fault
     checks: list[Check]
     keys: list[str]  # the columns of ids
 
 
-def read_feedback(spark: SparkSession, source: Source, counter: DayCounter, responses: InPeriod | None) -> FeedbackRows:
+def read_feedback(spark: SparkSession, source: Source, counter: RowCounter, responses: InPeriod | None) -> FeedbackRows:
     experiment = counter.experiment
     config, window = experiment.config, window_of(experiment, experiment.config.feedback)
     table = read_table(
@@ -77,8 +104,11 @@ def read_feedback(spark: SparkSession, source: Source, counter: DayCounter, resp
     )
     ends = {side: experiment.ids.text(table, key) for side, key in zip(SIDES, keys, strict=True)}
     amounts, amount_faults = _amounts(table, kinds)
-    identity = RowIdentity([member_text(config, end.column, side) for side, end in ends.items()], amounts)
-    reader = PeriodReader(counter, config.feedback, identity, responses or InPeriod(table))
+    table = replace(table, warnings=(*table.warnings, *_other_kinds(table, [*keys, *own], dates, config)))
+    members = [member_text(config, end.column, side) for side, end in ends.items()]
+    reader = PeriodReader(
+        counter, config.feedback, RowParts(members, amounts, amounts=amounts), responses or InPeriod(table)
+    )
     period = reader.keep(table, [name for name in dates if name not in own])
     table = period.table
     checks = table.checks([check for end in ends.values() for check in end.checks] + amount_faults + period.checks)
@@ -90,12 +120,12 @@ def read_feedback(spark: SparkSession, source: Source, counter: DayCounter, resp
         table.is_skipped.alias("skipped"),
         any_of([check.failed for check in checks]).alias("fault"),
     )
-    return FeedbackRows(period, rows, checks, keys)
+    return FeedbackRows(Owned(period, members), rows, checks, keys)
 
 
 def total_feedback(read: FeedbackRows, experiment: Experiment, cuts: list[dt.date], cache: Cache) -> Feedback:
     """`cuts` are the earlier days that it will be wanted through."""
-    config, period, rows = experiment.config, read.period, read.rows
+    config, period, rows = experiment.config, read.owned.period, read.rows
     producer, consumer = (member_text(config, F.col(side), side) for side in SIDES)
     rows = with_place(with_newcomers_columns(rows, producer, experiment), consumer, "consumer_", experiment)
     loop = F.coalesce(F.lit(not config.edges.bipartite) & (F.col("producer") == F.col("consumer")), F.lit(False))
@@ -111,7 +141,7 @@ def total_feedback(read: FeedbackRows, experiment: Experiment, cuts: list[dt.dat
     require_all_read(period.table.label, tally["is_row"], period.table.rows)
     return Feedback(
         parts=parts,
-        period=period,
+        owned=read.owned,
         rows_read=tally["is_row"],
         rows_in_arms=tally["used"],
         lines_skipped=tally["skipped"],

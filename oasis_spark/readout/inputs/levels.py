@@ -12,7 +12,6 @@ from pyspark.sql import functions as F
 from oasis_spark.common import limits
 from oasis_spark.errors import InputError
 from oasis_spark.groups.cells import is_measured
-from oasis_spark.notices import Notice, warn
 from oasis_spark.readout.inputs.experiment import Experiment
 from oasis_spark.readout.inputs.places import sample_chance
 from oasis_spark.readout.inputs.reading import Inputs
@@ -142,14 +141,3 @@ def _require_room(segments: list[Segment], inputs: Inputs) -> None:
             f"estimate.segments: {levels:,} levels of {metrics} metrics make {results:,} results over the treatment"
             f" arms, and the limit is {limits.LEVEL_RESULTS:,}. List fewer segments, or fewer in estimate.metrics."
         )
-
-
-def pilot_warnings(inputs: Inputs) -> list[Notice]:
-    given = inputs.traits.segments if inputs.traits else {}
-    if not inputs.experiment.pilot or all(name in given for name in segment_names(inputs.experiment.config)):
-        return []
-    message = (
-        "producer_size is each producer's audience in the first run's log. The pilot was already running then, so"
-        " the treatment may have moved producers from one size to another."
-    )
-    return [warn("size_after_pilot", message)]

@@ -3,10 +3,11 @@
 from pyspark.sql import Column, DataFrame
 from pyspark.sql import functions as F
 
+from oasis_spark.config import Config
 from oasis_spark.groups.cell_columns import cell_of
 from oasis_spark.groups.cells import POOL
 from oasis_spark.groups.hashing import hashed, hashed_cell, uniform
-from oasis_spark.groups.ids import side_of
+from oasis_spark.groups.ids import plain_id, side_of
 from oasis_spark.readout.inputs.experiment import Experiment
 from oasis_spark.runtime.driver import broadcast_if_small
 from oasis_spark.stats.exposure.curve import direction_count
@@ -50,7 +51,21 @@ def with_place(rows: DataFrame, member: Column, prefix: str, experiment: Experim
 def with_newcomers_columns(rows: DataFrame, member: Column, experiment: Experiment) -> DataFrame:
     """All that is known of a member from its id alone."""
     columns = {"side": side_of(experiment.config, member).cast("byte"), "chance": sample_chance(member)}
+    shapes = experiment.newcomers.shapes
+    columns["is_admitted"] = (
+        id_shape(experiment.config, member).isin(shapes).eqNullSafe(True)
+        if shapes
+        else F.lit(experiment.newcomers.are_counted)
+    )
     return with_place(rows, member, "", experiment).withColumns(columns)
+
+
+def id_shape(config: Config, member: Column) -> Column:
+    """Return how an id is written: its side, its punctuation, and whether it has capitals and small letters."""
+    plain = plain_id(config, member)
+    marks = F.substring(F.regexp_replace(plain, r"[\p{L}\p{N}]", ""), 1, 20)
+    cases = [(plain != change(plain)).cast("int").cast("string") for change in (F.lower, F.upper)]
+    return F.concat(side_of(config, member).cast("string"), *cases, marks)
 
 
 def sample_chance(member: Column) -> Column:

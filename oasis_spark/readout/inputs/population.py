@@ -24,9 +24,11 @@ from oasis_spark.tables.table import col
 @dataclass(frozen=True)
 class Population:
     members: DataFrame  # member, cell, unit (the cluster, or else the member), degree, and each graph_features_k
+    everyone: DataFrame  # member, cell, unit and is_analysed, for all whom the first run or the population's table has
     graph_features: list[str]  # their names
     size: int  # or about that
     warnings: list[Notice]
+    source: str | None = None  # its table, unless it is the first run's members
 
     @cached_property
     def clusters_by_cell(self) -> dict[int, int]:
@@ -44,18 +46,23 @@ def read_population(spark: SparkSession, experiment: Experiment, cache: Cache) -
     degree = F.col("producer_degree").cast("double").alias("degree")
     unit = F.col("cluster" if experiment.clustered else "member").alias("unit")
     first = experiment.in_arms(experiment.runs[0]).select("member", "cell", unit, degree, *columns)
+    cell = cell_of(config, F.col("group"), F.col("arm")).alias("cell")
+    designed = experiment.runs[0].members.select("member", cell, unit)
+    by_design = designed.withColumn("is_analysed", in_arm(F.col("cell")))
 
     source, assigned = config.estimate.population, f"{experiment.folder}/members"
     if source is None and experiment.pilot and experiment.folder and store_for(spark).exists(assigned):
         source = assigned
     if source is None and not experiment.pilot:
-        return Population(first, graph_features, sum(experiment.arm_sizes), [])
+        return Population(first, by_design, graph_features, sum(experiment.arm_sizes), [])
     if source is None:
         message = (
             "The members analysed come from the first run's log. The pilot was already running then, so it may have"
             " changed who is in that log."
         )
-        return Population(first, graph_features, sum(experiment.arm_sizes), [warn("population_after_pilot", message)])
+        return Population(
+            first, by_design, graph_features, sum(experiment.arm_sizes), [warn("population_after_pilot", message)]
+        )
 
     roster, kind = read_roster(spark, source, config, cache), experiment.first.assignment
     if (kind.table and not roster.has_groups) or (kind.clusters and not roster.has_clusters):
@@ -66,7 +73,9 @@ def read_population(spark: SparkSession, experiment: Experiment, cache: Cache) -
     listed = everyone.where(in_arm(F.col("cell"))).select("member", "cell", unit)
     members = listed.join(first.drop("cell", "unit"), "member", "left").fillna(0.0)
     size = roster.size if roster.has_groups else int(roster.size * config.boundaries[-1])
-    return Population(cache.keep(members), graph_features, size, list(roster.warnings))
+    known = everyone.select("member", "cell", unit).withColumn("is_analysed", in_arm(F.col("cell")))
+    known = known.unionByName(designed.join(everyone, "member", "left_anti").withColumn("is_analysed", F.lit(False)))
+    return Population(cache.keep(members), cache.keep(known), graph_features, size, list(roster.warnings), source)
 
 
 def _require_the_designs_groups(listed: DataFrame, experiment: Experiment, source: str) -> None:

@@ -11,12 +11,14 @@ from oasis_spark.config import Config
 from oasis_spark.errors import InputError, suggestion
 from oasis_spark.groups.cells import NO_ARM
 from oasis_spark.groups.ids import side_of
-from oasis_spark.notices import Notice
+from oasis_spark.notices import Notice, enforce
 from oasis_spark.readout.inputs.budget import Budget
-from oasis_spark.readout.inputs.dates.day_counts import DayCounter
-from oasis_spark.readout.inputs.dates.period import check_runs, last_day_of, timeline_days
 from oasis_spark.readout.inputs.experiment import Experiment
 from oasis_spark.readout.inputs.feedback import Feedback, read_feedback, total_feedback
+from oasis_spark.readout.inputs.ledger.accounts import Account, take_accounts
+from oasis_spark.readout.inputs.ledger.counter import RowCounter
+from oasis_spark.readout.inputs.ledger.period import check_runs, last_day_of, timeline_days
+from oasis_spark.readout.inputs.ledger.strangers import Owned
 from oasis_spark.readout.inputs.moderators import Moderators, choose_moderators
 from oasis_spark.readout.inputs.places import with_newcomers_columns
 from oasis_spark.readout.inputs.population import Population, read_population
@@ -39,6 +41,8 @@ class Inputs:
     moderators: Moderators
     by_member: Totals  # of the responses
     budget: Budget  # which does not know the segments' levels yet
+    counter: RowCounter
+    accounts: list[Account]
     rules: Rules | None
     warnings: list[Notice]
     whole_through: dt.date | None  # if the rows of later days have not all arrived
@@ -100,7 +104,7 @@ def _require_no_traits_named(config: Config) -> None:
 def _total_responses(responses: Responses, experiment: Experiment, cuts: list[dt.date], cache: Cache) -> Totals:
     """Where the hash shows that a member is in no arm, its rows go no further."""
     member, arm = F.col("member"), experiment.arm_of(F.col("member"))
-    if experiment.config.estimate.newcomers:
+    if experiment.newcomers.are_counted:
         placed = with_newcomers_columns(responses.rows, member, experiment)
     else:
         placed = responses.rows.withColumn("key", experiment.key(member))
@@ -129,7 +133,7 @@ def read_inputs(
     population = read_population(spark, experiment, cache)
     moderators = choose_moderators(known, population.members, experiment)
     budget = replace(budget, members=population.size).with_shape(moderators=len(moderators.columns)).require_room()
-    counter = DayCounter(experiment, population)
+    counter = RowCounter(experiment, population)
     try:
         answered = read_responses(spark, responses, counter, known.covariates if known else [])
     except InputError as error:
@@ -150,7 +154,13 @@ def read_inputs(
         rows = (
             None if feedback is None else read_feedback(spark, feedback, counter, answered.period if answered else None)
         )
-        periods = [each.period for each in (answered, rows) if each]
+        periods = [each.period for each in (answered, rows.owned if rows else None) if each]
+        if answered:
+            owned = [Owned(each.period, [each.whose.member]) for each in answered.tables]
+            columns = [each.columns.values for each in answered.tables]
+            accounts, admission, found = take_accounts(owned, columns, rows.owned if rows else None, counter)
+            experiment, warnings = replace(experiment, admission=admission), warnings + found
+            budget = budget.with_newcomers(experiment, feedback is not None).require_room()
         whole_through = min((period.whole_through for period in periods if period.whole_through), default=None)
         cuts = _cuts(experiment, answered, rules, whole_through) if answered else []
         delivered = total_feedback(rows, experiment, cuts, cache) if rows else None
@@ -160,9 +170,8 @@ def read_inputs(
         problems += error.problems
     if problems or answered is None:
         raise InputError(*problems)
-    for period in periods:
-        warnings += [*period.table.warnings, *period.warnings]
     warnings += [*(known.warnings if known else []), *population.warnings]
+    enforce(warnings, experiment.config.accept)  # so that what is refused is refused before the work
     by_member = _total_responses(answered, experiment, cuts, cache)
     return Inputs(
         experiment,
@@ -173,6 +182,8 @@ def read_inputs(
         moderators,
         by_member,
         budget,
+        counter,
+        accounts,
         rules,
         warnings,
         whole_through,

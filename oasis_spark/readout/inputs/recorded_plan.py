@@ -39,7 +39,10 @@ def decision_rules(config: Config, responses: Responses) -> Rules | None:
         lower_is_better=[own(name, "lower_is_better") for name in settings.lower_is_better],
         looks=sorted(set(settings.looks)),
         confidence=config.estimate.confidence,
+        ignored=[own(name, "ignore") for name in settings.ignore],
     )
+    if both := [name for name in rules.ignored if name in rules.named]:
+        problems.append(f'decision.ignore has "{both[0]}", which [decision] also judges. Keep one of the two.')
     if problems:
         raise InputError(*problems)
     return rules

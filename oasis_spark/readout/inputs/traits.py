@@ -39,6 +39,7 @@ class Traits:
     segments: dict[str, Kind]  # likewise
     moderators: dict[str, Kind]
     size: int
+    rows_read: int
     warnings: list[Notice]
 
 
@@ -117,6 +118,7 @@ class _TraitTable:
     kinds: dict[str, Kind]  # of its segments and moderators
     names: dict[str, str]  # for each column of the frame, the trait that it is from
     size: int
+    rows_read: int
     warnings: list[Notice]
 
 
@@ -173,7 +175,7 @@ def _read_rows(
         warnings.append(warn("traits_unused", f"{table.label}: none of its columns is used."))
     frame = merged.where(F.col("member").isNotNull()).select("member", "least.*")
     kinds, names = {name: each.kind for name, each in values.items()}, {k: name for k, (name, _) in columns.items()}
-    return _TraitTable(table.label, frame, kinds, names, size, warnings)
+    return _TraitTable(table.label, frame, kinds, names, size, read or 0, warnings)
 
 
 def _joined(tables: list[_TraitTable], experiment: Experiment, cache: Cache) -> tuple[DataFrame, int]:
@@ -237,4 +239,6 @@ def read_traits(spark: SparkSession, sources: list[Source], experiment: Experime
     if (arm := experiment.arm_of(F.col("member"))) is not None:
         frame = frame.where(arm != NO_ARM)
     label, warnings = some([each.label for each in read]), [warning for each in read for warning in each.warnings]
-    return Traits(label, frame, listed["covariates"], segments, moderators, size, warnings)
+    return Traits(
+        label, frame, listed["covariates"], segments, moderators, size, sum(each.rows_read for each in read), warnings
+    )

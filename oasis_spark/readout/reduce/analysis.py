@@ -41,7 +41,7 @@ class Prepared:
     spec: Specification
     rows: Rows
     sample: Members  # of a bounded size
-    counted: Counted | None  # only with `estimate.newcomers`
+    counted: Counted | None  # only if newcomers are counted
     encoders: list[Encoder]  # a second one goes without `estimate.winsorize`
 
     @property
@@ -55,7 +55,7 @@ class Prepared:
         experiment, config = inputs.experiment, inputs.experiment.config
         census = take_census(members.tally, inputs)
         coverage = check_coverage(census, config.arm_names, inputs.feedback is not None)
-        if inputs.traits and not census.with_traits:
+        if inputs.traits and not census.with_traits.any():
             raise InputError(
                 f"{inputs.traits.label}: shares no id with the members in the design's arms. Check that both use the"
                 " same ids."
@@ -71,7 +71,7 @@ class Prepared:
             has_shadow=coverage.shadow_responses,
             presence=census.presence,
         )
-        counted = count_newcomers(members, census) if config.estimate.newcomers else None
+        counted = count_newcomers(members, census) if experiment.newcomers.are_counted else None
         rows = Rows(members.tables[PEOPLE], list(census.presence), list(covariates.columns.values()))
         sample = as_members(rows.finished(members.tally["sample"].rows))
         preview = Preview(sample, census.ranges, observed, experiment.has_pool)
@@ -96,7 +96,7 @@ class Analysis:
     @property
     def results(self) -> Results:
         uncapped = self.uncapped.headline_means if self.uncapped else None
-        return Results(self.readout.headline_means, self.readout.classic_means, uncapped)
+        return Results(self.readout.headline_means, uncapped)
 
 
 def fetch_sums(wanted: list[tuple[Prepared, Encoder]]) -> list[Sums]:

@@ -6,14 +6,11 @@ from functools import partial
 from pyspark.sql import functions as F
 from pyspark.sql.pandas.types import from_arrow_schema
 
-from oasis_spark.errors import some
-from oasis_spark.notices import Notice, warn
 from oasis_spark.readout.inputs.levels import NO_LEVEL, Segment
 from oasis_spark.readout.reduce.analysis import Analysis, Prepared
 from oasis_spark.readout.tasks.summing import read_out_levels
-from oasis_spark.stats.effects.enough import least_units
 from oasis_spark.stats.effects.newcomers import NEW, OTHERS, SEGMENT
-from oasis_spark.stats.segments.levels import LevelReadout, SegmentSummary, Whole, level_readout
+from oasis_spark.stats.segments.levels import LevelReadout, Whole, level_readout
 from oasis_spark.stats.sums.by_bucket import member_counts
 
 _LEVELS_IN_A_TASK = 8  # of small ones, since a task costs more than they do
@@ -52,28 +49,3 @@ def newcomer_levels(analysis: Analysis) -> dict[str, dict[str, LevelReadout]]:
     return {
         SEGMENT: {name: level_readout(parts[name], counts[name].sum(axis=1), analysis.prepared.spec) for name in counts}
     }
-
-
-def segment_warnings(summaries: list[SegmentSummary], clustered: bool) -> list[Notice]:
-    warnings, summaries = [], [each for each in summaries if each.segment != SEGMENT]
-    if whole := [f'"{each.segment}"' for each in summaries if sum(level.read_out for level in each.levels) < 2]:
-        message = (
-            f"Nothing can be compared within {some(whole)}: fewer than two levels have {least_units(clustered)}"
-            f" measured {'clusters' if clustered else 'members'} in every arm."
-        )
-        warnings.append(warn("segment_not_split", message))
-    if weak := [
-        f"{each.segment} {level.level}" for each in summaries for level in each.levels if level.weak_instruments
-    ]:
-        message = (
-            f"The results for {some(weak, 5)} are less reliable than their intervals suggest, because the boosts"
-            " barely changed those producers' feedback."
-        )
-        warnings.append(warn("weak_segments", message))
-    if uneven := [f'"{each.segment}"' for each in summaries if not each.is_balanced]:
-        message = (
-            f"The groups differ in their shares of the levels of {some(uneven)}, so the effects within those levels"
-            " cannot be trusted, and are only in segments.csv."
-        )
-        warnings.append(warn("segment_imbalance", message))
-    return warnings

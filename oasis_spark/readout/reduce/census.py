@@ -10,6 +10,7 @@ from oasis_spark.readout.inputs.reading import Inputs
 from oasis_spark.readout.inputs.responses.joined import Responses, Suspect
 from oasis_spark.runtime.shards.packing import Tally
 from oasis_spark.stats.sums.members import PRODUCER_SIDE, ExposureRange
+from oasis_spark.stats.sums.tails import Tail
 
 _ENDS = (("least", np.fmin), ("greatest", np.fmax))
 
@@ -44,13 +45,13 @@ class Census:
     tables: list[TableCensus]  # of the responses
     clustered: ClusterCounts | None  # in a cluster design
     ranges: list[ExposureRange]  # for each arm
-    presence: dict[int, int]  # as in `Specification`. Its columns follow the responses' own, in the next two too
+    presence: dict[int, int]  # as in `Specification`. Its columns follow the responses' own, in the next too
     has_values: Flags  # (sides, values)
-    extremes: Floats  # (sides, 2, values): the least and the greatest of any member
+    tails: list[Tail]  # for each of the responses' own columns
     repeated_booleans: list[str]  # the columns of true and false that some member has on several rows
     zero_sides: list[str]  # the columns that are 0 for one whole side of the graph, and not for the other
     mixed_by: list[Suspect]  # that do seem to name events
-    with_traits: int
+    with_traits: Floats  # (cells,)
     feedback_rows: int  # whose producer is in the population
     empty_cells: dict[str, int]
     rows_read: int
@@ -118,7 +119,7 @@ def _partial_means(tally: Tally, inputs: Inputs, has_values: Flags) -> list[int]
         return bool((tally["with_value", k] < expected)[has_values[:, k]].any() or not has_values[:, k].any())
 
     means = [k for k, name in enumerate(roles.values) if roles.is_mean(name)]
-    return [k for k in means if leaves_some_out(k) or inputs.experiment.config.estimate.newcomers]
+    return [k for k in means if leaves_some_out(k) or inputs.experiment.newcomers.are_counted]
 
 
 def _cluster_counts(tally: Tally, inputs: Inputs) -> ClusterCounts:
@@ -156,13 +157,13 @@ def take_census(tally: Tally, inputs: Inputs) -> Census:
         ranges=_exposure_ranges(tally),
         presence={k: len(names) + place for place, k in enumerate(partial)},
         has_values=np.c_[has_values, has_values[:, partial]],
-        extremes=np.pad(extremes, ((0, 0), (0, 0), (0, len(partial)))),
+        tails=[tally["tail", k] for k in range(len(names))],
         zero_sides=[names[k] for k in np.flatnonzero(((filled > 0) & ~has_values).any(axis=0))],
         mixed_by=_mixed_by(tally, responses.suspects),
         repeated_booleans=[
             name for k, name in enumerate(names) if responses.is_boolean(name) and tally["filled_again", k].any()
         ],
-        with_traits=int(tally["with_traits"].sum()),
+        with_traits=tally["with_traits"].sum(axis=0),
         feedback_rows=int(tally["feedback_rows"].sum()),
         empty_cells=_empty_cells(tally, responses, filled, has_values),
         rows_read=rows_read,

@@ -30,12 +30,12 @@ def _from_responses(tally: Tally, census: Census, inputs: Inputs) -> tuple[dict[
             unused, absent = [*unused, name], max(absent, count)
             continue
         chosen, varying = name in roles.aggregates, int(tally["varying", k].sum())
-        sources[name] = f"covariate_{k}" if varying or chosen else f"least_{k}"
-        if varying and not chosen:
+        if chosen or not varying:
+            sources[name] = f"covariate_{k}" if chosen else f"least_{k}"
+        else:
             message = (
-                f'The covariate "{name}" differs between the rows of {counted(varying, "member")}, so each'
-                " member's rows were summed. If the treatment can change how many rows a member has, that hides its"
-                " effect."
+                f'The covariate "{name}" differs between the rows of {counted(varying, "member")}, so it may'
+                " be an outcome, which would hide the effect. It was not used."
             )
             warnings.append(warn("covariate_varies", message))
     if unused:

@@ -100,7 +100,7 @@ def gather(inputs: Inputs, people: DataFrame, segments: list[Segment], least_sha
     size = sum(each.size for each in scanned) + _COMPARED_PAIR_BYTES * max(by_run)
     count = max(count_shards(size + inputs.population.size * (_MEMBER_BYTES + 8 * combining.width)), least_shards)
     frames = {"people": _people_rows(people, segments, experiment)}
-    if config.estimate.newcomers and inputs.traits and inputs.moderators.columns:
+    if experiment.newcomers.are_counted and inputs.traits and inputs.moderators.columns:
         known = inputs.moderators.add_to(inputs.traits.frame)
         moderators = [name for name in known.columns if name.startswith("moderators_")]
         frames["traits"] = known.select(experiment.key(F.col("member")).alias("key"), *moderators)

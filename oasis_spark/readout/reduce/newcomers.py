@@ -1,4 +1,4 @@
-"""Members in arms who are outside the population, where `estimate.newcomers` has them counted."""
+"""Members in arms who are outside the population, where they are counted."""
 
 from dataclasses import dataclass
 from functools import partial
@@ -37,12 +37,13 @@ def require_a_hash(experiment: Experiment) -> None:
 
 def count_newcomers(members: Tabulated, census: Census) -> Counted:
     (size, producers), by_table = members.tally["newcomers"].tolist(), members.tally["newcomers_rows"]
+    is_asked = members.inputs.experiment.config.estimate.newcomers  # or else the tables were seen to have them
     for table, listed in zip(census.tables, by_table, strict=True):
         is_needed = table.sides[PRODUCER_SIDE] or not any(by_table)
-        if is_needed and not listed and producers >= LEAST_MEMBERS:
+        if is_asked and is_needed and not listed and producers >= LEAST_MEMBERS:
             raise InputError(
                 f"{table.label}: has no row for any of the {counted(producers, 'newcomer')} who got feedback. They"
-                " cannot all be taken for zeros. Export it for every member, or unset estimate.newcomers."
+                " cannot all be taken for zeros. Export it for every member, or set estimate.newcomers = false."
             )
     return Counted(Rows(members.tables[NEWCOMERS], list(census.presence), []), size, int(sum(by_table)))
 

@@ -53,7 +53,7 @@ def tabulate(days: list[tuple[Inputs, FeedbackModel]], homes: Homes, by_level: b
         combining=inputs.by_member.combining,
         sides=2 if config.edges.bipartite else 1,
         clustered=experiment.clustered,
-        counts_newcomers=bool(config.estimate.newcomers),
+        counts_newcomers=experiment.newcomers.are_counted,
         by_level=by_level,
         has_whole_buckets=not experiment.clustered and homes.count <= BUCKETS,
         sampled=SAMPLE_MEMBERS / max(homes.survey["size"], 1),

@@ -6,10 +6,11 @@ from functools import partial
 import numpy as np
 
 from oasis_spark.errors import some
-from oasis_spark.notices import Notice, warn
+from oasis_spark.notices import warn
 from oasis_spark.readout.inputs.levels import Segment
 from oasis_spark.readout.reduce.analysis import Analysis
 from oasis_spark.readout.results.diagnostics import Cap, CappedInArm
+from oasis_spark.readout.results.segments import Doubt
 from oasis_spark.readout.tasks.summing import count_capped
 from oasis_spark.stats.sums.consumers import EVERYONE
 
@@ -17,7 +18,7 @@ _FLATTENED = 0.2  # of a level's values other than 0, where that is also over tw
 _LEAST_CAPPED = 5  # members
 
 
-def measure_caps(analysis: Analysis, names: list[str], segments: list[Segment]) -> tuple[list[Cap], list[Notice]]:
+def measure_caps(analysis: Analysis, names: list[str], segments: list[Segment]) -> tuple[list[Cap], list[Doubt]]:
     """`names` are those of the columns of values. A column that was not capped has no `Cap`."""
     scale, arms = analysis.encoder.values, analysis.prepared.spec.arms
     capped = [k for k in range(len(names)) if np.isfinite(scale.high[k])]
@@ -44,12 +45,13 @@ def measure_caps(analysis: Analysis, names: list[str], segments: list[Segment]) 
         _, values, raised, lowered = by_level[level].sum(axis=0).T[:4]
         return np.where(raised + lowered >= _LEAST_CAPPED, (raised + lowered) / np.maximum(values, 1), 0.0)
 
-    flattened = [
-        f'{share:.0%} of the values of "{names[k]}" in {segment.name} "{name}"'
+    flattened = {
+        (segment.name, name): f'{share:.0%} of the values of "{names[k]}" in {segment.name} "{name}"'
         for segment in segments
         for level, name in enumerate(segment.levels, segment.first)
         for k, share, overall in zip(capped, share_capped(level), share_capped(EVERYONE), strict=True)
         if share > max(_FLATTENED, 2 * overall)
-    ]
-    message = f"The cap of estimate.winsorize cuts {some(flattened, 5)}, and so hides much of any effect there."
-    return caps, [warn("cap_flattens_level", message)] if flattened else []
+    }
+    listed = some(list(flattened.values()), 5)
+    message = f"The cap of estimate.winsorize cuts {listed}, and so hides much of any effect there."
+    return caps, [(warn("cap_flattens_level", message), list(flattened))] if flattened else []

@@ -15,6 +15,7 @@ from oasis_spark.stats.checks.new_edges import NewFeedback
 from oasis_spark.stats.checks.new_producers import NewProducers
 from oasis_spark.stats.checks.randomisation import Balance, SampleRatio
 from oasis_spark.stats.checks.response_model import ResponseModel
+from oasis_spark.stats.checks.supply import Way
 from oasis_spark.stats.checks.weights import Weights
 from oasis_spark.stats.segments.levels import SegmentSummary
 
@@ -37,7 +38,7 @@ class InputCounts(Record):
     feedback_lines_skipped: int = 0
     feedback_self_loops: int = 0
     feedback_empty_cells: int = 0
-    # Absent unless the table's `time` is set:
+    # Absent unless the table has a time:
     rows_outside_period: int = 0
     feedback_rows_outside_period: int = 0
 
@@ -79,15 +80,36 @@ class RowsByDay(Record):
     arms: dict[str, dict[str, list[int]]]  # by arm and then by group, with an entry for each day
 
 
+class Rows(Record):
+    """The rows that were used and those that were left out add up to those that were read."""
+
+    read: int
+    used: int
+    left_out: dict[str, int]  # by reason
+
+
+class TableRows(Rows):
+    """One table's ledger. The feedback's rows are counted by their producer."""
+
+    source: str
+    time: str | None  # the column that dates its rows
+    groups: dict[str, Rows]
+    days: dict[str, dict[str, Rows]]  # for each day of the period, by group
+    unknown_ids: list[str]  # examples, where there are many
+
+
 class Diagnostics(Record):
     version: str
     name: str
     headline: str  # the estimator whose numbers the headline holds
     warnings: list[Notice]
+    withheld: dict[str, list[str]]  # for each metric that has no total effect, the codes of the findings that say why
+    untrusted: list[str]  # what those findings mean, if no metric has one
     settings: EstimateSettings
     runs: list[RunInForce]
     groups: dict[str, ArmSizes]
     counts: InputCounts
+    rows: dict[str, TableRows]
     ignored_columns: list[str]
     columns: Columns
     period: Dates
@@ -101,8 +123,8 @@ class Diagnostics(Record):
     serving: Serving | None = None
     new_producers: NewProducers | None = None  # None too where they are counted, or got no feedback
     response: ResponseModel | None = None  # None where `dose` fitted none
-    newcomers: int | None = None  # how many were counted, with `estimate.newcomers`
-    untrusted: list[str] = []  # why no estimator can be trusted, if none can  # noqa: RUF012
+    newcomers: int | None = None  # how many were counted
+    supply: dict[str, Way] = {}  # by arm, if a launch would change it  # noqa: RUF012
     segments: list[SegmentSummary] = []  # noqa: RUF012
     caps: list[Cap] = []  # noqa: RUF012
     rows_by_day: dict[str, RowsByDay] = {}  # for the responses and the feedback, if they have a time  # noqa: RUF012

@@ -1,10 +1,10 @@
 """All that a readout found, as the files and the reports take it."""
 
 from collections.abc import Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 
 from oasis_spark.readout.results.diagnostics import Diagnostics
-from oasis_spark.stats.effects.comparison import Effect, direction
+from oasis_spark.stats.effects.comparison import Effect, Row, direction
 from oasis_spark.stats.segments.levels import SegmentEffect
 from oasis_spark.stats.verdict.decision import Decision
 
@@ -18,7 +18,10 @@ class TimelineEffect(Effect):
 
 @dataclass(frozen=True)
 class Findings:
-    """The segments, the timeline and the decision are None unless the settings ask for them."""
+    """The segments, the timeline and the decision are None unless the settings ask for them.
+
+    A row is `headline` only if it is a total effect that can be trusted.
+    """
 
     effects: list[Effect]
     diagnostics: Diagnostics
@@ -28,10 +31,12 @@ class Findings:
     goals: Sequence[str] = ()
 
     @property
-    def is_usable(self) -> bool:
-        """Whether a reader may be shown a total effect. An invalid verdict never stands above one."""
-        is_invalid = self.decision is not None and any(arm.verdict == "invalid" for arm in self.decision.arms)
-        return not (is_invalid or self.diagnostics.untrusted)
+    def has_totals(self) -> bool:
+        return any(row.headline for row in self.effects)
+
+    @property
+    def segment_totals(self) -> list[SegmentEffect]:
+        return [row for row in self.segments or [] if row.headline and row.effect is not None]
 
     def is_lower_better(self, metric: str) -> bool:
         return self.decision is not None and metric in self.decision.lower_is_better
@@ -44,6 +49,6 @@ class Findings:
         return "gains" if (way == "down") == self.is_lower_better(row.metric) else "loses"
 
 
-def trusted_headlines(segments: list[SegmentEffect] | None, diagnostics: Diagnostics) -> list[SegmentEffect]:
-    balanced = set() if diagnostics.untrusted else {each.segment for each in diagnostics.segments if each.is_balanced}
-    return [row for row in segments or [] if row.headline and row.effect is not None and row.segment in balanced]
+def without_withheld(rows: list[Row], diagnostics: Diagnostics) -> list[Row]:
+    """Return the rows, with none marked `headline` for a metric whose total effect is withheld."""
+    return [replace(row, headline=False) if row.metric in diagnostics.withheld else row for row in rows]

@@ -1,6 +1,7 @@
 """Signs that a table does not mean what the readout takes it to, and the counts of what was read."""
 
 import datetime as dt
+from collections import Counter
 from dataclasses import replace
 from typing import Any
 
@@ -9,12 +10,15 @@ import numpy as np
 from oasis_spark.common import limits
 from oasis_spark.errors import counted, some
 from oasis_spark.groups.cells import MEASURED, SHADOW
-from oasis_spark.notices import Notice, warn
+from oasis_spark.notices import CODES, CORRECTED, WITHHELD, Action, Notice, warn
+from oasis_spark.readout.inputs.experiment import Experiment
+from oasis_spark.readout.inputs.ledger.strangers import are_new_consumers
 from oasis_spark.readout.inputs.reading import Inputs
 from oasis_spark.readout.inputs.responses.joined import Suspect
 from oasis_spark.readout.reduce.census import Census
 from oasis_spark.readout.results.diagnostics import InputCounts, RowsByDay
 from oasis_spark.stats.checks.randomisation import check_response_ratio
+from oasis_spark.stats.checks.rows.ledger import Reason
 from oasis_spark.stats.exposure.delivery import Delivery
 from oasis_spark.stats.exposure.model import FeedbackModel
 
@@ -37,7 +41,7 @@ def mixed_events(mixed_by: list[Suspect]) -> list[Notice]:
     suspect, source = mixed_by[0], mixed_by[0].table
     message = (
         f'{source.table.label}: column "{suspect.name}" seems to name each row\'s event, and rows of'
-        f" different events were added together in {some(source.columns.values, 5)}."
+        f" different events would be added together in {some(source.columns.values, 5)}."
     )
     return [warn("events_mixed", message)]
 
@@ -63,7 +67,7 @@ def _unmatched_ids(inputs: Inputs, census: Census, delivery: Delivery | None) ->
             census.with_feedback.sum(),
         )
     if inputs.traits:
-        tables[inputs.traits.label] = (census.with_traits, inputs.traits.size, census.with_traits)
+        tables[inputs.traits.label] = (listed := int(census.with_traits.sum()), inputs.traits.size, listed)
     notices = [
         warn(
             "ids_barely_shared",
@@ -72,11 +76,9 @@ def _unmatched_ids(inputs: Inputs, census: Census, delivery: Delivery | None) ->
         for label, (ours, rows, matched) in tables.items()
         if ours < expected * rows and matched < members / 2
     ]
-    if delivery and delivery.unknown_share > 0.99:
-        message = (
-            "Hardly any feedback is on a pair that the design has. If consumers do return, that is a fault of the"
-            " table."
-        )
+    has_other_pairs = delivery is not None and delivery.unknown_share > 0.99
+    if inputs.feedback and has_other_pairs and not are_new_consumers(inputs.feedback.owned, inputs.counter):
+        message = "Hardly any feedback is on a pair that the design has, as when its two ids are swapped or misspelt."
         notices.append(warn("ids_barely_shared", message))
     return notices
 
@@ -85,7 +87,7 @@ def _summed_booleans(inputs: Inputs, census: Census) -> list[Notice]:
     summed = [name for name in census.repeated_booleans if name not in inputs.responses.roles.aggregates]
     if not summed:
         return []
-    message = f"Members have several rows of true and false in {some(summed)}, so the metric is how many were true."
+    message = f"Members have several rows of true and false in {some(summed)}."
     return [warn("boolean_summed", message)]
 
 
@@ -95,7 +97,7 @@ def _empty_cells(inputs: Inputs, census: Census) -> list[Notice]:
         return []
     listed = ", ".join(f'{counted(count, "empty cell")} in "{name}"' for name, count in empty.items())
     message = f"Counted as 0: {listed}."
-    return [warn("empty_cells", message)]
+    return [warn("empty_cells", message, action=Action.CORRECT)]
 
 
 def rows_by_day(inputs: Inputs) -> dict[str, RowsByDay]:
@@ -126,12 +128,10 @@ def input_counts(inputs: Inputs, census: Census, newcomers_rows: int) -> InputCo
         rows_merged=census.rows_merged,
         members_without_row=int((census.members - census.with_rows)[census.with_rows.any(axis=1)].sum()),
     )
-    periods = {"": inputs.responses.period, "feedback_": inputs.feedback and inputs.feedback.period}
-    outside: dict[str, Any] = {
-        f"{prefix}rows_outside_period": period.rows_outside
-        for prefix, period in periods.items()
-        if period and period.rows_outside is not None
-    }
+    outside: dict[str, Any] = Counter()
+    for account in (account for account in inputs.accounts if account.time):
+        key = "feedback_rows_outside_period" if account.name == "feedback" else "rows_outside_period"
+        outside[key] += account.ledger.count(Reason.BEFORE_PERIOD, Reason.AFTER_PERIOD, Reason.NO_TIME)
     counts = InputCounts(**counts.to_dict(), **outside)
     if inputs.feedback is None:
         return counts
@@ -144,36 +144,22 @@ def input_counts(inputs: Inputs, census: Census, newcomers_rows: int) -> InputCo
     )
 
 
-def assumption_warnings(inputs: Inputs, model: FeedbackModel) -> list[Notice]:
-    """What the readout has to assume, for want of data."""
-    warnings = []
-    if inputs.feedback is None:
-        message = (
-            "There is no feedback table, so the estimates rest on the assumption that an edge delivers strength × p. If"
-            " the treatment favours edges that deliver more or less than that, they are biased. If the log has only the"
-            " items that were shown, they can miss the whole effect."
-        )
-        if inputs.experiment.config.estimate.newcomers:
-            message += (
-                " Without it, the effect on newcomers is only that of their own feeds, and not of their exposure."
-            )
-        warnings.append(warn("no_feedback", message))
-    if inputs.experiment.pilot and inputs.feedback is None:
-        message = (
-            "The design used pilot scores, so the correction needs a table of feedback. The estimator importance"
-            " takes its place, and is biased on most real graphs."
-        )
-        warnings.append(warn("pilot_targets", message))
-    elif any(run.manifest.config.compensation.targets == "pilot" for run in inputs.experiment.runs):
-        message = (
-            "The design used raw pilot targets, which steer producers by sampling noise and rule out jitter, so"
-            " the correction can be biased or noisy."
-        )
-        warnings.append(warn("pilot_targets", message))
-    if inputs.feedback and not model.observed and not all(model.curves):
-        message = "No feedback fell on the sampled edges of an arm, so each edge is assumed to deliver strength × p."
-        warnings.append(warn("no_feedback_curve", message))
-    return warnings
+def curve_warnings(inputs: Inputs, model: FeedbackModel) -> list[Notice]:
+    if not inputs.feedback or model.observed or all(model.curves):
+        return []
+    message = "No feedback fell on the sampled edges of an arm, so each edge is assumed to deliver strength × p."
+    return [warn("no_feedback_curve", message)]
+
+
+def design_warnings(experiment: Experiment) -> list[Notice]:
+    """Carry over what a design is refused for. A run has it only if it was accepted, or was not yet refused."""
+    found: dict[str, Notice] = {}
+    for run in experiment.runs:
+        for each in run.manifest.warnings:
+            if each.code in CODES and CODES[each.code].action is Action.REFUSE and each.action != CORRECTED:
+                message = f"In the design of {run.manifest.as_of}: {each.message}"
+                found.setdefault(each.code, Notice(each.code, message, WITHHELD))
+    return list(found.values())
 
 
 def response_ratio_warnings(census: Census) -> list[Notice]:

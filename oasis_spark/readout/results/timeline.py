@@ -2,12 +2,13 @@
 
 import datetime as dt
 from contextlib import suppress
+from dataclasses import replace
 from typing import NamedTuple
 
 from oasis_spark.common import progress
 from oasis_spark.errors import InputError, some
-from oasis_spark.notices import Notice, warn
-from oasis_spark.readout.inputs.dates.period import timeline_days
+from oasis_spark.notices import Action, Notice, warn
+from oasis_spark.readout.inputs.ledger.period import timeline_days
 from oasis_spark.readout.inputs.reading import Inputs
 from oasis_spark.readout.reduce.analysis import Analysis, Prepared, analyse
 from oasis_spark.readout.reduce.feedback_model import earlier_model
@@ -23,6 +24,10 @@ class Earlier(NamedTuple):
     effects: dict[dt.date, list[Effect]]  # and not the whole readouts, which are too large to keep a hundred of
     at_look: Results | None  # if the look that is due is one of those days
     warnings: list[Notice]
+
+
+def _lacks_days(inputs: Inputs) -> bool:
+    return inputs.feedback is not None and not inputs.feedback.period.is_dated
 
 
 def earlier_readouts(latest: Analysis, homes: Homes, step: int) -> Earlier:
@@ -46,19 +51,19 @@ def earlier_readouts(latest: Analysis, homes: Homes, step: int) -> Earlier:
                 if day == inputs.look:
                     at_look = analysis.results
     unread = [day.isoformat() for day in inputs.by_member.cuts if day not in readouts]
-    undated = inputs.feedback is not None and not inputs.feedback.period.is_dated
     if unread:
         message = (
             f"There is no readout through {some(unread)}, since by then some measured group has no row of responses"
             " or feedback."
         )
         warnings.append(warn("timeline_gap", message))
-    if undated and readouts:
+    if _lacks_days(inputs) and readouts:
         message = (
             "The responses have a time and the feedback has none, so the readouts through earlier days take all the"
             " feedback for their own. That holds only if each producer's share of it was steady."
         )
-        warnings.append(warn("timeline_feedback_undated", message))
+        is_relied_on = at_look is not None or "timeline_feedback_undated" in inputs.experiment.config.accept
+        warnings.append(warn("timeline_feedback_undated", message, action=None if is_relied_on else Action.CORRECT))
     return Earlier(readouts, at_look, warnings)
 
 
@@ -69,5 +74,11 @@ def timeline_rows(
     days = timeline_days(inputs.experiment, inputs.responses.period)
     if not days:
         return None
-    points = {day: earlier[day] for day in days if day in earlier} | {days[-1]: latest}
+    is_trusted = not _lacks_days(inputs) or "timeline_feedback_undated" in inputs.experiment.config.accept
+    points = {
+        day: [replace(row, headline=row.headline and is_trusted) for row in earlier[day]]
+        for day in days
+        if day in earlier
+    }
+    points[days[-1]] = latest
     return [TimelineEffect(**vars(row), through=day.isoformat()) for day, rows in points.items() for row in rows]

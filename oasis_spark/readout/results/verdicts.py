@@ -4,10 +4,9 @@ from oasis_spark.errors import some
 from oasis_spark.readout.inputs.reading import Inputs
 from oasis_spark.readout.inputs.recorded_plan import plan_changes
 from oasis_spark.readout.reduce.analysis import Analysis
-from oasis_spark.readout.results.findings import Findings, trusted_headlines
+from oasis_spark.readout.results.findings import Findings
 from oasis_spark.stats.effects.comparison import direction
-from oasis_spark.stats.sums.members import PRODUCER_SIDE
-from oasis_spark.stats.verdict.decision import Decision, Evidence, PartialView, Results, decide
+from oasis_spark.stats.verdict.decision import Decision, Evidence, Results, decide
 from oasis_spark.stats.verdict.rules import Rules
 
 
@@ -18,7 +17,7 @@ def _caveats(arm: str, inputs: Inputs, rules: Rules, found: Findings) -> list[st
         caveats.append("The design recorded no [decision], so nothing shows that the goals were chosen in advance.")
     losers = [
         f'{row.segment} "{row.level}" on "{row.metric}"'
-        for row in trusted_headlines(found.segments, found.diagnostics)
+        for row in found.segment_totals
         if row.arm == arm and row.metric in rules.named
         if direction(row, rules.confidence) == ("up" if row.metric in rules.lower_is_better else "down")
     ]
@@ -44,12 +43,8 @@ def give_verdicts(inputs: Inputs, latest: Analysis, at_look: Results | None, fou
         newest=latest.results,
         through_look=at_look,
         whole_through=inputs.whole_through,
-        partial=PartialView(
-            arms=diagnostics.new_producers.moved_by if diagnostics.new_producers else [],
-            metrics=[metric.name for metric in spec.metrics if PRODUCER_SIDE in spec.sides_of(metric)],
-        ),
         warnings=diagnostics.warnings,
-        untrusted=diagnostics.untrusted,
+        supply=diagnostics.supply,
         caveats={arm: _caveats(arm, inputs, rules, found) for arm in spec.arms[1:]},
         plan_changes=plan_changes(inputs.experiment),
     )

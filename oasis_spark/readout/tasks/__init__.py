@@ -3,7 +3,8 @@
 No id gets this far. A member is known by its `key`, a 64-bit hash of its id, which also gives its home shard. A dated
 row is known by its `stretch`: how many of the earlier days that are read out come before it.
 
-    days             a first look at each dated table: its rows by day and by group
+    ledger           a first look at each table: its rows by reason, by day and by group
+    column_signs     in the same look, what a sample of the rows shows about each column
     responses        rows to parts of each member's totals, and those to totals through any day
     feedback_pairs   the same for each pair, and then what each producer received
     edges            the runs' edges, in shards of whole pairs, to sums for each producer

@@ -10,6 +10,7 @@ from oasis_spark.readout.tasks.responses import Combining
 from oasis_spark.runtime.batches import combined
 from oasis_spark.runtime.shards.packing import Tally
 from oasis_spark.runtime.shards.tallies import Greatest, Least
+from oasis_spark.stats.sums.tails import Tail
 
 
 def count(members: dict[str, Any], shape: tuple[int, int], combining: Combining, clustered: bool) -> Tally:
@@ -43,6 +44,7 @@ def count(members: dict[str, Any], shape: tuple[int, int], combining: Combining,
         value, filled = members[f"value_{k}"], members[f"filled_{k}"]
         counted = value if aggregate == "mean" else np.where(filled > 0, value, 0.0)
         tally |= {("least", k): least(counted), ("greatest", k): greatest(counted), ("filled", k): total(filled)}
+        tally["tail", k] = Tail.of(counted, members["key"])
         tally |= {("with_value", k): total(filled > 0), ("filled_again", k): total(filled > 1)}
     for k in range(combining.suspects):
         first, last = members[f"first_suspect_{k}"], members[f"last_suspect_{k}"]

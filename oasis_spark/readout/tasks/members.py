@@ -96,12 +96,13 @@ class Tabulating:
         values = {name: each[size:] for name, each in totals.items() if name.rpartition("_")[0] in ("value", "rows")}
         placed = {"cell": cell[size:], "unit": unit[size:], "bucket": unit[size:] % BUCKETS}
         rows, is_seen = with_columns(shard["newcomers"], **placed, **values), totals["is_row"] > 0
+        counts = in_arm(cell) & settling.are_analysed(shard)
         if pairs and observed:
-            pairs = pairs[np.flatnonzero(in_arm(cell)[pairs.member])]
+            pairs = pairs[np.flatnonzero(counts[pairs.member])]
             g = newcomers_moderators(matrix(rows, "moderators").T, observed.moderation)
             received, crossings[NEWCOMERS] = feedback_pairs.weigh(pairs, size, rows, g, observed)
             rows, is_seen[pairs.member] = with_columns(rows, **received), True
-        tables[NEWCOMERS] = rows = rows.filter((is_seen & in_arm(cell))[size:])
+        tables[NEWCOMERS] = rows = rows.filter((is_seen & counts)[size:])
         tally["newcomers"] = np.array([len(rows), np.sum(rows["side"].to_numpy() == PRODUCER_SIDE)])
         tally["newcomers_rows"] = matrix(rows, "rows").sum(axis=1)
         return tables, tally, crossings

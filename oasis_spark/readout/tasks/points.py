@@ -48,5 +48,5 @@ def place(rows: pa.Table, prefix: str, runs: int) -> tuple[Ints, Ints, Flags]:
 
 def whose(rows: pa.Table) -> pa.Table:
     """The columns that describe a row's member, should that turn out to be a newcomer."""
-    names = ("key", "cell", "unit", "since", "own_cell", "side", "chance")
+    names = ("key", "cell", "unit", "since", "own_cell", "side", "chance", "is_admitted")
     return rows.select([name for name in names if name in rows.column_names])

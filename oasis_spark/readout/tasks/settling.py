@@ -1,7 +1,7 @@
 """A shard as the home of some members. It has:
 
     people      the members of the population
-    newcomers   any others who have a row
+    newcomers   any others who have a row. Those who are counted are marked `is_admitted`
     responses   the parts of their totals
     pairs       with `amounts`: see `feedback_pairs.arrange`
     logged      the design's pairs, for the producers whose feedback is compared with it
@@ -12,7 +12,7 @@ A `member` is a place among the people and then the newcomers.
 import numpy as np
 import pyarrow as pa
 
-from oasis_spark.common.arrays import BUCKETS, Floats, Ints
+from oasis_spark.common.arrays import BUCKETS, Flags, Floats, Ints
 from oasis_spark.common.grouped import sums_by
 from oasis_spark.readout.tasks import feedback_pairs
 from oasis_spark.readout.tasks.points import place
@@ -61,6 +61,11 @@ def settle(shard: Shard, blank: Contents, combining: Combining, tilts: int) -> C
     if has_feedback:
         found |= feedback_pairs.arrange(tables["feedback"], keys)
     return found | ({"logged": tables["logged"]} if "logged" in tables else {})
+
+
+def are_analysed(shard: Shard) -> Flags:
+    """Return for each member whether it is of the population, or a newcomer who is counted."""
+    return np.r_[np.ones(len(shard["people"]), bool), shard["newcomers"]["is_admitted"].to_numpy()]
 
 
 def places(shard: Shard, runs: int) -> tuple[Ints, Ints]:

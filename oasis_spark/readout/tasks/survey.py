@@ -11,11 +11,11 @@ from oasis_spark.groups.cells import arm_of, in_arm, is_measured
 from oasis_spark.readout.tasks import edges, feedback_pairs
 from oasis_spark.readout.tasks.feedback_pairs import Pairs
 from oasis_spark.readout.tasks.rows import numbered_columns
-from oasis_spark.readout.tasks.settling import places
+from oasis_spark.readout.tasks.settling import are_analysed, places
 from oasis_spark.runtime.batches import columns, positions, with_columns
 from oasis_spark.runtime.shards.packing import Shard, Tally
 from oasis_spark.runtime.shards.tallies import Sample
-from oasis_spark.stats.exposure.delivery import delivered_terms, given_by_bucket
+from oasis_spark.stats.exposure.delivery import delivered_terms, given_by_bucket, unlogged_terms
 from oasis_spark.stats.sums.members import PRODUCER_SIDE
 
 
@@ -40,7 +40,7 @@ class Survey:
         return tally | {
             "logs": np.array([self._logs(shard, stretch) for stretch in range(self.stretches)]),
             "delivered": Sample(self._delivered(shard, pairs.of_members(0, len(people)))),
-            "to_newcomers": self._to_newcomers(shard, pairs),
+            "to_left_out": self._to_left_out(shard, pairs),
         }
 
     def _logs(self, shard: Shard, stretch: int) -> list[tuple[float, int]]:
@@ -65,17 +65,18 @@ class Survey:
                 unforeseen[is_known] = _given_while_new(shard, logged)[row]
             else:
                 unforeseen[is_known] *= logged["new_share"].to_numpy()[row]
-        terms = delivered_terms(pairs.feedback[0], cell, is_known, in_first_run, unforeseen, self.arms)
+        terms = delivered_terms(pairs.feedback[0], cell, is_known, unforeseen)
+        terms |= unlogged_terms(pairs.feedback[0], pairs.consumer_cell, in_first_run, self.arms)
         member = pairs.member.astype(np.intp)
         sums = {name: sums_by(member, term, len(people)) for name, term in terms.items()}
         rows = with_columns(people.select(["key", "boosted", "unboosted", "base"]), **sums)
         return with_columns(rows, measured=is_measured(people["cell"].to_numpy())).filter(people["is_compared"])
 
-    def _to_newcomers(self, shard: Shard, pairs: Pairs) -> Floats:
+    def _to_left_out(self, shard: Shard, pairs: Pairs) -> Floats:
         """Over the producers in arms, without what their own clusters gave them."""
         cell, unit = places(shard, self.runs)
         counts = in_arm(cell)[pairs.member] & (unit[pairs.member] != pairs.consumer_unit)
-        to_new, giver = pairs.member >= len(shard["people"]), pairs.consumer_unit & (BUCKETS - 1)
+        to_new, giver = ~are_analysed(shard)[pairs.member], pairs.consumer_unit & (BUCKETS - 1)
         return given_by_bucket(pairs.feedback[0] * counts, pairs.consumer_cell, giver, to_new, self.arms)
 
 

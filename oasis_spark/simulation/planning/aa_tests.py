@@ -13,7 +13,7 @@ from oasis_spark.config import Config
 from oasis_spark.groups.cells import REST, arm_of, in_arm
 from oasis_spark.simulation.repeats.answers import Answer, Truth, readout_answers
 from oasis_spark.simulation.repeats.draws import draw_assignment, has_two_measured
-from oasis_spark.simulation.trials.checking import read_out_and_check
+from oasis_spark.simulation.trials.checking import Checked, read_out_and_check
 from oasis_spark.simulation.trials.designing import design_in_memory
 from oasis_spark.simulation.trials.observation import Delivered, Observation, record
 from oasis_spark.simulation.trials.playing import play
@@ -21,7 +21,6 @@ from oasis_spark.simulation.trials.reading import prepare
 from oasis_spark.simulation.trials.trial import Trial
 from oasis_spark.simulation.worlds.graph import ArrayGraph
 from oasis_spark.simulation.worlds.moving import FeedWorld, feed_worlds
-from oasis_spark.stats.checks.registry import VOIDING
 from oasis_spark.stats.effects.comparison import Effect
 from oasis_spark.stats.estimators import ESTIMATORS, Registry
 from oasis_spark.stats.estimators.unadjusted import Unadjusted
@@ -190,7 +189,7 @@ def null_repeats(
             ]
             seen = replace(seen, members=replace(seen.members, values=both, covariates=covariates[inside]))
             ready = prepare(seen, sized, world is not None, has_values, metrics, presence=presence)
-            checked = read_out_and_check(ready, estimators, VOIDING if factor == 1 else [])
+            checked = read_out_and_check(ready, estimators) if factor == 1 else Checked(ready.read_out(estimators), [])
             readout, moved = checked.readout, seen.trial.disturbance
             for k, ((look, metric), shape) in enumerate(zip(tested, shapes, strict=True)):
                 truth = Truth(metric.name, np.full(len(config.arms), shape.mean), inert=True)

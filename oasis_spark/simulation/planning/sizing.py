@@ -16,7 +16,7 @@ from oasis_spark.common.arrays import Floats
 from oasis_spark.common.figures import percent
 from oasis_spark.config import Config
 from oasis_spark.errors import some
-from oasis_spark.notices import Notice, warn
+from oasis_spark.notices import Action, Notice, warn
 from oasis_spark.simulation.planning.aa_tests import Outcome
 from oasis_spark.simulation.planning.scaling import Scaling, greatest_factor
 from oasis_spark.stats.power.launch import VerdictPower
@@ -181,7 +181,7 @@ class Sizing:
                 f"In {share:.0%} of the repeats {self.config.estimate.estimator} could not be fitted, and a stand-in"
                 " cannot justify a launch. The planned shares allow for that."
             )
-            found.append(warn("stand_in", message))
+            found.append(warn("stand_in", message, action=Action.NOTE))
         return found
 
 

@@ -29,8 +29,8 @@ class Answer:
     fell_back: bool = False
     disturbance: float = 0.0  # the share of the average consumer's attention that the boosts moved
     planned_disturbance: float = 0.0  # the same as the design reckons it, from probabilities
-    warnings: frozenset[str] = frozenset()  # the codes of those that were checked for and raised
-    untrusted: tuple[str, ...] = ()  # why a real readout would have headlined nothing, if it would
+    warnings: frozenset[str] = frozenset()  # the codes of those that were raised
+    withheld: tuple[str, ...] = ()  # those for which a real readout would have given no total effect
 
 
 @dataclass(frozen=True)
@@ -103,8 +103,8 @@ def readout_answers(
                 fell_back=row.fell_back,
                 disturbance=moved,
                 planned_disturbance=planned,
-                warnings=checked.warnings,
-                untrusted=checked.untrusted,
+                warnings=frozenset(each.code for each in checked.warnings),
+                withheld=checked.withheld(metric),
             )
         )
     return answers

@@ -19,7 +19,6 @@ from oasis_spark.simulation.worlds.living.leaving import leaving_world
 from oasis_spark.simulation.worlds.living.posting import posting_world
 from oasis_spark.simulation.worlds.living.rankers import interleaved
 from oasis_spark.simulation.worlds.living.world import TRUTH_DRAWS, LivingWorld
-from oasis_spark.stats.checks.registry import CHECKS
 from oasis_spark.stats.estimators import ESTIMATORS, Registry
 
 
@@ -65,7 +64,7 @@ def read_out_world(
     ideal = world.launches[number % world.draws, arm_served(cell), np.arange(len(cell))].astype(float)
     found = []
     for seen in play_experiment(world, trial, readings, rng, config.pilot):
-        answers, checked = [], read_out_and_check(prepare(seen, config, True, world.has_values), estimators, CHECKS)
+        answers, checked = [], read_out_and_check(prepare(seen, config, True, world.has_values), estimators)
         for column, truth in _truths(world, columns).items():
             everyone = np.where(world.counted[:, column], cell, REST)
             answers += oracle_answers(truth, config, world.log, everyone, ideal[:, column], seen.moderators)

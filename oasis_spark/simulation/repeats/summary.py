@@ -37,8 +37,8 @@ def summarise(answers: Iterable[Answer], confidence: float) -> list[Performance]
             covered, error, rejected, fell_back, disturbance = np.mean(
                 [(a.covered, a.std_error, a.rejected, a.fell_back, a.disturbance) for a in group], axis=0
             ).tolist()
-            headlined = [answer.covered for answer in group if not answer.untrusted]
-            reasons = Counter(reason for answer in group for reason in answer.untrusted)
+            headlined = [answer.covered for answer in group if not answer.withheld]
+            reasons = Counter(reason for answer in group for reason in answer.withheld)
             rows.append(
                 Performance(
                     setting,

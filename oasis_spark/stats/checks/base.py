@@ -1,9 +1,10 @@
 """What a check is given, and what it returns."""
 
+from collections.abc import Callable
 from dataclasses import dataclass, field
 from typing import Any
 
-from oasis_spark.common.arrays import Floats
+from oasis_spark.common.arrays import Floats, Ints
 from oasis_spark.notices import Notice
 from oasis_spark.stats.effects.newcomers import Newcomers
 from oasis_spark.stats.effects.readout import Readout
@@ -12,6 +13,7 @@ from oasis_spark.stats.specification import Specification
 from oasis_spark.stats.sums.by_bucket import Sums
 from oasis_spark.stats.sums.encoder import Encoder
 from oasis_spark.stats.sums.members import Members
+from oasis_spark.stats.sums.tails import Tail
 
 
 @dataclass(frozen=True)
@@ -28,8 +30,8 @@ class Names:
 class DesignFacts:
     shares: Floats  # of the hash, for each cell in an arm
     pilot: bool
+    raw_targets: bool  # some run took its targets straight from a pilot
     steers_new_edges: bool
-    groups_given: bool = False  # by `--members`, so that they need not follow the shares
     new_share: float = 0.0  # of the exposure, that the runs' own logs showed to fall on new edges
 
 
@@ -45,10 +47,12 @@ class Subject:
     names: Names
     design: DesignFacts
     group_sizes: Floats  # for each cell: its clusters in a cluster design, and otherwise its members
-    extremes: Floats  # (sides, 2, values): the least and the greatest of any member, before any cap
+    tails: list[Tail]  # for each column of values, before any cap
     winsorized: bool
+    ids_of: Callable[[Ints], list[str]]  # the members who have these keys
     uncapped: Readout | None = None  # without `estimate.winsorize`, if that capped anything
     newcomers: Newcomers | None = None  # if any are counted
+    asks_for_newcomers: bool = False  # the settings say that there are some
     # With a table of feedback:
     delivery: Delivery | None = None
     to_left_out: Floats | None = None  # of `delivery.given_by_bucket`, if some producers in arms are not analysed

@@ -12,7 +12,7 @@ import numpy as np
 
 from oasis_spark.common.records import Record
 from oasis_spark.notices import Notice, warn
-from oasis_spark.notices.catalogue import FAILED_CHECKS, Bearing, Code, declare
+from oasis_spark.notices.catalogue import Action, Code, declare
 from oasis_spark.stats.checks.base import Finding, Subject
 from oasis_spark.stats.exposure.delivery import PoolShares
 
@@ -25,13 +25,11 @@ _NO_SLOPE = 0.1  # what the model's own faults can give, however many producers 
 WARNINGS = declare(
     Code(
         "boosts_not_served",
-        Bearing.INVALID,
+        Action.WITHHOLD,
         meaning="The feedback shows no sign of the boosts, though there is enough of it.",
         cure="Check that the ranker loads the current run, spells ids as the design does, and multiplies scores"
         " before it sorts. Check too that the feedback is from the experiment's days.",
         page="serving.md#checking-the-ranker",
-        distrust="the boosts were not served, and every correction assumes that they were",
-        topic=FAILED_CHECKS,
     ),
 )
 

@@ -2,7 +2,7 @@
 
 from oasis_spark.common.records import Record
 from oasis_spark.notices import Notice, warn
-from oasis_spark.notices.catalogue import PRECISION, Bearing, Code, declare
+from oasis_spark.notices.catalogue import Action, Code, declare
 from oasis_spark.stats.checks.base import Finding, Subject
 from oasis_spark.stats.checks.instruments import dose_fits
 from oasis_spark.stats.effects.readout import Readout
@@ -10,10 +10,9 @@ from oasis_spark.stats.effects.readout import Readout
 WARNINGS = declare(
     Code(
         "curve_sample",
-        Bearing.NONE,
+        Action.NOTE,
         meaning="The correction was fitted on a sample of the edges, and that causes over a quarter of its variance.",
         cure="To narrow the intervals, raise `estimate.curve_edges`.",
-        topic=PRECISION,
     ),
 )
 

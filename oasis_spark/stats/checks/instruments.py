@@ -5,7 +5,7 @@ import numpy as np
 from oasis_spark.common.arrays import Floats
 from oasis_spark.common.records import Record
 from oasis_spark.notices import Notice, warn
-from oasis_spark.notices.catalogue import DOUBTS, Bearing, Code, declare
+from oasis_spark.notices.catalogue import Action, Code, declare
 from oasis_spark.stats.checks.base import Finding, Subject
 from oasis_spark.stats.effects.readout import Readout
 from oasis_spark.stats.estimators.base import Fallback
@@ -20,8 +20,7 @@ from oasis_spark.stats.sums.members import PRODUCER_SIDE, Members
 from oasis_spark.stats.variance.jackknife import jackknife_errors
 
 # On observed feedback, where the first stage must predict counts and so has a lower F:
-LOW_F = 3.0
-_NO_F = 1.0  # what instruments that do nothing reach on average
+LOW_F = 1.5
 _CLEAR_Z = 3.0
 _CURVE_QUANTILES = np.linspace(0.02, 0.98, 25)
 _MEDIAN = len(_CURVE_QUANTILES) // 2
@@ -30,12 +29,12 @@ _MEDIAN = len(_CURVE_QUANTILES) // 2
 WARNINGS = declare(
     Code(
         "weak_instruments",
-        Bearing.DOUBT,
+        Action.WAIT,
         meaning="The experiment changed producers' exposure too little to learn what exposure does. The correction"
         " then overstates that, or could not be made at all.",
         cure="Use larger measured and shadow groups, a larger `compensation.jitter`, or `compensation.new_edges"
         " = true`.",
-        topic=DOUBTS,
+        of_producers=True,
     ),
 )
 
@@ -55,20 +54,16 @@ def dose_fits(readout: Readout) -> dict[tuple[int, ...], DoseFit]:
     return {sides: fit for sides, fit in fits.items() if isinstance(fit, DoseFit)}
 
 
-def _weak_where_it_matters(readout: Readout, below: float) -> list[float]:
-    """The first-stage Fs under `below`, of fits on observed feedback that a launch would clearly change."""
+def _weak_where_it_matters(readout: Readout) -> list[float]:
+    """The first-stage Fs under LOW_F, of fits on observed feedback that a launch would clearly change."""
     fits = [fit for fit in dose_fits(readout).values() if fit.observed and fit.observed.feedback_z > _CLEAR_Z]
-    return [f for fit in fits if (f := fit.by_arm[0].first_stage_f) is not None and f < below]
-
-
-def is_unidentified(readout: Readout) -> bool:
-    return bool(_weak_where_it_matters(readout, _NO_F))
+    return [f for fit in fits if (f := fit.by_arm[0].first_stage_f) is not None and f < LOW_F]
 
 
 def is_weak(readout: Readout) -> bool:
     """Whether `dose` fell back, or leans toward a plain regression where that matters."""
     fell_back = any(isinstance(fit.means, Fallback) for fit in dose_fits(readout).values())
-    return fell_back or bool(_weak_where_it_matters(readout, LOW_F))
+    return fell_back or bool(_weak_where_it_matters(readout))
 
 
 def _curve_terms(encoder: Encoder, sample: Members, arm: int) -> tuple[Floats, Floats] | None:
@@ -125,10 +120,10 @@ def check_instruments(
                 curve_errors=entry.curve_errors
                 | {metric.name: errors[:, metric.column].tolist() for metric in metrics},
             )
-    if low := _weak_where_it_matters(readout, LOW_F):
+    if low := _weak_where_it_matters(readout):
         message = (
             f"The boosts barely changed producers' feedback: their signal strength (the first-stage F) is"
-            f" {min(low):.1f}, and should be {LOW_F:.0f} or more. So the correction may overstate what feedback does."
+            f" {min(low):.1f}, and should be {LOW_F:g} or more. So the correction may overstate what feedback does."
         )
         notices.append(warn("weak_instruments", message))
     return found, list(dict.fromkeys(notices))

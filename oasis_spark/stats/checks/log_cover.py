@@ -8,7 +8,7 @@ import numpy as np
 
 from oasis_spark.common.arrays import Floats
 from oasis_spark.notices import Notice, warn
-from oasis_spark.notices.catalogue import DOUBTS, Bearing, Code, declare
+from oasis_spark.notices.catalogue import Action, Code, declare
 from oasis_spark.stats.checks.base import Finding, Subject
 
 _LEAST_EXCESS = 0.03  # of a treatment's feedback
@@ -18,12 +18,12 @@ _CLEAR_Z = 3.0
 WARNINGS = declare(
     Code(
         "log_lacks_treatment",
-        Bearing.DOUBT,
+        Action.WITHHOLD,
         meaning="A treatment shows many pairs that the design's log did not have. That happens when a log has only the"
         " items that were shown.",
         cure="Design from a log of every item that any ranker considered, or from a pilot's log.",
         page="guide.md#1-what-to-log",
-        topic=DOUBTS,
+        of_producers=True,
     ),
 )
 

@@ -1,6 +1,6 @@
 """Signs that a headline is not the figure that its metric's name suggests."""
 
-from collections.abc import Collection, Iterable
+from collections.abc import Iterable
 
 import numpy as np
 
@@ -8,7 +8,7 @@ from oasis_spark.common.figures import number
 from oasis_spark.errors import some
 from oasis_spark.groups.cells import MEASURED, SHADOW
 from oasis_spark.notices import Notice, warn
-from oasis_spark.notices.catalogue import DOUBTS, Bearing, Code, declare
+from oasis_spark.notices.catalogue import Action, Code, declare
 from oasis_spark.stats.checks.base import Finding, Subject
 from oasis_spark.stats.checks.randomisation import ALARM, equal_rates_p_value
 from oasis_spark.stats.effects.comparison import Effect
@@ -24,21 +24,18 @@ _ERASED_P = 0.005
 WARNINGS = declare(
     Code(
         "mean_population_changed",
-        Bearing.DOUBT,
+        Action.WITHHOLD,
         meaning="A mean is over the members who have a value, and the treatment changed who they are.",
         cure="Its effect mixes a change in the values with a change in who gives them. Judge a total or a rate"
         " over all members too.",
         page="decisions.md#means",
-        quoted=True,
-        topic=DOUBTS,
     ),
     Code(
         "cap_changes_result",
-        Bearing.DOUBT,
+        Action.WITHHOLD,
         meaning="Without `estimate.winsorize`, a metric has the other sign or shows harm.",
         cure="Look at the members who were capped. If their values are real, read out without `estimate.winsorize`.",
         page="decisions.md#caps",
-        topic=DOUBTS,
     ),
 )
 
@@ -60,7 +57,7 @@ def check_who_has_values(sums: Sums, encoder: Encoder, spec: Specification, name
                 f'"{names[column]}" is a mean over the members who have a value, and the treatment changed who they'
                 f" are: {some(listed, 4)}."
             )
-            notices.append(warn("mean_population_changed", message))
+            notices.append(warn("mean_population_changed", message, [names[column]]))
     return notices
 
 
@@ -70,7 +67,7 @@ def _headlines(effects: Iterable[Effect]) -> list[Effect]:
 
 def check_cap(capped: Readout, uncapped: Readout) -> list[Notice]:
     """A cap is meant to remove noise, so a sign that changes only by chance is no cause for a warning."""
-    changed = []
+    changed, metrics = [], []
     for after, before in zip(_headlines(capped.effects), _headlines(uncapped.effects), strict=True):
         if after.effect is None or before.effect is None:
             continue
@@ -84,23 +81,25 @@ def check_cap(capped: Readout, uncapped: Readout) -> list[Notice]:
         if is_erased or (is_clear and after.effect * before.effect < 0):
             span = f"from {number(before.effect, True)} to {number(after.effect, True)}"
             changed.append(f'"{after.metric}" in arm "{after.arm}" {span}')
+            metrics.append(after.metric)
     message = f"The cap of estimate.winsorize changes the effect on {some(changed, 5)}."
-    return [warn("cap_changes_result", message)] if changed else []
+    return [warn("cap_changes_result", message, metrics)] if changed else []
 
 
-def check_stand_ins(effects: Iterable[Effect], wanted: str, metrics: Collection[str]) -> list[Notice]:
-    """Whether the headline of any of these metrics is by an estimator that the user did not choose."""
-    rows = [row for row in _headlines(effects) if row.metric in metrics and row.method != wanted]
+def check_stand_ins(effects: Iterable[Effect], wanted: str) -> list[Notice]:
+    """Whether the headline of any metric is by an estimator that the user did not choose."""
+    rows = [row for row in _headlines(effects) if row.method != wanted]
     if not rows:
         return []
     names = list(dict.fromkeys(f'"{row.metric}"' for row in rows))
     message = (
         f"The estimator {wanted} could not be fitted, so {rows[0].method} stands in for it on {some(names, 5)}. A"
-        " stand-in can be badly biased. Its figures are reported, but they cannot justify a launch."
+        " stand-in can be badly biased."
     )
-    return [warn("stand_in", message)]
+    return [warn("stand_in", message, [row.metric for row in rows])]
 
 
 def check(subject: Subject) -> Finding:
     warnings = check_who_has_values(subject.sums, subject.encoder, subject.spec, subject.names.values)
+    warnings += check_stand_ins(subject.readout.effects, subject.spec.options.estimator)
     return Finding(warnings + (check_cap(subject.readout, subject.uncapped) if subject.uncapped else []))

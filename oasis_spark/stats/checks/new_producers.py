@@ -10,7 +10,7 @@ from oasis_spark.common.arrays import Floats
 from oasis_spark.common.figures import percent
 from oasis_spark.common.records import Record
 from oasis_spark.notices import Notice, warn
-from oasis_spark.notices.catalogue import DOUBTS, Bearing, Code, declare
+from oasis_spark.notices.catalogue import Action, Code, declare
 from oasis_spark.stats.checks.base import Finding, Subject
 from oasis_spark.stats.checks.instruments import dose_fits
 from oasis_spark.stats.effects.newcomers import Newcomers
@@ -27,12 +27,12 @@ _BESIDE_THE_ANALYSED = 0.2  # of the relative change in the analysed producers' 
 WARNINGS = declare(
     Code(
         "new_producers",
-        Bearing.DOUBT,
+        Action.WITHHOLD,
         meaning="A launch would clearly move feedback to or from producers who are not analysed. Or newcomers"
         " are counted, and the feedback has none of them.",
-        cure="To count them, set `estimate.newcomers = true` and export both tables for every member.",
+        cure="Export both tables for every member, so that newcomers are counted.",
         page="producers.md#newcomers",
-        topic=DOUBTS,
+        of_producers=True,
     ),
 )
 
@@ -83,4 +83,6 @@ def check(subject: Subject) -> Finding:
     if subject.to_left_out is not None:
         to_others, to_all = subject.to_left_out
         found, warnings = check_new_producers(to_others, to_all, subject.readout, subject.spec.arms)
-    return Finding(warnings + _newcomers_without_feedback(subject.newcomers), {"new_producers": found})
+    if subject.asks_for_newcomers:  # otherwise they may simply be members who have no edge
+        warnings += _newcomers_without_feedback(subject.newcomers)
+    return Finding(warnings, {"new_producers": found})

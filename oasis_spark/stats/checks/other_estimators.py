@@ -3,7 +3,7 @@
 import math
 
 from oasis_spark.notices import Notice, warn
-from oasis_spark.notices.catalogue import IMPORTANCE, Bearing, Code, declare
+from oasis_spark.notices.catalogue import Action, Code, declare
 from oasis_spark.stats.checks.base import Finding, Subject
 from oasis_spark.stats.checks.curve_sample import check_feedback_curve
 from oasis_spark.stats.effects.comparison import Effect
@@ -17,10 +17,9 @@ NOISY = 2.0  # times the standard error without a correction
 WARNINGS = declare(
     Code(
         "estimators_disagree",
-        Bearing.NONE,
+        Action.NOTE,
         meaning="`dose` and `importance` differ by more than chance.",
         cure="Prefer `dose`, and rehearse both with `oasis simulate`.",
-        topic=IMPORTANCE,
     ),
 )
 

@@ -7,7 +7,7 @@ from oasis_spark.common.arrays import Floats
 from oasis_spark.common.records import Record
 from oasis_spark.groups import cells
 from oasis_spark.notices import Notice, warn
-from oasis_spark.notices.catalogue import DOUBTS, FAILED_CHECKS, Bearing, Code, declare
+from oasis_spark.notices.catalogue import Action, Code, declare
 from oasis_spark.stats.checks.base import Finding, Subject
 from oasis_spark.stats.effects.enough import FEW_CLUSTERS
 from oasis_spark.stats.sums.by_bucket import Sums, column_totals, member_counts
@@ -20,27 +20,22 @@ _WHOLE_GROUP = 0.99  # where some group has a row for this share, the table is m
 WARNINGS = declare(
     Code(
         "sample_ratio_mismatch",
-        Bearing.INVALID,
+        Action.WITHHOLD,
         meaning="The groups' sizes do not fit their shares.",
         cure="Find out how members were lost or assigned. If `--members` gives the groups, set the arms' shares"
         " to match it.",
-        distrust="the groups' sizes do not fit their shares",
-        topic=FAILED_CHECKS,
     ),
     Code(
         "imbalance",
-        Bearing.INVALID,
+        Action.WITHHOLD,
         meaning="The groups already differed before the experiment, in a covariate or in their size of audience.",
         cure="Check that the assignment was random, and that the column was recorded before the experiment began.",
-        distrust="the groups differed before the experiment",
-        topic=FAILED_CHECKS,
     ),
     Code(
         "few_clusters",
-        Bearing.DOUBT,
+        Action.NOTE,
         meaning="An arm has under 20 measured clusters, so its interval is wide and approximate.",
         cure="Use smaller clusters or a larger measured share.",
-        topic=DOUBTS,
     ),
 )
 
@@ -77,7 +72,7 @@ def check_sample_ratio(units: Floats, shares: Floats, unit: str) -> tuple[Sample
     return found, [warn("sample_ratio_mismatch", message)]
 
 
-def _excess(totals: Floats, counts: Floats) -> tuple[Floats, Floats]:
+def excess(totals: Floats, counts: Floats) -> tuple[Floats, Floats]:
     """How far each group's total of each column lies from its fair share, as z, and the standard error of that total.
 
     `totals` has the shape (buckets, cells, columns), and `counts`, of members, (buckets, cells). With r a total less
@@ -107,7 +102,7 @@ def _p_values(z: Floats) -> Floats:
 
 def equal_shares_p_value(members: Floats) -> float:
     """Tests that every group has the same share of each kind of member. The shape is (buckets, cells, kinds)."""
-    z, _ = _excess(members, members.sum(axis=2))
+    z, _ = excess(members, members.sum(axis=2))
     return float(_p_values(z[:, :1] if members.shape[2] == 2 else z).min())  # the second of two mirrors the first
 
 
@@ -137,17 +132,15 @@ def check_response_ratio(members: Floats, with_rows: Floats, with_one_row: Float
         return []
     shares = with_rows.sum(axis=0) / members.sum(axis=0)
     message = (
-        f"In one group {shares.min():.1%} of the members have a row of responses, and in another {shares.max():.1%}"
-        " do. That is a sample-ratio mismatch."
+        f"In one group {shares.min():.1%} of the members have a row of responses, and in another {shares.max():.1%} do."
     )
-    found = [warn("response_ratio_mismatch", message)]
     # Where rows come from activity and nearly everyone has some, fewer members have none than have just one.
     absent = (members - with_rows).sum(axis=0)
     may_be_inactive = with_one_row is not None and (absent <= 2 * with_one_row[answered] + 3).all()
     if shares.max() >= _WHOLE_GROUP and not may_be_inactive:
         message += " The table seems meant to list everyone, so those rows were lost, and not removed by the treatment."
-        found.append(warn("group_lacks_rows", message))
-    return found
+        return [warn("group_lacks_rows", message)]
+    return [warn("response_ratio_mismatch", f"{message} Members with no row count as 0.")]
 
 
 def check_balance(
@@ -158,7 +151,7 @@ def check_balance(
     totals = column_totals(sums.cross)[..., columns].sum(axis=1)
     counts = member_counts(sums.cross).sum(axis=1)
     everyone, sizes = counts.sum(), counts.sum(axis=0)[:, None]
-    z, of_total = _excess(totals, counts)
+    z, of_total = excess(totals, counts)
     p_values = _p_values(z)
     squares = sums.cross[..., columns, columns].sum(axis=(0, 1, 2))
     spread = np.sqrt(np.maximum(squares / everyone - (totals.sum(axis=(0, 1)) / everyone) ** 2, 0))

@@ -1,4 +1,4 @@
-"""Signs that `dose` is wrong about how producers answer to feedback, or that a launch would change their supply."""
+"""Signs that `dose` is wrong about how producers answer to feedback."""
 
 from itertools import combinations
 
@@ -6,55 +6,39 @@ import numpy as np
 import scipy  # which loads scipy.stats, a second's work, only once it is used
 
 from oasis_spark.common.arrays import Flags, Floats
-from oasis_spark.errors import some
+from oasis_spark.errors import quoted, some
 from oasis_spark.notices import Notice, warn
-from oasis_spark.notices.catalogue import DOUBTS, Bearing, Code, declare
+from oasis_spark.notices.catalogue import Action, Code, declare
 from oasis_spark.stats.checks.base import Finding, Subject
-from oasis_spark.stats.checks.instruments import dose_fits
 from oasis_spark.stats.checks.response_model import fitted_responses
 from oasis_spark.stats.effects.readout import Readout
 from oasis_spark.stats.estimators.base import Fallback
 from oasis_spark.stats.estimators.dose.estimator import DoseFit, dose_columns
-from oasis_spark.stats.estimators.dose.observed import KindEstimate, ObservedFit
 from oasis_spark.stats.exposure.moderators import Moderation
 from oasis_spark.stats.specification import Metric, Specification
 from oasis_spark.stats.variance.jackknife import z_scores
 
-_MISFIT_ALARM = 0.01  # over all contrasts and metrics
+_MISFIT_ALARM = 0.002  # over all contrasts and metrics
 _LARGE_MISFIT = 0.25  # of the effect. In a huge experiment every model has some misfit that is beyond chance
 _DISAGREEING_Z = 2.0
 _LARGE_SHARE = 0.2  # of the mixture. It may be real, or due to a hidden quality that one kind reveals
 _LARGE_DISAGREEMENT = 0.5  # of the effect
-_RISING_Z, _CLEAR_CHANGE_Z = 2.0, 3.0
-# The reading of supply has slight errors of its own, which a huge experiment would show:
-_LEAST_LOOP, _LEAST_CHANGE = 0.05, 0.001
 
 
 WARNINGS = declare(
     Code(
         "curve_does_not_fit",
-        Bearing.DOUBT,
+        Action.WITHHOLD,
         meaning="The correction predicts how producers respond to feedback, and the experiment contradicts it.",
         cure="Try `estimate.moderators` and `feedback.values`, and see whether `unadjusted` points the same way.",
         page="producers.md#producers-differ",
-        topic=DOUBTS,
     ),
     Code(
         "feedback_kinds_disagree",
-        Bearing.DOUBT,
+        Action.WITHHOLD,
         meaning="The effect depends on which kind of feedback producers answer to, and the data cannot tell.",
         cure="Read out with each kind alone in `feedback.values`, and launch only if all are acceptable.",
         page="producers.md#several-kinds-of-feedback",
-        topic=DOUBTS,
-    ),
-    Code(
-        "supply_changes",
-        Bearing.DOUBT,
-        meaning="A launch would clearly change what producers supply, so the effect on consumers is only the"
-        " direct one.",
-        cure="To learn the rest, keep a holdout after the launch.",
-        page="producers.md#producers-answer-back",
-        topic=DOUBTS,
     ),
 )
 
@@ -65,7 +49,7 @@ def _largest_effects(fit: DoseFit) -> Floats:
 
 
 def _listed(metrics: list[Metric], columns: Flags) -> list[str]:
-    return [f'"{metric.name}"' for metric in metrics if columns[metric.columns].any()]
+    return [metric.name for metric in metrics if columns[metric.columns].any()]
 
 
 def check_fit(readout: Readout, spec: Specification) -> list[Notice]:
@@ -85,11 +69,11 @@ def check_fit(readout: Readout, spec: Specification) -> list[Notice]:
     if not failed:
         return []
     message = (
-        f"The fitted response to feedback does not explain what the experiment's own boosts did to {some(failed)}."
+        f"The fitted response to feedback does not explain what the experiment's own boosts did to {quoted(failed)}."
         " So the correction may be biased, by more than the interval shows. Producers may differ in a way that it"
         " does not know of, or respond to another kind of feedback."
     )
-    return [warn("curve_does_not_fit", message)]
+    return [warn("curve_does_not_fit", message, failed)]
 
 
 def check_kinds(readout: Readout, spec: Specification, kinds: list[str]) -> list[Notice]:
@@ -106,32 +90,11 @@ def check_kinds(readout: Readout, spec: Specification, kinds: list[str]) -> list
             shared = found.shares[0, [one, other]].min(axis=0) > _LARGE_SHARE
             if names := _listed(metrics, disagree & (shared | found.may_be_alone[[one, other]].all(axis=0))):
                 message = (
-                    f'The effect on {some(names)} depends on whether producers answer to "{kinds[one]}" or to'
+                    f'The effect on {quoted(names)} depends on whether producers answer to "{kinds[one]}" or to'
                     f' "{kinds[other]}", and the data cannot tell which.'
                 )
-                notices.append(warn("feedback_kinds_disagree", message))
+                notices.append(warn("feedback_kinds_disagree", message, names))
     return notices
-
-
-def _changes_supply(kind: KindEstimate, fit: ObservedFit) -> bool:
-    """Either supply rises with feedback and a launch would move feedback, or the change in supply shows by itself."""
-    slope, error = kind.response.loop_slope, np.sqrt(kind.response.loop_variance)
-    if slope > max(_RISING_Z * error, _LEAST_LOOP) and fit.feedback_z > _CLEAR_CHANGE_Z:
-        return True
-    least = max(_LEAST_LOOP * fit.feedback_change, _LEAST_CHANGE)
-    return any(abs(change) > max(_CLEAR_CHANGE_Z * error, least) for change, error in kind.supply_changes)
-
-
-def check_supply(readout: Readout) -> list[Notice]:
-    fits = [fit.observed for fit in dose_fits(readout).values() if fit.observed]
-    if not any(_changes_supply(kind, fit) for fit in fits for kind in fit.kinds):
-        return []
-    message = (
-        "A launch would clearly change what producers supply, such as how much they post or whether they stay. The"
-        " effects on producers include that. The effects on consumers are only the direct ones, of the new ranking"
-        " on today's supply."
-    )
-    return [warn("supply_changes", message)]
 
 
 def _constant_moderators(moderation: Moderation, names: list[str]) -> list[Notice]:
@@ -145,6 +108,4 @@ def _constant_moderators(moderation: Moderation, names: list[str]) -> list[Notic
 def check(subject: Subject) -> Finding:
     readout, spec, names = subject.readout, subject.spec, subject.names
     constant = _constant_moderators(dose_columns(subject.encoder).moderation, names.moderators)
-    return Finding(
-        check_fit(readout, spec) + check_kinds(readout, spec, names.kinds) + check_supply(readout) + constant
-    )
+    return Finding(check_fit(readout, spec) + check_kinds(readout, spec, names.kinds) + constant)

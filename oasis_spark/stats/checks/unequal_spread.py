@@ -2,7 +2,7 @@
 
 from oasis_spark.errors import some
 from oasis_spark.notices import Notice, warn
-from oasis_spark.notices.catalogue import PRECISION, Bearing, Code, declare
+from oasis_spark.notices.catalogue import Action, Code, declare
 from oasis_spark.stats.checks.base import Finding, Subject
 from oasis_spark.stats.effects.metric_means import MetricMeans
 
@@ -12,12 +12,11 @@ _WORTH_A_WARNING = 1.15
 WARNINGS = declare(
     Code(
         "unequal_spread",
-        Bearing.NONE,
+        Action.NOTE,
         meaning="The smaller of two arms varies much less, so a skewed metric's interval may be too narrow. A"
         " verdict allows for it.",
         cure="Cap the metric with `estimate.winsorize`, or give the arms equal shares.",
         page="decisions.md#unequal-arms",
-        topic=PRECISION,
     ),
 )
 

@@ -1,14 +1,16 @@
 """Checks of `importance`: how much of each arm's sample survives the weighting."""
 
+from dataclasses import replace
+
 import numpy as np
 
 from oasis_spark.common.arrays import Floats
 from oasis_spark.common.records import Record
 from oasis_spark.groups.cells import measured_cell
-from oasis_spark.notices import Notice, warn
-from oasis_spark.notices.catalogue import IMPORTANCE, PRECISION, Bearing, Code, declare
+from oasis_spark.notices import WITHHELD, Notice, warn
+from oasis_spark.notices.catalogue import Action, Code, declare
 from oasis_spark.stats.checks.base import Finding, Subject
-from oasis_spark.stats.estimators.importance.estimator import exposure_grids, fit_densities, target_moments
+from oasis_spark.stats.estimators.importance.estimator import Importance, exposure_grids, fit_densities, target_moments
 from oasis_spark.stats.estimators.importance.sums import ExposureMoments
 from oasis_spark.stats.sums.by_bucket import Sums, member_counts
 from oasis_spark.stats.sums.encoder import Encoder
@@ -17,32 +19,29 @@ from oasis_spark.stats.sums.members import PRODUCER_SIDE, Members
 WARNINGS = declare(
     Code(
         "low_effective_sample_size",
-        Bearing.NONE,
+        Action.NOTE,
         meaning="The weighted members are worth under a quarter of their number, so `importance` is noisy.",
         cure="Enlarge the compensation pool or widen the risk bounds.",
-        topic=IMPORTANCE,
     ),
     Code(
         "pareto_k",
-        Bearing.NONE,
-        meaning="A few members carry most of the weight, so the interval may be too narrow.",
+        Action.NOTE,
+        meaning="A few members carry most of the weight, so the interval of `importance` may be too narrow."
+        " If you chose that estimator, the total effect is withheld.",
         cure="Enlarge the compensation pool or widen the risk bounds.",
-        topic=IMPORTANCE,
     ),
     Code(
         "target_outside_range",
-        Bearing.NONE,
+        Action.NOTE,
         meaning="After a launch, over a tenth of the producers would get more or less exposure than any did in the"
         " experiment.",
         cure="Enlarge the compensation pool or widen the risk bounds.",
-        topic=PRECISION,
     ),
     Code(
         "target_variance",
-        Bearing.NONE,
+        Action.NOTE,
         meaning="The target's variance could not be estimated, so only its mean was matched.",
         cure="Enlarge the shadow group.",
-        topic=IMPORTANCE,
     ),
 )
 
@@ -145,4 +144,6 @@ def pareto_k(weights: Floats) -> float | None:
 
 def check(subject: Subject) -> Finding:
     weights, warnings = check_weights(subject.sums, subject.encoder, subject.sample, subject.spec.arms)
+    if subject.readout.headline == Importance.name:  # its interval is then the total effect's
+        warnings = [replace(each, action=WITHHELD) if each.code == "pareto_k" else each for each in warnings]
     return Finding(warnings, {"weights": weights})

@@ -28,7 +28,6 @@ class Readout:
     effects: list[Effect]
     fits: dict[tuple[int, ...], dict[str, Fit]]  # by the sides of the graph, and then by estimator
     headline_means: Headlines
-    classic_means: Headlines  # where there are shadow members
     parts: dict[str, "Readout"] = field(default_factory=dict)  # of the newcomers and the others, if both are counted
 
     @property
@@ -124,17 +123,14 @@ def _enough(newcomers: Newcomers, data: Aggregates) -> bool:
 
 def _readout(estimates: list[_Estimates], spec: Specification) -> Readout:
     headline_means: Headlines = {}
-    classic_means: Headlines = {}
     effects: list[Effect] = []
     for each in estimates:
-        headline_means |= _as_headline(each, each.headline)
-        if Classic.name in each.resolved:
-            classic_means |= _as_headline(each, Classic.name)
+        headline_means |= _as_headline(each)
         effects += _effects(each, headline_means)
     position = {metric.name: k for k, metric in enumerate(spec.metrics)}
     effects.sort(key=lambda row: position[row.metric])
     fits = {each.data.sides: each.fits for each in estimates}
-    return Readout(adjust(effects, spec.options.correction), fits, headline_means, classic_means)
+    return Readout(adjust(effects, spec.options.correction), fits, headline_means)
 
 
 def _resolve(name: str, fits: dict[str, Fit]) -> tuple[str, Means]:
@@ -143,9 +139,9 @@ def _resolve(name: str, fits: dict[str, Fit]) -> tuple[str, Means]:
     return _resolve(means.estimator, fits) if isinstance(means, Fallback) else (name, means)
 
 
-def _as_headline(estimates: _Estimates, name: str) -> Headlines:
-    """One estimator's means, with the widening that a verdict needs."""
-    (method, means), data = estimates.resolved[name], estimates.data
+def _as_headline(estimates: _Estimates) -> Headlines:
+    """The headline's means, with the widening that a verdict needs."""
+    (method, means), data = estimates.resolved[estimates.headline], estimates.data
     groups, unscaler = SHADOW if method == Classic.name else MEASURED, estimates.unscalers[method]
     products, members = residual_products(data, groups), data.counts.sum(axis=0)[groups]
     found = {}

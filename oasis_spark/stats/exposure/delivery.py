@@ -28,9 +28,7 @@ def expected_terms(consumer_cell: Ints, strength: Floats, served: Floats, contro
     return {name: np.where(who, strength * p, 0.0) for name, (who, p) in expected.items()}
 
 
-def delivered_terms(
-    feedback: Floats, consumer_cell: Ints, in_any_run: Flags, in_first_run: Flags, unforeseen: Floats, arms: int
-) -> dict[str, Floats]:
+def delivered_terms(feedback: Floats, consumer_cell: Ints, in_any_run: Flags, unforeseen: Floats) -> dict[str, Floats]:
     """Of the pairs with feedback: that feedback, by whom it came from and by whether a run has the pair.
 
     `unforeseen` is the part of each pair's feedback that came while the run in force lacked the pair.
@@ -39,9 +37,19 @@ def delivered_terms(
     parts: dict[str, Flags] = {}
     for name, which in (("known", in_any_run), ("new", ~in_any_run)):
         parts |= {name: which, f"{name}_pool": which & in_pool, f"{name}_base": which & at_base}
-    for arm, unboosted in enumerate(unboosted_arms(consumer_cell, arms).T):
-        parts |= {f"given_{arm}": unboosted, f"unlogged_{arm}": unboosted & ~in_first_run}
     return {name: feedback * which for name, which in parts.items()} | {"unforeseen": unforeseen}
+
+
+def unlogged_terms(feedback: Floats, consumer_cell: Ints, in_first_run: Flags, arms: int) -> dict[str, Floats]:
+    """Of the pairs with feedback: what each arm's unboosted consumers gave, and its part that the first run lacks.
+
+    The two are compared as a share. So a consumer's cell must be known in the same way for a pair that the log has
+    and for one that it lacks.
+    """
+    terms: dict[str, Floats] = {}
+    for arm, unboosted in enumerate(unboosted_arms(consumer_cell, arms).T):
+        terms |= {f"given_{arm}": feedback * unboosted, f"unlogged_{arm}": feedback * (unboosted & ~in_first_run)}
+    return terms
 
 
 def share_before_logged(pair: Ints, run: Ints, weights: Floats, pairs: int) -> Floats:

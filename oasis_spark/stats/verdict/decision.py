@@ -10,16 +10,14 @@ from dataclasses import dataclass, field, replace
 from typing import Literal
 
 from oasis_spark.common.records import Record
-from oasis_spark.notices import CODES, Bearing, Notice, with_bearing
+from oasis_spark.errors import quoted
+from oasis_spark.notices import CODES, Action, Notice, accepted_codes, how_to_accept, withholding
+from oasis_spark.stats.checks.supply import Way
 from oasis_spark.stats.effects.metric_means import Headlines
 from oasis_spark.stats.verdict.look import Look
 from oasis_spark.stats.verdict.rules import Rules
 
 Word = Literal["launch", "reject", "wait", "invalid"]
-_LEFT_OUT = (
-    "This leaves out the producers whom the first run did not know, and the arm clearly changes their feedback. Set"
-    " estimate.newcomers = true to count them."
-)
 
 
 class Verdict(Record):
@@ -38,6 +36,7 @@ class Decision(Record):
     false_launch_rate: float  # at most, over all arms and looks
     lower_is_better: list[str]
     plan_changes: list[str] | None = None  # None if the design recorded no plan
+    accepted: list[str]  # the codes of the findings that would have withheld a result
 
 
 @dataclass(frozen=True)
@@ -45,16 +44,7 @@ class Results:
     """Of the readout through one day."""
 
     headlines: Headlines
-    classic: Headlines = field(default_factory=dict)  # an ordinary A/B test's, which no producer's exposure is part of
     uncapped: Headlines | None = None  # the headlines without `estimate.winsorize`, if it capped anything
-
-
-@dataclass(frozen=True)
-class PartialView:
-    """Some arms move feedback to or from producers who are not analysed, so some effects are only a part."""
-
-    arms: list[str] = field(default_factory=list)
-    metrics: list[str] = field(default_factory=list)  # those that producers have
 
 
 @dataclass(frozen=True)
@@ -65,9 +55,8 @@ class Evidence:
     newest: Results
     through_look: Results | None = None  # cut at the latest look, if that is past and the responses can be cut
     whole_through: dt.date | None = None  # if the rows of the days after this one have not all arrived
-    partial: PartialView = field(default_factory=PartialView)
     warnings: Sequence[Notice] = ()
-    untrusted: Sequence[str] = ()  # why no estimator can be trusted, if none can
+    supply: Mapping[str, Way] = field(default_factory=dict)  # by arm, if a launch would change it
     caveats: Mapping[str, list[str]] = field(default_factory=dict)  # by arm, sentences to read before acting
     plan_changes: list[str] | None = None
 
@@ -81,7 +70,10 @@ def _at_look(evidence: Evidence, rules: Rules) -> tuple[Results | None, str]:
     """The readout that may decide a launch, if there is one, and a sentence on where it stands in the plan."""
     looks, day, look = rules.looks, evidence.last_day, rules.latest_look(evidence.due_day)
     if not looks:
-        return evidence.newest, "Decide only once. To decide on any of several days, list them in decision.looks."
+        return evidence.newest, (
+            "No looks are planned, so the intervals here are wide enough to hold however often you look. For narrower"
+            " ones, list the days on which you will decide in decision.looks."
+        )
     if day is None:
         return (
             None,
@@ -113,36 +105,25 @@ class _Judge:
     evidence: Evidence
     rules: Rules
 
-    @property
-    def is_partial(self) -> bool:
-        return self.evidence.arms[self.arm] in self.evidence.partial.arms
-
-    def _look(self, headlines: Headlines, occasions: int | None = None) -> Look:
-        return Look(headlines, self.arm, self.rules, self.rules.error_rate(len(self.evidence.arms) - 1, occasions))
-
-    def _harm(self, results: Results, occasions: int | None = None) -> tuple[Word, list[str]] | None:
-        """The analysed producers' loss may be the others' gain, but harm from one's own feed stands."""
-        harms = self._look(results.headlines, occasions).harms()
-        if not harms:
-            return None
-        if self.is_partial and all(metric in self.evidence.partial.metrics for metric in harms):
-            has_classic = all(metric in results.classic for metric in self.rules.named)
-            if not (has_classic and harms.keys() & self._look(results.classic, occasions).harms().keys()):
-                return "wait", [*harms.values(), "That is harm to the analysed producers alone."]
-        return "reject", list(harms.values())
+    def _look(self, headlines: Headlines, error_rate: float | None = None) -> Look:
+        evidence = self.evidence
+        day = (evidence.last_day - evidence.first_day).days + 1 if evidence.last_day else None
+        way = evidence.supply.get(evidence.arms[self.arm], "unclear")
+        direct = {metric: way for metric in headlines if _withholding(evidence, [metric], Action.DIRECT_ONLY)}
+        rate = error_rate or self.rules.error_rate(len(evidence.arms) - 1, day)
+        return Look(headlines, self.arm, self.rules, rate, direct)
 
     def _at_a_look(self, results: Results) -> tuple[Word, list[str]]:
-        if harm := self._harm(results):
-            return harm
         look, rules = self._look(results.headlines), self.rules
-        case = look.case_for_launch()
+        if harms := look.harms():
+            return "reject", list(harms.values())
+        case, holds = look.case_for_launch(), look.holds()
         if case.is_made:
-            return "launch", [*case.findings, *look.unnamed_falls()]
+            return "wait" if holds else "launch", [*holds, *case.findings]
         is_last = bool(rules.looks) and rules.latest_look(self.evidence.due_day) == rules.looks[-1]
-        may_gain_elsewhere = self.is_partial and set(rules.named) & set(self.evidence.partial.metrics)
-        if is_last and case.is_refuted and not may_gain_elsewhere:
+        if is_last and case.is_refuted:
             return "reject", ["The last look makes no case for launch.", *case.findings]
-        return "wait", case.findings
+        return "wait", [*case.findings, *holds]
 
     def _without_cap(self, results: Results, word: Word) -> tuple[bool, list[str]]:
         """Whether the uncapped metrics show harm, and how they would change the verdict or a sign."""
@@ -161,9 +142,11 @@ class _Judge:
         return bool(harms), found
 
     def _between_looks(self) -> tuple[Word, list[str]] | None:
-        days = (self.rules.looks[-1] - self.evidence.first_day).days + 1
-        harm = self._harm(self.evidence.newest, days)
-        return harm and (harm[0], [*harm[1], "Harm is checked for between looks too."])
+        rate = self.rules.rate_between_looks(len(self.evidence.arms) - 1, self.evidence.first_day)
+        look, why = self._look(self.evidence.newest.headlines, rate), "Harm is checked for between looks too."
+        if harms := look.harms():
+            return "reject", [*harms.values(), why]
+        return ("wait", [*holds, why]) if (holds := look.holds()) else None
 
     def verdict(self) -> tuple[Word, list[str]]:
         results, place = _at_look(self.evidence, self.rules)
@@ -174,37 +157,38 @@ class _Judge:
         if between and (between[0] == "reject" or word != "reject"):
             return between
         hides_harm, of_cap = self._without_cap(results, word)
-        holds = [warning.message for warning in with_bearing(self.evidence.warnings, Bearing.NO_LAUNCH)]
-        if word == "launch" and (hides_harm or holds):
-            return "wait", ["There is a case for launch, but it cannot be relied on.", *holds, *of_cap, *reasons, place]
-        return word, [*reasons, *of_cap, *holds, place]
+        if word == "launch" and hides_harm:
+            return "wait", ["There is a case for launch, but it cannot be relied on.", *of_cap, *reasons, place]
+        return word, [*reasons, *of_cap, place]
 
 
-def _faults(evidence: Evidence) -> list[str]:
-    """Sentences on why no verdict can be given."""
-    found = [warning.message for warning in with_bearing(evidence.warnings, Bearing.INVALID)]
-    if evidence.untrusted:
-        found.insert(0, f"No estimator can be trusted here: {'; '.join(evidence.untrusted)}.")
-    return found
+def _withholding(evidence: Evidence, metrics: list[str], *actions: Action) -> list[Notice]:
+    """Return the findings that withhold any of these metrics, and whose codes have one of these actions."""
+    return [each for each in withholding(evidence.warnings, metrics) if CODES[each.code].action in actions]
+
+
+def _faults(evidence: Evidence, rules: Rules) -> list[Notice]:
+    """Return the findings that leave nothing to decide on."""
+    return _withholding(evidence, rules.named, *(action for action in Action if action is not Action.DIRECT_ONLY))
 
 
 def _verdict(arm: int, evidence: Evidence, rules: Rules) -> Verdict:
-    name, judge = evidence.arms[arm], _Judge(arm, evidence, rules)
-    if faults := _faults(evidence):
-        return Verdict(arm=name, verdict="invalid", reasons=faults)
-    word, reasons = judge.verdict()
-    if judge.is_partial:
-        reasons.append(_LEFT_OUT)
-    reasons += evidence.caveats.get(name, [])
-    doubts = with_bearing(evidence.warnings, Bearing.DOUBT)
-    reasons += [warning.message for warning in doubts if CODES[warning.code].quoted]
-    if codes := list(dict.fromkeys(warning.code for warning in doubts)):
-        reasons.append(f"Before you act, read the warnings that bear on it: {', '.join(codes)}.")
+    name = evidence.arms[arm]
+    if faults := _faults(evidence, rules):
+        word: Word = "wait" if all(CODES[each.code].action is Action.WAIT for each in faults) else "invalid"
+        reasons = [*(each.message for each in faults), how_to_accept(each.code for each in faults)]
+    else:
+        word, reasons = _Judge(arm, evidence, rules).verdict()
+        reasons += evidence.caveats.get(name, [])
+        if lacking := [metric for metric in evidence.newest.headlines if withholding(evidence.warnings, [metric])]:
+            reasons.append(f"There is no total effect for {quoted(lacking)}. The warnings say why.")
+    if accepted := accepted_codes(evidence.warnings):
+        reasons.append(f"The settings accept these findings, and the result rests on that: {', '.join(accepted)}.")
     return Verdict(arm=name, verdict=word, reasons=reasons)
 
 
 def decide(evidence: Evidence, rules: Rules) -> Decision:
-    was_judged = not _faults(evidence) and _at_look(evidence, rules)[0] is not None
+    was_judged = not _faults(evidence, rules) and _at_look(evidence, rules)[0] is not None
     look = rules.latest_look(evidence.due_day) if was_judged else None
     return Decision(
         arms=[_verdict(arm, evidence, rules) for arm in range(1, len(evidence.arms))],
@@ -214,4 +198,5 @@ def decide(evidence: Evidence, rules: Rules) -> Decision:
         false_launch_rate=round((1 - rules.confidence) / 2, 12),
         lower_is_better=rules.lower_is_better,
         plan_changes=evidence.plan_changes,
+        accepted=accepted_codes(evidence.warnings),
     )

@@ -11,10 +11,17 @@ A false launch then has a chance of at most α / 2. That is Bonferroni's inequal
 look's data relate to the next one's. The usual sequential boundaries assume that each look adds new members, whereas
 here the same members' outcomes accumulate. Margins take no share of another metric's test of harm, so that adding one
 cannot hide it.
+
+With no planned looks, any day may decide. Day d of the experiment then gets the share c / (c + d − 1) − c / (c + d) of
+α, with c = 14. Those shares add up to 1 over all days, and half is spent in the first two weeks. A readout whose day is
+unknown gets 1 / 365, which allows for a year of daily ones.
 """
 
 import datetime as dt
-from dataclasses import dataclass
+from dataclasses import dataclass, field
+
+_HALF_SPENT = 14  # days
+_UNDATED_READOUTS = 365
 
 
 @dataclass(frozen=True)
@@ -26,6 +33,7 @@ class Rules:
     lower_is_better: list[str]
     looks: list[dt.date]  # in order
     confidence: float
+    ignored: list[str] = field(default_factory=list)
 
     @property
     def named(self) -> list[str]:
@@ -38,9 +46,20 @@ class Rules:
     def latest_look(self, day: dt.date | None) -> dt.date | None:
         return max((look for look in self.looks if day and look <= day), default=None)
 
-    def error_rate(self, treatments: int, occasions: int | None = None) -> float:
-        """One arm's share, on each of the looks or else of so many occasions."""
-        return (1 - self.confidence) / treatments / (occasions or max(len(self.looks), 1))
+    def _share_of_one_look(self, day: int | None) -> float:
+        if self.looks:
+            return 1 / len(self.looks)
+        if day is None:
+            return 1 / _UNDATED_READOUTS
+        return _HALF_SPENT / (_HALF_SPENT + day - 1) - _HALF_SPENT / (_HALF_SPENT + day)
+
+    def error_rate(self, treatments: int, day: int | None = None) -> float:
+        """Return one arm's share at a look. With no planned looks, that depends on the day, where the first is 1."""
+        return (1 - self.confidence) / treatments * self._share_of_one_look(day)
+
+    def rate_between_looks(self, treatments: int, first_day: dt.date) -> float:
+        """Return one arm's share for a test of harm, which all the days of the plan share evenly."""
+        return (1 - self.confidence) / treatments / ((self.looks[-1] - first_day).days + 1)
 
     def tests_of_harm(self, metric: str) -> int:
         return len({*self.goals, *self.lower_is_better, metric})

@@ -8,6 +8,7 @@ from oasis_spark import api
 from oasis_spark.design.inputs.graph import Request, read_graph
 from oasis_spark.design.steering.targets import exposure_targets
 from oasis_spark.runtime.cache import Cache
+from oasis_spark.runtime.session import with_settings
 from tests.support import SIX, SIX_INPUTS, config, spark_conf, write_table
 
 AS_OF = dt.date(2026, 3, 9)
@@ -111,7 +112,8 @@ def test_times_from_pandas_are_read_and_a_damaged_file_is_named(spark, graph, tm
     pd.DataFrame({"producer": [1, 2, 3], "consumer": 0, "s0": 1, "s1": 1, "t": times}).to_parquet(
         tmp_path / "1.parquet"
     )
-    counts = graph(str(tmp_path), config("edges.time=t")).counts
+    with with_settings(spark, {"spark.sql.legacy.parquet.nanosAsLong": "true"}):  # as the oasis command has it
+        counts = graph(str(tmp_path), config("edges.time=t")).counts
     assert (counts.edges, counts.rows_outside_window) == (1, 2)
     (tmp_path / "2.parquet").write_bytes(b"PAR1 cut short")
     with pytest.raises(api.InputError, match=r"2\.parquet: cannot be read"):
@@ -179,7 +181,7 @@ def test_every_fault_is_reported_at_once_and_nothing_is_published(oasis, tmp_pat
         (["arms.1.score_sql=rand()"], "from one run to the next"),
         (["edges.time=t"], "no edges in the window from 2026-03-02"),
         (["arms.1.measured=1e-9"], 'arm "a1" has no measured members'),
-        (["compensation.share=1e-9"], "Nobody is compensating"),
+        (["compensation.share=1e-9", 'accept=["arms_identical"]'], "Nobody is compensating"),
     ],
 )
 def test_impossible_settings_are_refused(spark, overrides, message):

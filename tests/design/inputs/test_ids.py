@@ -45,19 +45,22 @@ def test_text_stored_as_bytes_and_a_frame_of_nothing_but_text_read_as_their_clea
     assert all(api.dry_run(spark, edges, settings) == expected for edges in (as_bytes, as_text))
 
 
-def test_two_sides_that_spell_ids_differently_are_warned_of(oasis, tmp_path):
+def test_two_sides_that_spell_ids_differently_are_refused(oasis, tmp_path):
     edges = write_table(ring(TEXTS, [text.upper() for text in TEXTS]), tmp_path / "e.csv")
     (tmp_path / "e.toml").write_text('name = "x"\n[[arms]]\nname = "a"\n[[arms]]\nname = "b"\n')
-    status, out, _ = oasis("design", "--config", tmp_path / "e.toml", "--edges", edges, "--dry-run")
-    assert status == 0
-    assert "the ids on both sides number 0" in out
-    assert "400 of its ids differ from another" in out
+    status, _, err = oasis("design", "--config", tmp_path / "e.toml", "--edges", edges, "--dry-run")
+    assert status == 2
+    assert "the ids on both sides number 0" in err
+    assert "400 of its ids differ from another" in err
 
 
 def test_members_that_match_no_edge_and_a_cluster_named_like_a_member_are_warned_of(spark, tmp_path):
     members = pd.DataFrame({"member": [f"u{k}" for k in NUMBERS], "cluster": ["7", *TEXTS[1:]]})
     found = api.dry_run(
-        spark, spark.createDataFrame(ring(NUMBERS)), config(), members=write_table(members, tmp_path / "m.csv")
+        spark,
+        spark.createDataFrame(ring(NUMBERS)),
+        config('accept=["ids_barely_shared", "arms_identical"]'),
+        members=write_table(members, tmp_path / "m.csv"),
     )
-    assert codes(found) == ["ids_barely_shared", "cluster_named_like_member", "arms_identical"]
-    assert "to 1 member whose id is also a cluster's name (first: 7)" in found["warnings"][1]["message"]
+    assert codes(found) == ["ids_barely_shared", "arms_identical", "cluster_named_like_member"]
+    assert "to 1 member whose id is also a cluster's name (first: 7)" in found["warnings"][2]["message"]

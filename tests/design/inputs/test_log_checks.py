@@ -116,10 +116,31 @@ def test_a_dry_run_names_each_misfit_and_the_missing_days(spark):
     log = rows().assign(producer=lambda log: log.producer % 100, s1=lambda log: 2 * log.s0)
     log["day"] = np.resize(["2026-01-01", "2026-01-02", "2026-01-03", "2026-01-05", "2026-01-06"], len(log))
     log.loc[0, "day"] = "2026-01-07"
-    dry = api.dry_run(spark, spark.createDataFrame(log), config("edges.time=day"), as_of="2026-01-08")
-    said = {warning["code"]: warning["message"] for warning in dry["warnings"]}
-    assert set(said) == {"ids_overlap_by_chance", "arms_identical", "window_days_missing", "new_edges"}
-    assert "2026-01-04, 2026-01-07." in said["window_days_missing"]
+    log, found = spark.createDataFrame(log), ["ids_overlap_by_chance", "arms_identical", "window_days_missing"]
+    with pytest.raises(api.InputError, match=r"2026-01-04, 2026-01-07\.") as refusal:
+        api.dry_run(spark, log, config("edges.time=day"), as_of="2026-01-08")
+    assert all(f'add "{code}"' in problem for code, problem in zip(found, refusal.value.problems, strict=True))
+    dry = api.dry_run(spark, log, config("edges.time=day", f"accept={found}"), as_of="2026-01-08")
+    actions = {warning["code"]: warning["action"] for warning in dry["warnings"]}
+    assert actions == dict.fromkeys(found, "accepted") | {"new_edges": "noted"}
+
+
+def test_a_busy_placeholder_is_refused_and_a_member_of_that_name_is_not(spark):
+    log = rows().astype({"producer": str, "consumer": str}).replace({"consumer": {"7": "nan"}})
+    log.loc[::10, "producer"] = "undefined"
+    with pytest.raises(api.InputError, match=r'the producer is "undefined" in 10\.0% .*placeholder_ids') as refusal:
+        api.dry_run(spark, spark.createDataFrame(log), config())
+    assert "nan" not in str(refusal.value)
+
+
+@pytest.mark.parametrize(
+    ("arms", "is_forgotten"),
+    [([{"score": "s"}, {}], True), ([{}, {"score": "s"}], True), ([{}, {"score_sql": "1 / producer_degree"}], False)],
+)
+def test_an_arm_with_no_score_is_refused_unless_the_graph_has_none(arms, is_forgotten):
+    settings = api.load_config({"name": "n", "arms": [{"name": f"a{k}", **arm} for k, arm in enumerate(arms)]})
+    warnings = log_warnings(Counter({("differ", 0, 1): 1}), settings, dt.date(2026, 1, 5), "edges")
+    assert [each.code for each in warnings] == ["arm_without_score"] * is_forgotten
 
 
 def test_empty_scores_and_logits_are_refused_with_their_cures(spark):

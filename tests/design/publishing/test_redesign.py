@@ -64,7 +64,7 @@ def test_a_redesign_may_not_move_members_or_pass_a_guardrail(spark, folder):
         moved = spark.createDataFrame([("1", "measured", "a0"), ("2", "measured", "a1")], ["member", "group", "arm"])
         redesign(spark, folder, members=moved)
     with pytest.raises(api.InputError, match="min_edge_ratio"):
-        redesign(spark, folder, "guardrails.min_edge_ratio=0.9", edges=pd.read_csv(FORMAT_1 / "edges.csv")[::2])
+        redesign(spark, folder, edges=pd.read_csv(FORMAT_1 / "edges.csv")[::3])
     with pytest.raises(api.InputError, match="max_move"):
         redesign(spark, folder, "guardrails.max_move=0.001")
     with pytest.raises(api.InputError, match="max_mean_move"):
@@ -78,7 +78,12 @@ def test_boosted_scores_are_noticed_and_the_catalog_gets_the_new_run(spark, fold
     boosts = pd.read_parquet(folder / "2026-03-05" / "boosts").astype({"producer": int, "consumer": int})
     edges = pd.read_csv(FORMAT_1 / "edges.csv").merge(boosts, how="left").fillna({"boost": 1})
     edges = pd.concat([edges.assign(s0=edges.s0 * edges.boost), edges[:1].assign(producer=10**6)])
-    manifest = redesign(spark, folder, "output.catalog=default.run", "risk.r_max=3", edges=edges).manifest
+    with pytest.raises(api.InputError, match="scores_track_boosts"):
+        redesign(spark, folder, edges=edges)
+    assert not (folder / "2026-03-09").exists()
+    manifest = redesign(
+        spark, folder, "output.catalog=default.run", "risk.r_max=3", 'accept=["scores_track_boosts"]', edges=edges
+    ).manifest
     assert "scores_track_boosts" in [warning["code"] for warning in manifest["warnings"]]
     assert (manifest["drift"]["since"], manifest["drift"]["members_joined"], manifest["drift"]["members_left"]) == (
         "2026-03-05",

@@ -82,7 +82,12 @@ def test_a_run_that_steers_no_new_edge_measures_them_recommends_it_and_empties_t
     early = rows.assign(day="2026-02-27")
     new = rows.drop_duplicates("consumer").assign(producer="newcomer", s0=3 / 7)
     log = pd.concat([early, rows.assign(day="2026-03-02"), new.assign(day="2026-03-04"), new.assign(day="2026-02-25")])
-    settings = config("edges.time=day", "solver.method=projection", "output.catalog=default.moving")
+    settings = config(
+        "edges.time=day",
+        "solver.method=projection",
+        "output.catalog=default.moving",
+        'accept=["window_days_missing", "no_feedback"]',
+    )
     folder = design.path.rpartition("/")[0]
     again = api.design(spark, spark.createDataFrame(log), settings, as_of="2026-03-05", out=folder)
     assert again.manifest["new_edges"] == {"share": pytest.approx(0.3), "source": "log"}
@@ -92,4 +97,4 @@ def test_a_run_that_steers_no_new_edge_measures_them_recommends_it_and_empties_t
     assert spark.table("moving_producer_boosts").count() == 0
 
     responses = again.members.selectExpr("member", "hash(member) % 10 y")
-    assert "no table of feedback" in api.estimate(spark, again, responses).diagnostics["untrusted"][0]
+    assert "new_edges_unseen" in api.estimate(spark, again, responses).diagnostics["withheld"]["y"]

@@ -52,7 +52,7 @@ def message(result, code):
     return found
 
 
-def test_a_covariate_on_every_daily_row_is_taken_once_and_one_that_varies_is_summed(spark):
+def test_a_covariate_on_every_daily_row_is_taken_once_and_one_that_varies_is_not_used(spark):
     days = 1 + RNG.integers(3, size=COUNT) + TREATED
     daily = ROWS.assign(before=BEFORE).loc[np.repeat(np.arange(COUNT), days)]
     result = read_out(spark, daily, 'estimate.covariates=["before"]')
@@ -61,7 +61,7 @@ def test_a_covariate_on_every_daily_row_is_taken_once_and_one_that_varies_is_sum
 
     varying = daily.assign(before=daily.before + daily.groupby("member").cumcount())
     result = read_out(spark, varying, 'estimate.covariates=["before"]', "estimate.aggregate.spend=mean")
-    assert_classic(result, "spend", SPEND, varying.groupby("member").before.sum().to_numpy())
+    assert_classic(result, "spend", SPEND)
     assert f"{(days > 1).sum()} members" in message(result, "covariate_varies")
 
 
@@ -96,17 +96,18 @@ def test_an_empty_covariate_gets_the_mean_and_an_indicator(spark):
     assert f'"before" for {empty.sum()} members' in message(result, "covariate_filled")
 
 
-def test_daily_true_and_false_are_counted_with_a_warning_unless_told_otherwise(spark, tmp_path):
+def test_daily_true_and_false_are_refused_until_the_settings_say_how_they_combine(spark, tmp_path):
     hits = RNG.random((COUNT, 3)) < 0.3
     flags = np.where(hits.ravel(), "t", "f")
     path = write_table(pd.DataFrame({"member": MEMBERS.repeat(3), "bought": flags, "came": flags}), tmp_path / "r.csv")
-    result = read_out(spark, path, 'estimate.aggregate={ bought = "max" }')
+    with pytest.raises(api.InputError, match=r"true and false in came\."):
+        read_out(spark, path, 'estimate.aggregate={ bought = "max" }')
+    result = read_out(spark, path, 'estimate.aggregate={ bought = "max", came = "sum" }')
     assert_classic(result, "bought", hits.any(axis=1))
     assert_classic(result, "came", hits.sum(axis=1))
-    assert "in came, so" in message(result, "boolean_summed")
 
 
-def test_rows_of_other_days_are_warned_of_or_left_out(spark, tmp_path):
+def test_rows_of_other_days_are_left_out_whether_or_not_the_time_is_named(spark, tmp_path):
     edges = pd.read_parquet(RUN / "edges").assign(feedback=lambda edges: edges.p)[["producer", "consumer", "feedback"]]
     for day, factor in (("2026-03-01", 5), ("2026-03-02", 1), ("2026-03-04", 2), ("2026-03-05", 9)):
         write_table(ROWS.assign(spend=SPEND * factor), tmp_path / "r" / f"dt={day}" / "part.parquet")
@@ -114,10 +115,10 @@ def test_rows_of_other_days_are_warned_of_or_left_out(spark, tmp_path):
     feedback = pd.concat(edges.assign(at=time, feedback=edges.feedback**power) for time, power in at.items())
     tables = {"feedback": write_table(feedback, tmp_path / "f.csv")}
     result = read_out(spark, tmp_path / "r", "estimate.last_day=2026-03-04", **tables)
-    assert_classic(result, "spend", SPEND * 17)
+    assert_classic(result, "spend", SPEND * 3)
     warned = [each["message"] for each in result.diagnostics["warnings"] if each["code"] == "rows_outside_period"]
-    assert f'{2 * COUNT} rows by "dt"' in warned[0]
-    assert f'{len(edges)} rows by "at"' in warned[1]
+    assert f"so {2 * COUNT} of its rows" in warned[0]
+    assert f"so {len(edges):,} of its rows" in warned[1]
 
     result = read_out(
         spark, tmp_path / "r", "estimate.last_day=2026-03-04", "responses.time=dt", "feedback.time=at", **tables
@@ -125,7 +126,8 @@ def test_rows_of_other_days_are_warned_of_or_left_out(spark, tmp_path):
     clean = read_out(
         spark, ROWS.assign(spend=SPEND * 3), feedback=spark.createDataFrame(edges.assign(feedback=edges.feedback + 1))
     )
-    pd.testing.assert_frame_equal(by_estimator(result), by_estimator(clean), rtol=1e-6)
+    # A day in the middle has no rows, which withholds the total effect.
+    pd.testing.assert_frame_equal(*(by_estimator(each).drop(columns="headline") for each in (result, clean)), rtol=1e-6)
     assert "rows_outside_period" not in codes(result.diagnostics)
     assert "from 2026-03-02 through 2026-03-04" in " ".join(result._summary.details)
 
@@ -159,7 +161,7 @@ def test_an_index_a_time_and_an_id_are_no_metrics(spark, tmp_path):
     frame.to_parquet(tmp_path / "r.parquet")
     frame.to_csv(tmp_path / "r.csv")
     for name, index in (("r.parquet", "__index_level_0__"), ("r.csv", "column 1")):
-        result = read_out(spark, tmp_path / name)
+        result = read_out(spark, tmp_path / name, 'responses.time=""')
         assert metrics(result) == ["spend", "watch_time", "paid"]
         reasons = dict.fromkeys(("seen", "stamp", "week"), "a time") | {"accountId": "an id", "country": "not numeric"}
         assert result.diagnostics["columns"]["left_out"] == reasons | {index: "an index"}
@@ -182,10 +184,11 @@ def test_a_member_who_decides_a_metric_is_named_even_where_a_cap_could_not_apply
     assert "did not apply" in message(result, "one_member_decides")
 
 
-def test_responses_whose_ids_barely_match_are_warned_of(spark):
+def test_responses_whose_ids_barely_match_are_refused(spark):
     kept = GROUPS.groupby(["group", "arm"]).head(2).member
     misspelt = ROWS.assign(member=[str(member) if member in set(kept) else f"u{member}" for member in MEMBERS])
-    assert f"only 8 of its {COUNT} rows" in message(read_out(spark, misspelt), "ids_barely_shared")
+    with pytest.raises(api.InputError, match=f"only 8 of its {COUNT} rows.*ids_barely_shared"):
+        read_out(spark, misspelt)
     assert "ids_barely_shared" not in codes(read_out(spark, ROWS[ROWS.member.isin(kept)]).diagnostics)
 
 

@@ -10,11 +10,12 @@ from hypothesis import given, settings
 from hypothesis import strategies as st
 
 from oasis_spark import api
+from oasis_spark.notices import CODES
 from tests.support import by_estimator, codes, config, edge_frame, uneven_graph, write_table
 
 START, DAYS = "2026-03-02", pd.date_range("2026-03-02", periods=7).strftime("%Y-%m-%d")
 PLAN = ['decision.goals=["posts"]', 'decision.looks=["2026-03-05", "2026-03-08"]']
-QUICK = ["solver.method=projection", "estimate.bootstrap=20", "estimate.timeline=false"]
+QUICK = ["solver.method=projection", "estimate.bootstrap=20", "estimate.timeline=false", 'accept=["no_feedback"]']
 DATED = "responses.time=day"
 
 
@@ -71,7 +72,7 @@ def test_a_clean_table_has_its_rows_counted_by_day_and_launches(experiment, clea
         "arms": {arm: {group: [size] * 4 for group, size in sizes[arm].items()} for arm in ("a0", "a1")},
     }
     assert verdict(clean)[0] == "launch"
-    assert verdict(clean)[1].endswith("read the warnings that bear on it: no_feedback.")
+    assert verdict(clean)[1].endswith("the result rests on that: no_feedback.")
     assert (clean.decision["look"], clean.decision["plan_changes"]) == (DAYS[3], [])
 
 
@@ -114,7 +115,7 @@ def test_feedback_is_checked_by_day_too_and_a_look_waits_for_it(spark, experimen
         return read_out(experiment.daily, DATED, "feedback.time=day", feedback=feedback)
 
     result = with_feedback(pd.concat([likes[likes.day < DAYS[5]], likes[likes.day == DAYS[1]]]))
-    assert result.decision["look"] == DAYS[3]
+    assert result.diagnostics["withheld"] == {"posts": ["rows_repeated", "last_days_incomplete"]}
     assert f"complete only through {DAYS[4]}" in message(result, "last_days_incomplete")
     assert f"on {DAYS[1]}, identical" in message(result, "rows_repeated")
     result = with_feedback(
@@ -129,7 +130,7 @@ def test_a_lost_day_voids_the_verdict_even_if_no_time_is_set(experiment, read_ou
     result = read_out(daily[(daily.day != DAYS[2]) | daily.treated], f"estimate.last_day={DAYS[6]}")
     assert verdict(result)[0] == "invalid"
     assert f"on {DAYS[2]}, some groups lack" in verdict(result)[1]
-    assert result.diagnostics["untrusted"] == ["a group lost rows that the others have"]
+    assert result.diagnostics["untrusted"] == [CODES["group_lacks_rows"].meaning]
 
 
 def test_rows_that_all_lie_years_away_are_refused(experiment, read_out):
@@ -137,7 +138,7 @@ def test_rows_that_all_lie_years_away_are_refused(experiment, read_out):
         read_out(experiment.daily.assign(day=2603020900), DATED)
 
 
-def test_a_cap_says_what_it_removed_and_cannot_hide_harm(spark, experiment, read_out):
+def test_a_cap_says_what_it_removed_and_cannot_hide_harm_even_if_accepted(spark, experiment, read_out):
     members, rng = experiment.members, np.random.default_rng(0)
     is_whale = members.index % 15 == 0
     posts = np.where(
@@ -147,15 +148,14 @@ def test_a_cap_says_what_it_removed_and_cannot_hide_harm(spark, experiment, read
     result = read_out(
         members[["member"]].assign(posts=posts),
         *("estimate.winsorize=0.9", 'estimate.segments=["whale"]', f"estimate.last_day={DAYS[3]}"),
+        'accept=["no_feedback", "plan_changed", "cap_changes_result"]',
         traits=spark.createDataFrame(members[["member"]].assign(whale=is_whale)),
     )
     word, reasons = verdict(result)
     assert word == "wait"
-    for part in (
-        'Without the cap of estimate.winsorize, "posts" is worse',
-        'cuts 100% of the values of "posts" in whale "true"',
-    ):
-        assert part in reasons
+    assert 'Without the cap of estimate.winsorize, "posts" is worse' in reasons
+    assert 'cuts 100% of the values of "posts" in whale "true"' in message(result, "cap_flattens_level")
+    assert {row.level for row in result.segments.where("headline").collect()} == {"false"}
     assert result.decision["plan_changes"] == ["estimate.winsorize was unset and is now 0.9"]
     [cap], (low, high) = result.diagnostics["caps"], np.quantile(posts, [0.1, 0.9], method="nearest")
     mine = posts[members.treated]
@@ -177,9 +177,8 @@ def test_a_row_for_each_event_gives_a_metric_for_each_name(experiment, read_out)
     ratings, posts = events("=rating's", 0.5 + members.treated, [1, 4, 5, np.nan]), events("posts", 3, [1.0, 2.0])
     refunded = pd.concat(members[["member"]].assign(action="net", amount=amount) for amount in (0.1, 0.2, -0.3))
     rows = pd.concat([ratings, posts, posts.head(9).assign(action="Posts ", amount=np.nan), refunded])
-    assert 'column "action" seems to name' in message(
-        read_out(rows.rename(columns={"amount": "posts"})), "events_mixed"
-    )
+    with pytest.raises(api.InputError, match='column "action" seems to name'):
+        read_out(rows.rename(columns={"amount": "posts"}))
 
     options = ['estimate.aggregate={ "=rating\'s" = "mean" }', 'estimate.ratios={ per = ["posts", "net"] }']
     result = read_out(rows, "responses.names=action", "responses.values=amount", *options)
@@ -190,7 +189,7 @@ def test_a_row_for_each_event_gives_a_metric_for_each_name(experiment, read_out)
     assert effects.loc["per"].effect.isna().all()
     assert set(effects.loc["net"].control_mean) == {0}
     assert "9 empty cells" in message(result, "empty_cells")
-    assert "the treatment changed who they are" in verdict(result)[1]
+    assert "mean_population_changed" in result.diagnostics["withheld"]["=rating's"]
     assert "events_mixed" not in codes(result.diagnostics)
 
 
@@ -207,11 +206,11 @@ def test_events_are_counted_and_a_misspelt_one_is_refused(experiment, read_out):
 
 def test_a_stand_in_launches_nothing_and_choosing_it_later_changes_the_plan(experiment, read_out):
     measured = experiment.daily.query("group == 'measured'").assign(posts=lambda rows: rows.posts + rows.treated)
-    word, reasons = verdict(read_out(measured, DATED))
+    word, reasons = verdict(read_out(measured, DATED, 'accept=["no_feedback", "shadow_responses_missing"]'))
     assert word == "wait"
     assert "importance stands in" in reasons
     word, reasons = verdict(read_out(measured, DATED, "estimate.estimator=importance", f'decision.looks=["{DAYS[6]}"]'))
-    assert word == "launch"
+    assert word == "invalid"
     looks = f"decision.looks was {json.dumps([DAYS[3], DAYS[6]])} and is now {json.dumps([DAYS[6]])}"
     assert f'changed after the start: {looks}; estimate.estimator was "dose" and is now "importance".' in reasons
 
@@ -229,7 +228,7 @@ def test_each_side_of_a_bipartite_graph_is_judged_by_itself(spark):
     by_member = rows.set_index("member")
     assert shadow_means(members[sells], by_member.listings) == classic(result, "listings")
     assert shadow_means(members[~sells], by_member.orders) == classic(result, "orders")
-    assert verdict(result)[0] == "launch"
+    assert verdict(result)[0] == "launch", verdict(result)
     assert {"side_all_zero", "response_ratio_mismatch"} <= set(codes(result.diagnostics))
     rows = spark.createDataFrame(rows.assign(before=np.where(sells, before, np.nan))[sells | orders])
     result = api.estimate(spark, design, rows, overrides=['estimate.covariates=["before"]'])

@@ -124,7 +124,12 @@ def test_a_table_that_ends_early_holds_back_the_look_and_other_days_are_added(re
     daily = members.merge(pd.Series(pd.date_range("2026-03-02", periods=6).date, name="day"), how="cross")
     is_early = daily.day < daily.day.max()
     posts, visits = (daily[["user_id", "day", name]] for name in ("posts", "visits"))
-    plan = ['decision.goals=["posts"]', 'decision.looks=["2026-03-07"]', "estimate.timeline=false"]
+    plan = [
+        'decision.goals=["posts"]',
+        'decision.looks=["2026-03-07"]',
+        "estimate.timeline=false",
+        'accept=["no_feedback"]',
+    ]
     found = read_out([visits[is_early], posts[is_early], posts[~is_early]], *OWN, "responses.time=day", *plan)
     shadow = members.query("group == 'shadow' and arm == 'a0'")
     assert by_estimator(found).control_mean["posts", "a1", "classic"] == pytest.approx(6 * shadow.posts.mean())
@@ -201,7 +206,11 @@ def test_tables_in_another_order_than_their_sides_are_refused(spark):
 def test_where_the_ids_cannot_show_a_tables_side_a_setting_does(spark):
     rng = np.random.default_rng(0)
     edges = pd.DataFrame(rng.integers(300, size=(4_000, 2)), columns=["producer", "consumer"])
-    design = api.design(spark, spark.createDataFrame(edges), api.load_config(ARMS, ["edges.bipartite=true"]))
+    design = api.design(
+        spark,
+        spark.createDataFrame(edges),
+        api.load_config(ARMS, ["edges.bipartite=true", 'accept=["arms_identical"]']),
+    )
     rows = pd.DataFrame({"user_id": range(300), "y": rng.random(300)})
     tables = [spark.createDataFrame(rows.rename(columns={"y": name})) for name in ("sales", "visits")]
     with pytest.raises(api.InputError, match=r"300 could be either.*responses\.sides"):

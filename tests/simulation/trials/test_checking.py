@@ -27,28 +27,27 @@ def world():
     return rehearsal_worlds(heavy_tailed(8000, 15, 0), ["plain"])[0]
 
 
-def untrusted(world, cell, change=lambda trial: trial):
+def withheld(world, cell, change=lambda trial: trial):
     trial, rng = design_in_memory(world.graph, cell, SETTINGS), np.random.default_rng(0)
     seen = observe(change(trial), world, rng.normal(size=8000), rng, with_doses=True)
-    return read_out_and_check(prepare(replace(seen, trial=trial), SETTINGS), ESTIMATORS).untrusted
+    return read_out_and_check(prepare(replace(seen, trial=trial), SETTINGS), ESTIMATORS).withheld("0")
 
 
 def test_a_sound_experiment_is_trusted(world):
-    assert untrusted(world, draw_assignment(world.graph, SETTINGS, 0)[0]) == ()
+    assert withheld(world, draw_assignment(world.graph, SETTINGS, 0)[0]) == ()
 
 
 def test_a_group_that_lost_members_is_refused(world):
     cell, _ = draw_assignment(world.graph, SETTINGS, 0)
     cell[np.flatnonzero(cell == 3)[::3]] = REST
-    assert untrusted(world, cell) == ("the groups' sizes do not fit their shares",)
+    assert withheld(world, cell) == ("sample_ratio_mismatch",)
 
 
 def test_a_ranker_that_ignores_the_boosts_is_refused(world):
     def without_boosts(trial):
         return replace(trial, served=np.where(trial.cell[world.graph.consumer] == POOL, world.graph.p[0], trial.served))
 
-    [reason] = untrusted(world, draw_assignment(world.graph, SETTINGS, 0)[0], without_boosts)
-    assert reason.startswith("the boosts were not served")
+    assert "boosts_not_served" in withheld(world, draw_assignment(world.graph, SETTINGS, 0)[0], without_boosts)
 
 
 def test_the_summary_counts_the_refusals_and_gives_the_coverage_of_the_others(world, monkeypatch):

@@ -11,8 +11,8 @@ from oasis_spark.simulation.worlds.generators import gently_favour_the_small, he
 from oasis_spark.simulation.worlds.moving import FeedWorld, feed_worlds
 from oasis_spark.simulation.worlds.requests import Requests
 from oasis_spark.stats.estimators import ESTIMATORS
-from tests.simulation.support import STRONGLY_STEERED, assert_holds, unbiased
-from tests.support import edge_frame
+from tests.simulation.support import STRONG_STEERING, STRONGLY_STEERED, assert_holds, unbiased
+from tests.support import config, edge_frame
 
 PLAIN = {name: ESTIMATORS[name] for name in ("dose", "unadjusted", "classic")}
 
@@ -50,7 +50,8 @@ def test_a_world_has_its_share_of_new_edges_and_its_truth_is_its_long_run_mean(n
 
 @pytest.mark.slow
 def test_dose_holds_where_three_quarters_of_the_edges_are_new():
-    rows = study(feed_worlds(heavy_tailed(6000, 15, 0), ["moving"], 0.75))
+    settings = config(*STRONG_STEERING, "risk.new_edge_cap=10")
+    rows = study(feed_worlds(heavy_tailed(6000, 15, 0), ["moving"], 0.75), settings)
     assert_holds(rows["moving", "dose"])
     assert_holds(rows["moving_binary", "dose"])
     assert not unbiased(rows["moving_binary", "unadjusted"])
@@ -90,7 +91,7 @@ def test_a_rehearsal_takes_clusters_and_measures_new_edges_from_the_log(spark):
         members=spark.createDataFrame(members),
         repeats=2,
         as_of="2026-03-02",
-        overrides=["edges.time=day"],
+        overrides=["edges.time=day", 'accept=["window_days_missing"]'],
     )
     rows = {(row.setting, row.estimator): row for row in result.summary.collect()}
     assert {"plain", "aa", "moving", "moving_binary"} < {setting for setting, _ in rows}

@@ -106,15 +106,14 @@ def test_members_with_no_event_are_not_taken_for_lost_rows(with_one_row, is_lost
     """With 4 events each on average, 18 of 1,000 members have none and 73 have one. With 6, it is 2 and 15."""
     members, with_rows = np.full(4, 5000.0), 5 * np.array([982.0, 982, 998, 998])
     found = randomisation.check_response_ratio(members, with_rows, with_one_row and 5 * np.array(with_one_row))
-    assert codes(found) == {"response_ratio_mismatch", *(["group_lacks_rows"] if is_lost else [])}
+    assert codes(found) == {"group_lacks_rows" if is_lost else "response_ratio_mismatch"}
 
 
 def test_rows_lost_from_one_group_of_clusters_are_warned_of():
     counts = clusters_by_kind(np.random.default_rng(0), np.full(4, 0.25), lambda cell: np.where(cell == 2, 0.8, 1))
-    notice, lost = randomisation.check_response_ratio(counts.sum(axis=2), counts[..., 0])
+    [lost] = randomisation.check_response_ratio(counts.sum(axis=2), counts[..., 0])
     assert lost.code == "group_lacks_rows"
-    assert notice.code == "response_ratio_mismatch"
-    assert "in another 100.0% do" in notice.message
+    assert "in another 100.0% do" in lost.message
     counts[:, 2, 0] = 0  # a group with no row at all was left out, which has a warning of its own
     assert not randomisation.check_response_ratio(counts.sum(axis=2), counts[..., 0])
 

@@ -119,9 +119,7 @@ def test_a_cap_is_warned_of_only_if_it_changes_more_than_noise(members):
     last=st.booleans(),
     winsorize=st.sampled_from([None, 0.99]),
 )
-def test_units_and_unnamed_metrics_change_no_verdict_and_a_worse_metric_never_helps(
-    members, seed, estimator, unit, last, winsorize
-):
+def test_units_change_no_verdict_and_a_worse_metric_never_helps(members, seed, estimator, unit, last, winsorize):
     rng, treated = np.random.default_rng(seed), members.arm[:, None] > 0
     size, rate = len(treated), rng.choice([0.001, 0.3])
     values = np.c_[rng.lognormal(size=size), rng.normal(10, 2, size), rng.poisson(rate, size)]
@@ -133,7 +131,8 @@ def test_units_and_unnamed_metrics_change_no_verdict_and_a_worse_metric_never_he
 
     base = judged(values)
     assert judged(values * [unit, 1 / unit, unit]) == base
-    assert judged(np.c_[values, rng.normal(size=size) - 1e6 * treated[:, 0]]) == base
+    assert judged(np.c_[values, rng.normal(size=size) + 1e6 * treated[:, 0]]) == base
+    assert judged(np.c_[values, rng.normal(size=size) - 1e6 * treated[:, 0]]) == min(base, ORDER.index("wait"))
     worse = np.diag([-0.3, -0.3, 0.1])[rng.integers(3)]
     verdicts = [base, *(judged(values + treated * worse * times) for times in (0.3, 1, 5))]
     assert verdicts == sorted(verdicts, reverse=True)

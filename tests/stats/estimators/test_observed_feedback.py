@@ -14,7 +14,7 @@ from oasis_spark.simulation.worlds.generators import heavy_tailed
 from oasis_spark.simulation.worlds.moving import feed_worlds
 from oasis_spark.simulation.worlds.still import paper_worlds
 from oasis_spark.stats.checks.boosts import check_serving
-from oasis_spark.stats.checks.instruments import check_instruments, is_unidentified
+from oasis_spark.stats.checks.instruments import check_instruments
 from oasis_spark.stats.estimators.dose.estimator import Dose
 from oasis_spark.stats.exposure.audience import Audience
 from oasis_spark.stats.exposure.delivery import PoolShares
@@ -81,11 +81,10 @@ def test_weak_instruments_matter_only_if_a_launch_would_change_feedback(seen, tr
     ready = prepare(seen, SETTINGS, new_edges=True)
     readout, encoder, members, spec = ready.read_out(), ready.encoder, ready.members, ready.spec
     fit = readout.fits[0,]["dose"]
-    for first_stage_f, warned, fatal in ((0.9, True, True), (2.9, True, False), (3.1, False, False)):
+    for first_stage_f, warned in ((1.4, True), (1.6, False)):
         weakened = replace(fit, by_arm=[replace(fit.by_arm[0], first_stage_f=first_stage_f)] * 2)
         readout = replace(readout, fits={(0,): {"dose": weakened}})
         notices = check_instruments(readout, encoder, members, spec)[1]
-        assert is_unidentified(readout) == (fatal and treatment_matters)
         assert codes(notices) == ({"weak_instruments"} if warned and treatment_matters else set())
 
 

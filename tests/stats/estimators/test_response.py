@@ -13,9 +13,8 @@ from oasis_spark.simulation.trials.playing import Reading, play
 from oasis_spark.simulation.trials.reading import prepare
 from oasis_spark.simulation.worlds.generators import gently_favour_the_small, heavy_tailed
 from oasis_spark.simulation.worlds.moving import feed_worlds
-from oasis_spark.stats.checks import new_producers, response
+from oasis_spark.stats.checks import new_producers, response, supply
 from oasis_spark.stats.checks.base import Names
-from oasis_spark.stats.checks.registry import run_checks
 from oasis_spark.stats.checks.response_model import describe_response
 from oasis_spark.stats.estimators import ESTIMATORS
 from oasis_spark.stats.exposure.marginals import Received
@@ -43,7 +42,11 @@ def read(seen, settings=SETTINGS):
     names = Names(["likes", "views"][: len(ready.members.received)], ["given"] * seen.moderators.shape[1], [], [])
     return (
         readout.effects[0],
-        codes(run_checks(subject_of(ready, readout), [response, new_producers]).warnings),
+        codes(
+            each
+            for check in (response, supply, new_producers)
+            for each in check.check(subject_of(ready, readout)).warnings
+        ),
         describe_response(readout, ready.encoder, ready.members, ready.spec, names),
     )
 

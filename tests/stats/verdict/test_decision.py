@@ -3,11 +3,12 @@ import datetime as dt
 import numpy as np
 import pytest
 
-from oasis_spark.notices import CODES, Bearing, warn
+from oasis_spark.notices import CODES, Action, enforce, warn
+from oasis_spark.stats.checks.registry import known_codes
 from oasis_spark.stats.effects.metric_means import MetricMeans
 from oasis_spark.stats.variance.errors import Errors
 from oasis_spark.stats.variance.means import Means
-from oasis_spark.stats.verdict.decision import Evidence, PartialView, Results, decide
+from oasis_spark.stats.verdict.decision import Evidence, Results, decide
 from oasis_spark.stats.verdict.rules import Rules
 
 FIRST = dt.date(2026, 1, 1)
@@ -25,7 +26,9 @@ def headlines(given):
     return {name: z if isinstance(z, MetricMeans) else means(*np.atleast_1d(z)) for name, z in given.items()}
 
 
-def decision(effects, goals=("posts",), margins=None, lower=(), looks=(), day=28, at_look=None, **more):
+def decision(
+    effects, goals=("posts",), margins=None, lower=(), looks=LOOKS[-1:], day=28, at_look=None, ignore=(), **more
+):
     """`more` are any other fields of the evidence. `effects` and `at_look` may be whole results."""
 
     def results(given):
@@ -36,7 +39,7 @@ def decision(effects, goals=("posts",), margins=None, lower=(), looks=(), day=28
     evidence = Evidence(
         arms, FIRST, day and FIRST + dt.timedelta(day - 1), newest, at_look and results(at_look), **more
     )
-    return decide(evidence, Rules(list(goals), margins or {}, list(lower), list(looks), 0.95))
+    return decide(evidence, Rules(list(goals), margins or {}, list(lower), list(looks), 0.95, list(ignore)))
 
 
 def verdict(effects, **options):
@@ -47,6 +50,9 @@ def verdict(effects, **options):
     ("critical", "effects", "options"),
     [
         (1.960, lambda z: {"posts": z}, {}),
+        (3.144, lambda z: {"posts": z}, {"looks": (), "day": 7}),  # 0.05 / 30
+        (3.536, lambda z: {"posts": z}, {"looks": (), "day": 28}),  # 0.05 / 123
+        (3.814, lambda z: {"posts": z}, {"looks": (), "day": None}),  # 0.05 / 365
         (2.498, lambda z: {"posts": z}, {"looks": LOOKS, "day": 7}),
         (2.241, lambda z: {"posts": z, "likes": 0}, {"goals": ["posts", "likes"]}),
         (2.241, lambda z: {"posts": (z, 0)}, {}),
@@ -58,18 +64,33 @@ def verdict(effects, **options):
     ],
 )
 def test_launch_comes_at_the_normal_tables_value_for_its_share_of_the_error_rate(critical, effects, options):
-    assert [verdict(effects(critical + step), **options) for step in (-0.002, 0.002)] == ["wait", "launch"]
+    assert [verdict(effects(critical + step), **options) == "launch" for step in (-0.002, 0.002)] == [False, True]
 
 
 def test_harm_is_a_named_metric_shown_to_be_worse_than_is_allowed():
-    margin = {"margins": {"visits": 0.05}}
+    margin = {"margins": {"visits": 0.05}, "looks": LOOKS[-1:]}
     assert verdict({"posts": -2}) == "reject"
-    assert [verdict({"posts": 9, "visits": z}, **margin) for z in (-2.9, -7.2, -7.3)] == ["launch", "wait", "reject"]
+    assert [verdict({"posts": 9, "visits": z}, **margin) for z in (-2.9, -7.3)] == ["launch", "reject"]
+    reasons = [decision({"posts": 9, "visits": z}, **margin).arms[0].reasons[0] for z in (-7.2, -7.3)]
+    assert ["is worse" in reason for reason in reasons] == [False, True]
     assert verdict({"posts": 9, "likes": -3}, goals=["posts", "likes"]) == "reject"
     assert verdict({"posts": 9, "reports": 3}, lower=["reports"]) == "reject"
-    [unnamed] = decision({"posts": 9, "likes": -3}).arms
-    assert unnamed.verdict == "launch"
-    assert 'does not name them: "likes"' in unnamed.reasons[1]
+
+
+def test_a_clear_fall_in_any_metric_stops_a_launch_until_the_plan_speaks_of_it():
+    effects = {"posts": 9, "likes": -3, "shares": 9}
+    [unnamed] = decision(effects).arms
+    assert unnamed.verdict == "wait"
+    assert '"likes" clearly falls' in unnamed.reasons[0]
+    plans = [{"lower": ["likes"]}, {"ignore": ["likes"]}, {"margins": {"likes": 0.1}}]
+    assert [verdict(effects, **plan) for plan in plans] == ["launch"] * 3
+    assert verdict({"posts": 9, "likes": -9}, looks=LOOKS, day=10, at_look={"posts": 9, "likes": 0}) == "wait"
+
+
+def test_without_looks_the_shares_of_all_days_add_up_to_the_error_rate():
+    rules = Rules(["posts"], {}, [], [], 0.95)
+    assert 0.0499 < sum(rules.error_rate(1, day) for day in range(1, 100_000)) < 0.05
+    assert verdict({"posts": 0}, looks=(), day=400) == "wait"
 
 
 def test_a_margin_on_a_mean_that_may_be_zero_is_never_met():
@@ -91,15 +112,18 @@ def test_only_planned_looks_can_launch_and_the_last_one_ends_the_waiting():
     assert decision({"posts": 9}, looks=LOOKS, day=17, at_look={"posts": 9}).look == "2026-01-14"
 
 
-@pytest.mark.parametrize("code", CODES)
-def test_each_warning_bears_on_the_verdict_as_the_catalogue_says(code):
-    warning = warn(code, "Found.")
-    good, bad = decision({"posts": (9, -9)}, warnings=[warning]).arms
-    expected = {Bearing.INVALID: ("invalid", "invalid"), Bearing.NO_LAUNCH: ("wait", "reject")}
-    assert (good.verdict, bad.verdict) == expected.get(warning.bearing, ("launch", "reject"))
-    is_named = any(code in reason or warning.message == reason for reason in good.reasons)
-    assert is_named == (warning.bearing is not Bearing.NONE)
-    assert bool(CODES[code].distrust) == (warning.bearing is Bearing.INVALID)
+@pytest.mark.parametrize("code", [code for code in known_codes() if CODES[code].action is not Action.REFUSE])
+def test_each_finding_bears_on_the_verdict_as_its_code_says_unless_it_is_accepted(code):
+    def verdicts(accept=(), metrics=None):
+        warnings = enforce([warn(code, "Found.", metrics)], accept)
+        return decision({"posts": (9, -9), "likes": (0, 0)}, warnings=warnings).arms
+
+    expected = {Action.WITHHOLD: ["invalid"] * 2, Action.WAIT: ["wait"] * 2, Action.DIRECT_ONLY: ["wait"] * 2}
+    assert [each.verdict for each in verdicts()] == expected.get(CODES[code].action, ["launch", "reject"])
+    assert [each.verdict for each in verdicts(metrics=["likes"])] == ["launch", "reject"]
+    good, bad = verdicts([code])
+    assert (good.verdict, bad.verdict) == ("launch", "reject")
+    assert (code in good.reasons[-1]) == (CODES[code].action in expected)
 
 
 def test_adding_a_margin_never_hides_harm_to_another_metric():
@@ -118,7 +142,12 @@ def test_a_look_whose_rows_have_not_all_arrived_is_not_due():
 
 @pytest.mark.parametrize(
     ("uncapped", "expected", "said"),
-    [(9, "launch", None), (1, "launch", "would be wait"), (-1, "launch", "changes the sign"), (-3, "wait", "is worse")],
+    [
+        (9, "launch", None),
+        (1, "launch", "would be reject"),
+        (-1, "launch", "changes the sign"),
+        (-3, "wait", "is worse"),
+    ],
 )
 def test_what_a_cap_changes_stands_beside_the_verdict(uncapped, expected, said):
     [found] = decision(Results(headlines({"posts": 9}), uncapped=headlines({"posts": uncapped}))).arms
@@ -142,29 +171,12 @@ def test_looks_that_share_nothing_still_keep_the_error_rate():
     assert launched / len(draws) == pytest.approx(0.0248, abs=0.0033)
 
 
-@pytest.mark.parametrize("looks", [(), LOOKS, [*LOOKS[:3], dt.date(2026, 2, 9)], [dt.date(2026, 2, 9)]])
 @pytest.mark.parametrize(
-    ("effects", "direct", "expected"),
-    [
-        ({"posts": -9, "visits": 0}, 0, "wait"),  # what the analysed producers lose, the others may gain
-        ({"posts": -9, "visits": 0}, -9, "reject"),  # their own feeds do the harm
-        ({"posts": -9, "visits": -19}, 0, "reject"),  # only consumers have visits
-        ({"posts": 0, "visits": 0}, 0, "wait"),
-    ],
+    ("supply", "expected"),
+    [("rises", ["launch", "wait"]), ("falls", ["wait", "reject"]), ("unclear", ["wait", "wait"])],
 )
-def test_where_producers_are_left_out_harm_to_the_others_alone_never_rejects(effects, direct, expected, looks):
-    results = Results(headlines(effects), headlines(effects | {"posts": direct}))
-    [found] = decision(results, margins={"visits": 0.05}, looks=looks, partial=PartialView(["a1"], ["posts"])).arms
-    assert found.verdict == expected
-    assert "leaves out the producers" in found.reasons[-1]
-
-
-@pytest.mark.parametrize(("then", "now", "expected"), [(-9, 0, "reject"), (0, -9, "wait")])
-def test_harm_from_members_own_feeds_is_read_at_the_same_look(then, now, expected):
-    at_look, newest = (Results(headlines({"posts": z}), headlines({"posts": own})) for z, own in ((-9, then), (0, now)))
-    assert verdict(newest, looks=LOOKS, day=10, at_look=at_look, partial=PartialView(["a1"], ["posts"])) == expected
-
-
-def test_only_the_arms_that_move_feedback_to_new_producers_are_spared():
-    arms = decision({"posts": (-9, -9, 9)}, partial=PartialView(["a1", "a3"], ["posts"])).arms
-    assert [each.verdict for each in arms] == ["wait", "reject", "launch"]
+def test_a_direct_effect_decides_only_where_the_change_in_supply_could_not_reverse_it(supply, expected):
+    direct = {"warnings": [warn("supply_changes", "Found.", ["visits"])], "supply": {"a1": supply}}
+    assert [verdict({"posts": 9, "visits": z}, margins={"visits": 0.05}, **direct) for z in (0, -19)] == expected
+    assert verdict({"posts": 9, "visits": 9}, lower=["visits"], **direct) == "wait"
+    assert verdict({"posts": -9, "visits": 0}, margins={"visits": 0.05}, **direct) == "reject"

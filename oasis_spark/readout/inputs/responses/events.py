@@ -97,7 +97,7 @@ def read_events(table: InputTable, taken: list[str], names: dict[str, str], want
         is_empty=amount.isNull() & key.isin(counted_as_zero),
         content=[text, amount],
         checks=checks,
-        warnings=[warn("event_never_seen", f"{table.label}: has no row of {listed}.")] if unseen else [],
+        warnings=[warn("event_never_seen", f"{table.label}: has no row of {listed}.", unseen)] if unseen else [],
     )
 
 

@@ -14,8 +14,8 @@ from oasis_spark.common.names import fold
 from oasis_spark.config import Config
 from oasis_spark.errors import InputError, counted, some
 from oasis_spark.groups.hashing import hashed
-from oasis_spark.readout.inputs.dates.day_counts import DayCounter
-from oasis_spark.readout.inputs.dates.period import InPeriod, together, window_of
+from oasis_spark.readout.inputs.ledger.counter import RowCounter
+from oasis_spark.readout.inputs.ledger.period import InPeriod, together, window_of
 from oasis_spark.readout.inputs.member_rows import IdSpelling, id_names
 from oasis_spark.readout.inputs.responses.roles import Roles, join_roles
 from oasis_spark.readout.inputs.responses.tables import ResponseTable, read_columns, with_days, within_experiment
@@ -140,7 +140,7 @@ def _expect(config: Config) -> Expect:
     return Expect("responses", id_names(config, config.responses), config.responses)
 
 
-def read_responses(spark: SparkSession, sources: list[Source], counter: DayCounter, in_traits: list[str]) -> Responses:
+def read_responses(spark: SparkSession, sources: list[Source], counter: RowCounter, in_traits: list[str]) -> Responses:
     """`in_traits` are the covariates that are found elsewhere."""
     experiment = counter.experiment
     config, window = experiment.config, window_of(experiment, experiment.config.responses)

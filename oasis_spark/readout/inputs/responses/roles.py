@@ -105,7 +105,11 @@ def examined(table: InputTable, used: list[str]) -> tuple[InputTable, list[str]]
     return with_quoted_numbers(table, values), dates
 
 
-def _why_no_metric(table: InputTable, name: str, dates: list[str]) -> str | None:
+def is_named_like_an_id(name: str) -> bool:
+    return bool(_ID.fullmatch(snake_case(name)))
+
+
+def why_no_metric(table: InputTable, name: str, dates: list[str]) -> str | None:
     snake = snake_case(name)
     if fold(name) in table.partitions:
         return _PARTITION
@@ -115,7 +119,7 @@ def _why_no_metric(table: InputTable, name: str, dates: list[str]) -> str | None
         return "not numeric"
     if fold(name) in table.indexes or _INDEX.fullmatch(snake):
         return "an index"
-    return "a time" if _TIME.fullmatch(snake) else "an id" if _ID.fullmatch(snake) else None
+    return "a time" if _TIME.fullmatch(snake) else "an id" if is_named_like_an_id(name) else None
 
 
 def assign_roles(table: InputTable, taken: list[str], dates: list[str], wanted: Wanted) -> Columns:
@@ -130,7 +134,7 @@ def assign_roles(table: InputTable, taken: list[str], dates: list[str], wanted: 
     if wanted.metrics is None:
         for name in table.repeated:
             table.find(name)  # refuses a repeated name
-        reasons = {name: _why_no_metric(table, name, dates) for name in others}
+        reasons = {name: why_no_metric(table, name, dates) for name in others}
         # A column with a covariate's name is most likely a copy of it, unless it is the only metric.
         copies = [name for name in others if not reasons[name] and fold(name) in map(fold, wanted.in_traits)]
         if len(copies) < sum(not why for why in reasons.values()):

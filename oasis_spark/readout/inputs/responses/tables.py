@@ -1,5 +1,6 @@
 """Each table of responses by itself: whose its rows are, what its columns are for, and which days it covers."""
 
+import math
 from contextlib import suppress
 from dataclasses import dataclass, replace
 
@@ -10,14 +11,17 @@ from pyspark.sql import types as T
 from oasis_spark.common.names import fold
 from oasis_spark.config import Config
 from oasis_spark.errors import InputError, some, suggestion
-from oasis_spark.readout.inputs.dates.day_counts import DayCounter, RowIdentity
-from oasis_spark.readout.inputs.dates.period import InPeriod
-from oasis_spark.readout.inputs.dates.period_reader import PeriodReader
+from oasis_spark.readout.inputs.ledger.counter import RowCounter, RowParts
+from oasis_spark.readout.inputs.ledger.period import InPeriod
+from oasis_spark.readout.inputs.ledger.period_reader import PeriodReader
 from oasis_spark.readout.inputs.member_rows import IdSpelling, MemberColumn, finite_numbers, members_of
 from oasis_spark.readout.inputs.responses.events import event_names, read_events, suspected_names
-from oasis_spark.readout.inputs.responses.roles import Columns, Wanted, assign_roles, examined
+from oasis_spark.readout.inputs.responses.roles import Columns, Wanted, assign_roles, examined, is_named_like_an_id
+from oasis_spark.tables.samples import text_columns
 from oasis_spark.tables.table import Check, InputTable
 from oasis_spark.tables.times import utc_day
+
+_MOST_TEXTS = 10  # unused columns that a metric's scale is held against
 
 
 @dataclass(frozen=True)
@@ -45,6 +49,22 @@ class ResponseTable:
     def faults(self) -> list[str]:
         """This takes a pass over the table."""
         return self.table.diagnose(self.table.frame, self.checks, self.whose.keys)
+
+    @property
+    def parts(self) -> RowParts:
+        """Return what the ledger's pass reads. In a table of events, a metric applies only to its own event's rows."""
+        table, columns = self.table, self.columns
+        absent = F.lit(math.nan) if self.amounts is None else F.when(self.is_empty, math.nan).otherwise(math.inf)
+        values = {name: F.coalesce(self.values[fold(name)], absent) for name in columns.values}
+        unused = [
+            name for name in columns.left_out if name in table.names and name not in (*self.dates, *columns.values)
+        ]
+        texts = [
+            name for name in text_columns(table, unused) if not table.is_numeric(name) and not is_named_like_an_id(name)
+        ]
+        return RowParts(
+            [self.whose.member], self.content, values, {name: table.typed(name)[0] for name in texts[:_MOST_TEXTS]}
+        )
 
     def type_of(self, name: str) -> T.DataType:
         """Of the column that these values are from."""
@@ -123,16 +143,17 @@ def read_columns(tables: list[InputTable], ids: IdSpelling, in_traits: list[str]
     return [_read_columns(*each, config) for each in zip(tables, whose, events, wanted, strict=True)]
 
 
-def within_experiment(tables: list[ResponseTable], counter: DayCounter) -> list[ResponseTable]:
+def within_experiment(tables: list[ResponseTable], counter: RowCounter) -> list[ResponseTable]:
     """Only the experiment's rows. A table that ends before the others is checked against their last day."""
 
     def kept(each: ResponseTable, longest: InPeriod | None) -> ResponseTable:
-        identity = RowIdentity([each.whose.member], each.content)
-        reader = PeriodReader(counter, counter.experiment.config.responses, identity, longest)
+        reader = PeriodReader(counter, counter.experiment.config.responses, each.parts, longest)
         return replace(each, period=reader.keep(each.table, each.dates))
 
     alone = [kept(each, None) for each in tables]
-    dated = [each.period for each in alone if each.period.is_dated and each.period.latest]
+    if not all(each.period.is_dated for each in alone):  # then no readout can be cut at an earlier day
+        return [replace(each, period=replace(each.period, day=None)) for each in alone]
+    dated = [each.period for each in alone if each.period.latest]
     if not dated or counter.experiment.config.estimate.last_day:
         return alone
     longest = max(dated, key=lambda period: period.latest or 0)
@@ -144,11 +165,12 @@ def within_experiment(tables: list[ResponseTable], counter: DayCounter) -> list[
 
 def with_days(tables: list[ResponseTable], config: Config) -> list[ResponseTable]:
     """All the rows, dated if every table allows it. A plan can do without the days."""
-    time, order = config.responses.time, config.responses.date_order
-    if time and all(each.table.find(time) for each in tables):
+    settings = config.responses
+    times = [each.dates if settings.time is None else [settings.time] for each in tables]
+    if all(len(own) == 1 and each.table.find(own[0]) for each, own in zip(tables, times, strict=True)):
         with suppress(InputError):
             return [
-                replace(each, period=InPeriod(each.table, day=utc_day(each.table, time, order).column))
-                for each in tables
+                replace(each, period=InPeriod(each.table, day=utc_day(each.table, time, settings.date_order).column))
+                for each, [time] in zip(tables, times, strict=True)
             ]
     return tables

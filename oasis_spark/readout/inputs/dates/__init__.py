@@ -1,1 +1,0 @@
-"""Which rows fall within the experiment's days, and how many each day has."""
