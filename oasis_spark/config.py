@@ -3,18 +3,19 @@
 import codecs
 import datetime as dt
 import math
+from collections.abc import Iterable
 from typing import Annotated, Any, Literal, Self, get_args
 
 from pydantic import AfterValidator, BaseModel, ConfigDict, Field, PlainSerializer, field_validator, model_validator
 
 from oasis_spark.common import limits
 from oasis_spark.errors import without_secrets
-from oasis_spark.stats.estimators import ESTIMATORS
+from oasis_spark.kinds import KINDS, Kind, kind_named
 from oasis_spark.stats.specification import Options
 
 
 def usable_day(day: dt.date) -> dt.date:
-    """Days are added to these, so they must not lie at the calendar's ends, where placeholders do."""
+    """Refuse a day at the calendar's ends, where placeholders lie and no days could be added to it."""
     if not 1000 <= day.year < 9999:
         raise ValueError("It is a placeholder, and no real day. Give the real one, or leave it out")
     return day
@@ -30,6 +31,11 @@ FeedWorld = Literal["moving", "moving_aa", "posting", "no_return"]
 LivingWorld = Literal[
     "living", "living_aa", "keen", "views", "popular", "newcomers", "leaving", "fickle", "resentful", "views_talent"
 ]
+
+
+def _either(names: Iterable[str]) -> str:
+    *others, last = map(repr, names)
+    return f"{', '.join(others)} or {last}" if others else last
 
 
 class Section(BaseModel):
@@ -103,7 +109,7 @@ class FeedbackFormat(PairIds):
 
     @property
     def kinds(self) -> list[str]:
-        """The columns of amounts. With none, each row counts 1."""
+        """Return the columns of amounts. With none, each row counts 1."""
         return (
             ["feedback"] if self.values is None else list({name.strip().lower(): name for name in self.values}.values())
         )
@@ -159,11 +165,19 @@ class Arm(Section):
 
 
 class Compensation(Section):
+    method: str = "boosts"  # the kind of design
     rate: Share | None = None
     share: Share | None = None
     targets: Literal["full", "pilot", "pooled"] = "full"
-    jitter: Share | None = None
-    new_edges: bool | None = None
+    jitter: Share = 0.0
+    new_edges: bool = False
+
+    @field_validator("method")
+    @classmethod
+    def _registered(cls, name: str) -> str:
+        if name not in KINDS:
+            raise ValueError(f"It should be {_either(KINDS)}")
+        return name
 
     @model_validator(mode="before")
     @classmethod
@@ -190,8 +204,11 @@ class Compensation(Section):
 
     @property
     def needs_shrinkage(self) -> bool:
-        """Pooled targets and the factors for new edges both rest on exposures that are shrunk by producers' size."""
-        return self.targets == "pooled" or bool(self.new_edges)
+        """Say whether exposures must be shrunk by producers' size.
+
+        Pooled targets and the factors for new edges both rest on that.
+        """
+        return self.targets == "pooled" or self.new_edges
 
     @property
     def enabled(self) -> bool:
@@ -218,7 +235,7 @@ class Risk(Section):
 
     @property
     def new_edge_bounds(self) -> tuple[float, float]:
-        """On a producer's factor for the pairs that the log does not have."""
+        """Return the bounds on a producer's factor for the pairs that the log does not have."""
         return max(1 / self.cap, self.r_min), min(self.cap, self.r_max)
 
     @property
@@ -235,7 +252,7 @@ class Solver(Section):
 
     @property
     def stop_at(self) -> float:
-        """The duality gap to stop at, as a share of the objective's start."""
+        """Return the duality gap to stop at, as a share of the objective's start."""
         if self.tolerance is not None:
             return self.tolerance
         return 1e-4 if self.method == "projection" else 1e-3
@@ -252,32 +269,24 @@ class Output(Section):
 
 
 class EstimateSettings(Section):
-    estimator: str = "dose"
+    estimator: str = ""  # `Config` fills in the default of the kind of design
     confidence: float = Field(default=0.95, gt=0, lt=1)
     bootstrap: int = Field(default=1000, ge=2, le=limits.BOOTSTRAP_DRAWS)
     seed: int = Field(default=0, ge=0)
     metrics: list[Name] | None = Field(default=None, max_length=limits.METRICS)
     ratios: dict[Name, tuple[Name, Name]] = Field(default={}, max_length=limits.METRICS)
     covariates: list[Name] = Field(default=[], max_length=limits.COVARIATES)
-    aggregate: dict[Name, Literal["sum", "max", "mean"]] | None = Field(default=None, max_length=limits.COLUMNS)
+    aggregate: dict[Name, Literal["sum", "max", "mean"]] = Field(default={}, max_length=limits.COLUMNS)
     winsorize: float | None = Field(default=None, gt=0.5, lt=1)
     correction: Literal["holm", "bh", "none"] = "holm"
     include_shadow: bool = False
     curve_edges: int | None = Field(default=None, ge=1_000)
     last_day: Day | None = None
     population: Location | None = None
-    segments: list[Name] | None = Field(default=None, max_length=limits.SEGMENTS)
-    timeline: bool | None = None
-    moderators: list[Name] | None = Field(default=None, max_length=limits.MODERATORS)
+    segments: list[Name] = Field(default=[], max_length=limits.SEGMENTS)
+    timeline: bool = True
+    moderators: list[Name] = Field(default=[], max_length=limits.MODERATORS)
     newcomers: bool | None = None
-
-    @field_validator("estimator")
-    @classmethod
-    def _registered(cls, name: str) -> str:
-        if name not in ESTIMATORS:
-            *others, last = map(repr, ESTIMATORS)
-            raise ValueError(f"It should be {', '.join(others)} or {last}")
-        return name
 
     @property
     def options(self) -> Options:
@@ -294,19 +303,16 @@ class DecisionSettings(Section):
 
 class SimulateSettings(Section):
     worlds: list[Literal[StillWorld, "still_keen", FeedWorld, LivingWorld]] = Field(
-        default=list(get_args(StillWorld)), min_length=1
+        default=[*get_args(StillWorld), "moving", "keen"], min_length=1
     )
     new_share: Share | None = None
-    lifts: list[Annotated[float, Field(gt=0, le=100)]] | None = Field(default=None, min_length=1, max_length=10)
+    lifts: list[Annotated[float, Field(gt=0, le=100)]] = Field(
+        default=[0.01, 0.02, 0.05, 0.1], min_length=1, max_length=10
+    )
     noise: float = Field(default=1.0, gt=0)
     seed: int = Field(default=0, ge=0)
     max_edges: int = Field(default=5_000_000, ge=1, le=20_000_000)
     paper_members: int = Field(default=50_000, ge=1_000, le=200_000, multiple_of=10)
-
-    @property
-    def chosen_worlds(self) -> list[str]:
-        """Every manifest records `worlds`, so its default names only those that every release can read."""
-        return list(self.worlds) if "worlds" in self.model_fields_set else [*self.worlds, "moving", "keen"]
 
 
 class ProfileSettings(Section):
@@ -323,8 +329,8 @@ class Config(Section):
     members: MembersFormat = MembersFormat()
     responses: ResponsesFormat = ResponsesFormat()
     feedback: FeedbackFormat = FeedbackFormat()
-    traits: TraitsFormat | None = None
-    served: ServedFormat | None = None
+    traits: TraitsFormat = TraitsFormat()
+    served: ServedFormat = ServedFormat()
     arms: list[Arm] = Field(min_length=2, max_length=limits.ARMS)
     compensation: Compensation = Compensation()
     risk: Risk = Risk()
@@ -336,14 +342,16 @@ class Config(Section):
     simulate: SimulateSettings = SimulateSettings()
     profile: ProfileSettings = ProfileSettings()
 
-    @field_validator("members", "responses", "feedback", mode="before")
-    @classmethod
-    def _plain_format_will_do(cls, given: object) -> object:
-        return (
-            given.model_dump(exclude_unset=True)
-            if isinstance(given, TextFormat) and type(given) in (TextFormat, Dated)
-            else given
-        )
+    @model_validator(mode="after")
+    def _estimator_fits(self) -> Self:
+        estimate, estimators = self.estimate, self.kind.estimators
+        if not estimate.estimator:
+            # A default must not count as given, or it would go on top of the estimator that a design recorded.
+            values = dict(estimate) | {"estimator": next(iter(estimators))}
+            self.__dict__["estimate"] = EstimateSettings.model_construct(estimate.model_fields_set, **values)
+        elif estimate.estimator not in estimators:
+            raise ValueError(f"estimate.estimator is {estimate.estimator[:100]!r}. It should be {_either(estimators)}")
+        return self
 
     @model_validator(mode="after")
     def _arms_fit(self) -> Self:
@@ -369,15 +377,17 @@ class Config(Section):
         A key is left out only where it is off, or where each readout settles it from its own tables.
         """
         settings = self.model_dump(mode="json", exclude_none=True)
-        settings["compensation"] = {"jitter": 0.0, "new_edges": False} | settings["compensation"]
-        settings["estimate"].setdefault("timeline", True)
         settings["risk"]["new_edge_cap"] = self.risk.cap
         settings["solver"]["tolerance"] = self.solver.stop_at
         return settings
 
     def given(self) -> dict[str, Any]:
-        """Only what the user set, to go on top of other settings."""
+        """Return only what the user set, to go on top of other settings."""
         return self.model_dump(exclude_none=True, exclude_unset=True)
+
+    @property
+    def kind(self) -> Kind:
+        return kind_named(self.compensation.method)
 
     @property
     def arm_names(self) -> list[str]:
@@ -385,12 +395,12 @@ class Config(Section):
 
     @property
     def pilot(self) -> bool:
-        """Whether each arm's scores are known only for the consumers that it serves."""
+        """Say whether each arm's scores are known only for the consumers that it serves."""
         return self.compensation.targets != "full"
 
     @property
     def boundaries(self) -> list[float]:
-        """The upper end of each cell's interval of the hash: the first arm's measured, its shadow, and so on."""
+        """Return the upper end of each cell's interval of the hash: the first arm's measured, its shadow, and so on."""
         ends = [0.0]
         for arm in self.arms:
             ends.append(ends[-1] + arm.measured)

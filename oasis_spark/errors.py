@@ -37,7 +37,7 @@ class AuditError(RuntimeError):
 
 
 def suggestion(name: str, known: Iterable[str], closeness: float = 0.5) -> str:
-    """A sentence that offers the nearest known name, or nothing if none is near."""
+    """Return a sentence that offers the nearest known name, or nothing if none is near."""
     by_lower = {candidate.lower(): candidate for candidate in known}
     nearest = get_close_matches(name.lower(), list(by_lower), n=1, cutoff=closeness)
     return f' Did you mean "{by_lower[nearest[0]]}"?' if nearest else ""

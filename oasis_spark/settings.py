@@ -12,7 +12,7 @@ from pydantic import BaseModel, ValidationError
 from oasis_spark.common import limits
 from oasis_spark.config import Config
 from oasis_spark.errors import InputError, suggestion
-from oasis_spark.stats.checks.registry import known_codes
+from oasis_spark.kinds import known_codes
 
 Settings = dict[str, Any]
 
@@ -25,7 +25,10 @@ _LONG_KEY = re.compile(rf"(?:\.[ \t]*+[\w-]++[ \t]*+){{{limits.KEY_PARTS}}}")
 
 
 def parse_toml(text: str) -> Settings:
-    """The parser's time and memory grow with the square of a dotted key's parts, so those are counted first."""
+    """Parse TOML text.
+
+    The parser's time and memory grow with the square of a dotted key's parts, so those are counted first.
+    """
     if _LONG_KEY.search(_STRINGS_AND_COMMENTS.sub(lambda found: "" if found[0][0] == "#" else "s", text)):
         raise InputError(f"has a key of over {limits.KEY_PARTS} dotted parts. No setting has more than three.")
     return tomllib.loads(text)
@@ -74,7 +77,7 @@ def _override(settings: Settings, assignment: str) -> Settings:
 
 
 def known_keys(model: type[BaseModel] = Config, prefix: str = "") -> dict[str, Any]:
-    """Every key as section.key, with its field."""
+    """Return every key as section.key, with its field."""
     keys: dict[str, Any] = {}
     for name, field in model.model_fields.items():
         kinds = [field.annotation, *typing.get_args(field.annotation)]
@@ -129,7 +132,7 @@ def build_config(settings: Settings, overrides: Iterable[str], label: str) -> Co
 
 
 def frozen_changes(before: Config, now: Config) -> list[str]:
-    """The changed keys that would move members or alter the treatment, each with both values."""
+    """Return the changed keys that would move members or alter the treatment, each with both values."""
 
     def frozen(config: Config) -> Settings:
         arms = {f"arms.{k}.{key}": value for k, arm in enumerate(config.arms) for key, value in arm}
@@ -137,6 +140,7 @@ def frozen_changes(before: Config, now: Config) -> list[str]:
             "name": config.name,
             "arms": config.arm_names,
             **(arms if len(before.arms) == len(now.arms) else {}),
+            "compensation.method": config.compensation.method,
             "compensation.rate": config.compensation.rate,
             "compensation.share": config.compensation.share,
             "edges.bipartite": config.edges.bipartite,

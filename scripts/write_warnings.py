@@ -2,8 +2,8 @@
 
 from pathlib import Path
 
+from oasis_spark.kinds import known_codes
 from oasis_spark.notices import CODES, Action
-from oasis_spark.stats.checks.registry import known_codes
 
 PAGE = Path(__file__).parents[1] / "docs" / "warnings.md"
 OPENING = """<!-- Written by scripts/write_warnings.py. Edit the place where each code is declared instead. -->

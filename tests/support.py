@@ -20,7 +20,7 @@ import xxhash
 from scipy import sparse
 
 from oasis_spark import api
-from oasis_spark.simulation.worlds.generators import heavy_tailed
+from oasis_spark.simulation.worlds.graph import heavy_tailed
 
 ROOT = Path(__file__).parents[1]
 FIXTURES = ROOT / "tests" / "fixtures"

@@ -10,10 +10,9 @@ from dataclasses import replace
 import pandas as pd
 import pytest
 
+from oasis_spark.boosts.kind import ESTIMATORS
 from oasis_spark.groups.cells import SHADOW
-from oasis_spark.stats.estimators import ESTIMATORS
-from oasis_spark.stats.estimators.base import Estimator, Fit
-from oasis_spark.stats.estimators.group_means import group_means
+from oasis_spark.stats.estimators import Estimator, Fit, group_means
 from tests.support import FORMAT_1, ROOT, SIX, TOO_SMALL, blocks, codes
 
 
@@ -72,14 +71,17 @@ sys.exit(main(sys.argv[1:split], local=True) or main(sys.argv[split:], local=Tru
 @pytest.mark.slow
 def test_the_manuals_estimator_and_warning_each_take_one_file_and_one_line(tmp_path):
     """In a copy of the package. The estimator's sum over edges is worked out again in pandas."""
-    stats = shutil.copytree(ROOT / "oasis_spark", tmp_path / "oasis_spark") / "stats"
+    boosts = shutil.copytree(ROOT / "oasis_spark", tmp_path / "oasis_spark") / "boosts"
     estimator, check = blocks("docs/architecture.md", "python")
+    kind = (boosts / "kind.py").read_text()
     for registry, name, code, line in (
-        (stats / "estimators" / "__init__.py", "by_reach", estimator, "by_reach:ByReach"),
-        (stats / "checks" / "registry.py", "small_arms", check, "small_arms"),
+        ("_ESTIMATORS", "by_reach", estimator, "oasis_spark.boosts.stats.by_reach:ByReach"),
+        ("_CHECKS", "small_arms", check, "small_arms:review_small_arms"),
     ):
-        registry.with_name(f"{name}.py").write_text(code)
-        registry.write_text(registry.read_text().replace('",\n]\n', f'",\n    "{line}",\n]\n', 1))
+        (boosts / "stats" / f"{name}.py").write_text(code)
+        end = kind.index("]\n", kind.index(f"{registry} = ["))
+        kind = f'{kind[:end]}    "{line}",\n{kind[end:]}'
+    (boosts / "kind.py").write_text(kind)
 
     run = FORMAT_1 / "experiment" / "2026-03-02"
     estimate = ["estimate", "--design", run, "--responses", FORMAT_1 / "responses.csv", "--out", "results"]

@@ -6,8 +6,8 @@ import pytest
 
 from oasis_spark.api import InputError, load_config
 from oasis_spark.common import limits
-from oasis_spark.experiment.schedule import days_in_force
-from oasis_spark.experiment.stored_settings import read_stored
+from oasis_spark.experiment.manifest import read_stored
+from oasis_spark.experiment.runs import days_in_force
 from oasis_spark.settings import frozen_changes
 from tests.support import FORMAT_1, ROOT, config
 
@@ -58,6 +58,7 @@ def test_a_manifest_records_resolved_values_and_an_old_one_keeps_its_meaning():
     released = json.loads((FORMAT_1 / "experiment" / "2026-03-02" / "manifest.json").read_text())["settings"]
     then, now = load_config(read_stored(released)).recorded(), config(share=0.15).recorded()
     assert (then["risk"].pop("new_edge_cap"), now["risk"].pop("new_edge_cap")) == pytest.approx((10, 10**0.5))
+    assert now["simulate"].pop("worlds") == [*then["simulate"].pop("worlds"), "moving", "keen"]
     assert then == now
     assert (now["solver"]["tolerance"], now["compensation"]["jitter"], now["accept"]) == (1e-3, 0, [])
 
@@ -99,10 +100,8 @@ def test_only_what_moves_members_or_changes_the_treatment_is_frozen():
 def test_the_shipped_settings_are_the_papers():
     assert load_config(ROOT / "conf" / "example.toml").risk == config().risk
     assert load_config(ROOT / "conf" / "paper-simulation.toml").solver.blocks == 1000
-    production = load_config(ROOT / "conf" / "production.toml")
-    assert [*production.boundaries, production.pool_width] == pytest.approx([0.03, 0.07, 0.1, 0.14, 0.06])
     moving = load_config(ROOT / "conf" / "production-moving.toml")
-    assert moving.boundaries == production.boundaries
+    assert [*moving.boundaries, moving.pool_width] == pytest.approx([0.03, 0.07, 0.1, 0.14, 0.06])
     assert moving.compensation.new_edges
     assert moving.compensation.jitter
 

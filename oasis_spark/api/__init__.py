@@ -8,13 +8,8 @@ Only the names here are public: the modules below may change.
 from oasis_spark.api.arguments import Path as Path
 from oasis_spark.api.arguments import Settings as Settings
 from oasis_spark.api.arguments import Table as Table
-from oasis_spark.api.checking import check
-from oasis_spark.api.designing import assign, design, dry_run, status
-from oasis_spark.api.drafting import init
-from oasis_spark.api.estimating import estimate
-from oasis_spark.api.profiling import profile
+from oasis_spark.api.commands import assign, check, design, dry_run, estimate, init, profile, simulate, status
 from oasis_spark.api.results import Check, Design, Draft, Estimate, Profile, Simulation
-from oasis_spark.api.simulating import simulate
 from oasis_spark.config import Config
 from oasis_spark.errors import AuditError, InputError
 from oasis_spark.tables.settings_file import load_config

@@ -1,18 +1,104 @@
-"""Each served row beside what the design asks for, and beside what each likely mistake would have given."""
+"""The ranker's own log, with each row beside what the design asks for."""
 
+import datetime as dt
 from dataclasses import dataclass
 
 from pyspark.sql import Column, DataFrame, SparkSession
 from pyspark.sql import functions as F
+from pyspark.sql import types as T
 
-from oasis_spark.common.folder_format import PRODUCER_BOOSTS
-from oasis_spark.config import Config
+from oasis_spark.common.folders import PRODUCER_BOOSTS
+from oasis_spark.common.words import fold
+from oasis_spark.config import Config, ServedFormat
+from oasis_spark.errors import InputError, some
 from oasis_spark.experiment.runs import Run
-from oasis_spark.groups.cell_columns import cell_of, served_arm_index
 from oasis_spark.groups.cells import POOL, REST
-from oasis_spark.groups.hashing import hashed_cell
-from oasis_spark.groups.ids import member_text
-from oasis_spark.tables.union import stacked
+from oasis_spark.groups.columns import SIDES, cell_of, hashed_cell, member_text, served_arm_index
+from oasis_spark.readout.member_ids import IdSpelling
+from oasis_spark.readout.metrics import examined
+from oasis_spark.tables.reader import Source, expect_pairs, pair_columns, read_table
+from oasis_spark.tables.table import Check, InputTable, amount_checks, any_of
+from oasis_spark.tables.times import DAY_MINUTES, day_number, utc_minute
+from oasis_spark.tables.union import union_all
+from oasis_spark.tables.window import Window
+
+# ----------------------------------------------------------------------------------------------------------------------
+# The ranker's own log: which arm's scores it used for a pair, and what it multiplied them by.
+
+
+@dataclass(frozen=True)
+class Served:
+    table: InputTable
+    keys: list[str]
+    checks: list[Check]
+    rows: DataFrame  # producer, consumer, arm, boost, minute (since 1970, or null with no time), is_wanted, fault
+
+    def faults(self) -> list[str]:
+        return self.table.diagnose(self.table.frame, self.checks, self.keys)
+
+
+def _time_column(
+    table: InputTable, settings: ServedFormat, config: Config, used: list[str], needed: bool
+) -> str | None:
+    if settings.time:
+        table.require({settings.time: "Set served.time to the right column."})
+        return settings.time
+    dates = examined(table, used)[1]
+    finer = [name for name in dates if fold(name) not in table.partitions and table.typed(name)[1] != T.DateType()]
+    choices = finer or dates
+    named = [name for name in choices if fold(name) in ("time", fold(config.edges.time or "time"))]
+    if len(named or choices) == 1:
+        return (named or choices)[0]
+    if needed:
+        raise InputError(
+            f"{table.label}: has {f'several times ({some(choices)})' if choices else 'no time'}, and each row must be"
+            " held against the run that was in force for it. Name the column in served.time, or give one run's folder"
+            " as --design."
+        )
+    return None
+
+
+def read_served(
+    spark: SparkSession, source: Source, ids: IdSpelling, since: dt.datetime | None, needs_time: bool
+) -> Served:
+    config, settings = ids.config, ids.config.served
+    first = day_number(since.date()) if since else None
+    window = None if first is None else Window(first, day_number(dt.date.max), settings.time or "time", None)
+    table = read_table(spark, source, expect_pairs("served", settings, config), window.keeps if window else None)
+    keys, cures = pair_columns(table, settings, config)
+    table.require(
+        cures
+        | {settings.arm: "Name the column of the arm whose scores were used in served.arm."}
+        | {settings.boost: "Name the column of the factor that was applied in served.boost."}
+    )
+    ends = [ids.text(table, key) for key in keys]
+    arm, boost = table.id(settings.arm, required=False).column.cast("string"), table.number(settings.boost)
+    unreadable = any_of([check.failed for check in boost.checks])
+    checks = [
+        *(check for end in ends for check in end.checks),
+        Check(arm.isNull(), f'column "{settings.arm}" is empty', "Outside the arms, log the control's name."),
+        *boost.checks,
+        Check(boost.column.isNull() & ~unreadable, f'column "{settings.boost}" is empty', "For no factor, log 1."),
+        *amount_checks(boost.column, f'column "{settings.boost}"', "Factors"),
+    ]
+    minute: Column = F.lit(None).cast("long")
+    is_wanted = F.lit(True)
+    if time := _time_column(table, settings, config, [*keys, settings.arm, settings.boost], needs_time or bool(since)):
+        found = utc_minute(table, time, settings.date_order)
+        minute, checks = found.column, checks + found.checks
+    if since and first is not None:
+        is_wanted = F.coalesce(minute >= first * DAY_MINUTES + 60 * since.hour + since.minute, F.lit(True))
+    checks = table.checks([Check(is_wanted & each.failed, each.problem, each.cure, each.value) for each in checks])
+    rows = table.frame.where(~table.is_skipped).select(
+        *(end.column.alias(side) for side, end in zip(SIDES, ends, strict=True)),
+        *(F.trim(arm).alias("arm"), boost.column.alias("boost"), minute.alias("minute"), is_wanted.alias("is_wanted")),
+        any_of([check.failed for check in checks]).alias("fault"),
+    )
+    return Served(table, keys, checks, rows)
+
+
+# ----------------------------------------------------------------------------------------------------------------------
+# Each served row beside what the design asks for, and beside what each likely mistake would have given.
 
 # A float has seven digits, and a factor is often printed with six.
 _RELATIVE, _ABSOLUTE = 1e-5, 1e-6
@@ -39,7 +125,7 @@ def _by_run(served: DataFrame, tables: list[DataFrame], keys: list[str], name: s
     if not tables:
         return wanted.limit(0).withColumn(name, F.lit(None).cast(f"map<int, {kind}>"))
     # Spark would plan a semi join once for each run, which for a year of runs never ends.
-    found = stacked(tables).join(wanted, keys, "inner")
+    found = union_all(tables).join(wanted, keys, "inner")
     entries = F.collect_list(F.struct(F.col("run").cast("int"), "value"))
     return found.groupBy(*keys).agg(F.map_from_entries(entries).alias(name))
 
@@ -73,7 +159,7 @@ class Designed:
         return rows.withColumn("hashed_cell", hashed_cell(self.config, F.col("member")))
 
     def in_force(self, minute: Column) -> Column:
-        """-1 before the first run."""
+        """Return the number of the run that was in force at this minute, or -1 before the first run."""
         return F.size(F.filter(self._starts(), lambda start: start <= minute)) - 1
 
     def minutes_into(self, run: Column) -> Column:
@@ -87,7 +173,7 @@ class Designed:
         return F.coalesce(F.try_element_at("cells", run), F.when(has_groups, REST).otherwise(F.col("hashed_cell")))
 
     def listed_factor(self, run: Column) -> Column:
-        """Whoever the consumer is."""
+        """Return the factor that the run lists for a row, whether or not its consumer is in the pool."""
         return F.coalesce(F.try_element_at("pair_boosts", run), F.try_element_at("producer_boosts", run), F.lit(1.0))
 
     def factor(self, run: Column) -> Column:
@@ -99,7 +185,7 @@ class Designed:
 
 
 def compare(rows: DataFrame, designed: Designed, grace_minutes: float) -> DataFrame:
-    """`rows` are of `Designed.joined`, with the `run` that was in force.
+    """Hold each row against the design. `rows` come from `Designed.joined`, with the `run` that was in force.
 
     Adds `agrees`, `in_grace`, `cell`, `designed_arm`, `designed_boost`, `from_pair`, the `other_run` that the row
     follows, and `suspects`: the codes of the mistakes that would each have given this very row.

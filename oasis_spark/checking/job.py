@@ -6,20 +6,27 @@ from collections import Counter
 from pyspark.sql import DataFrame, Row, SparkSession
 from pyspark.sql import functions as F
 
-from oasis_spark.checking.comparison import Designed, compare
-from oasis_spark.checking.findings import Counts, Example, Findings, Mistake
-from oasis_spark.checking.hashes import Seen, likely_slip
-from oasis_spark.checking.mistakes import MEANINGS, Group, explain
-from oasis_spark.checking.served import read_served
+from oasis_spark.checking.comparison import Designed, compare, read_served
+from oasis_spark.checking.mistakes import (
+    MEANINGS,
+    Counts,
+    Example,
+    Findings,
+    Group,
+    Mistake,
+    Seen,
+    explain,
+    likely_slip,
+)
 from oasis_spark.common import progress
-from oasis_spark.config import Config, ServedFormat
+from oasis_spark.common.folders import PRODUCER_BOOSTS
+from oasis_spark.config import Config
 from oasis_spark.errors import InputError, counted
-from oasis_spark.experiment.runs import Run, require_whole
-from oasis_spark.experiment.schedule import by_date, schedule_of
+from oasis_spark.experiment.runs import Run, by_date, require_whole, schedule_of
 from oasis_spark.notices import Notice, enforce, warn
-from oasis_spark.readout.inputs.member_rows import IdSpelling
-from oasis_spark.runtime.cache import Cache
+from oasis_spark.readout.member_ids import IdSpelling
 from oasis_spark.runtime.failures import require_all_read
+from oasis_spark.runtime.memory import Cache
 from oasis_spark.tables.reader import Source
 from oasis_spark.tables.times import DAY_MINUTES, EPOCH, day_number
 
@@ -41,7 +48,7 @@ def _first_minute(start: dt.date, run: Run) -> int:
 
 
 def _tally(compared: DataFrame) -> list[Row]:
-    """A row for each run in force and each set of suspects."""
+    """Return a row for each run in force and each set of suspects."""
     texts = [F.substring(name, 1, _LONGEST_TEXT).alias(name) for name in ("consumer", "producer", "arm")]
     example = F.struct(*texts, "minute", "boost", "designed_arm", "designed_boost")
     is_boosted = F.col("designed_boost") != 1
@@ -110,11 +117,14 @@ def _mistake(code: str, groups: list[Group], compared: DataFrame, run: Run) -> M
 
 
 def _untested(counts: Counts, runs: list[Run]) -> list[Notice]:
-    """Rows can all agree merely because the sample has none that a mistake would show in."""
+    """Warn of the parts of the design that the sample cannot test.
+
+    Rows can all agree merely because the sample has none that a mistake would show in.
+    """
     tested = {"a consumer in a treatment": counts.rows_in_treatments}
-    if any(run.manifest.counts.boosts for run in runs):
+    if any(run.manifest.table_sizes.get("boosts") for run in runs):
         tested["a factor from boosts/"] = counts.rows_with_pair_boost
-    if any(run.manifest.counts.producer_boosts for run in runs):
+    if any(run.manifest.table_sizes.get(PRODUCER_BOOSTS) for run in runs):
         tested["a factor from producer_boosts/"] = counts.rows_with_producer_boost
     absent = [name for name, rows in tested.items() if not rows]
     message = f"The sample has no row with {', or '.join(absent)}, so that part of the ranker was not checked."
@@ -124,14 +134,17 @@ def _untested(counts: Counts, runs: list[Run]) -> list[Notice]:
 def check(
     spark: SparkSession, runs: list[Run], only: Run | None, source: Source, config: Config, since: dt.datetime | None
 ) -> Findings:
-    """With `only`, every row is held against that one of the `runs`, and the others serve to recognise a stale run."""
-    settings, dated = config.served or ServedFormat(), by_date(runs)
+    """Check a sample of the ranker's log against the design.
+
+    With `only`, every row is held against that one of the `runs`, and the others serve to recognise a stale run.
+    """
+    settings, dated = config.served, by_date(runs)
     require_whole(spark, runs)
     with Cache() as cache:
         progress.stage("Reading the ranker's log")
         ids = IdSpelling(config, runs[0].table(spark, "members"))
         served = read_served(spark, source, ids, since, needs_time=only is None and len(dated) > 1)
-        minute, rows = F.col("minute"), cache.keep(served.rows)
+        minute, rows = F.col("minute"), cache.persist(served.rows)
         [[last]] = rows.agg(F.max(minute)).collect()
         last_day = last and EPOCH + dt.timedelta(minutes=min(last, _LAST_MINUTE))
         schedule = dated if only else schedule_of(runs, last_day)
@@ -153,7 +166,7 @@ def check(
 
         progress.stage("Holding it against the design")
         compared = compare(designed.joined(spark, rows.where(is_checked)), designed, 60 * settings.grace_hours)
-        compared = cache.keep(compared.drop("pair_boosts", "producer_boosts", "cells", "followed"))
+        compared = cache.persist(compared.drop("pair_boosts", "producer_boosts", "cells", "followed"))
         tally = _tally(compared)
         in_force = [runs[number] for number in sorted({row["run"] for row in tally})]
         groups = [_group(row, runs, config) for row in tally if row["suspects"] is not None]

@@ -7,7 +7,7 @@ import importlib
 import runpy
 import sys
 
-from oasis_spark.runtime.shards.workers import settle_imports
+from oasis_spark.runtime.shards.packing import settle_imports
 
 if __name__ == "__main__":
     sys.path[:] = [entry for entry in sys.path if not entry.endswith((".zip", ".jar"))]

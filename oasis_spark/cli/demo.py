@@ -9,7 +9,7 @@ from pyspark.sql import SparkSession
 from oasis_spark import api
 from oasis_spark.common import progress
 from oasis_spark.common.arrays import Floats
-from oasis_spark.common.figures import number, percent
+from oasis_spark.common.words import number, percent
 from oasis_spark.errors import InputError
 from oasis_spark.experiment.runs import list_runs
 from oasis_spark.report.answer import LABELS, TOTAL_EFFECT
@@ -17,8 +17,8 @@ from oasis_spark.report.text import Summary, TextTable, verdict_text
 from oasis_spark.runtime.store import Store, store_for
 from oasis_spark.simulation import demo
 from oasis_spark.simulation.worlds.moving import FeedWorld
-from oasis_spark.stats.effects.comparison import Effect, interval
-from oasis_spark.stats.segments.levels import SegmentEffect
+from oasis_spark.stats.effects import Effect, interval
+from oasis_spark.stats.segments import SegmentEffect
 
 AS_OF = "2026-01-05"
 _ONE_LOOK = ["estimate.last_day=2026-01-11", 'decision.looks=["2026-01-11"]']  # the template has no dates
@@ -45,7 +45,10 @@ def demo_settings(overrides: list[str]) -> api.Config:
 
 
 def set_aside_another_demo(store: Store, out: str, config: api.Config) -> None:
-    """One from other settings, or from another release, cannot be played again in place. So it is moved, whole."""
+    """Move an earlier demo aside, whole, if it is from other settings or another release.
+
+    It cannot be played again in place.
+    """
     runs = list_runs(store, f"{out}/experiment")
     if [run.as_of.isoformat() for run in runs] != [AS_OF]:
         return
@@ -64,7 +67,7 @@ def run_demo(spark: SparkSession, config: api.Config, out: str) -> Summary:
     out = store.folder_for_output(out)
     # A design records its settings for every later readout, and other responses may not have the demo's goal.
     undecided = config.model_copy(
-        update={"decision": None, "estimate": config.estimate.model_copy(update={"segments": None, "last_day": None})}
+        update={"decision": None, "estimate": config.estimate.model_copy(update={"segments": [], "last_day": None})}
     )
     set_aside_another_demo(store, out, undecided)
     progress.stage("Making a marketplace")
@@ -96,7 +99,10 @@ def run_demo(spark: SparkSession, config: api.Config, out: str) -> Summary:
 
 
 def _beside(who: str, launched: Floats, effects: list[Effect]) -> list[list[str]]:
-    """`launched` is (arms, members): the expected responses of those who were read out."""
+    """Put the estimates beside the truth.
+
+    `launched` has the expected responses of those who were read out, with shape (arms, members).
+    """
     control, treatment = launched.mean(axis=1)
     truth = treatment - control
     rows = [[who, "The truth", number(truth, True), "", percent(truth / control, True)]]

@@ -39,13 +39,11 @@ app = typer.Typer(
 _TABLE = "A file, folder, glob, Hadoop URI or table:NAME."
 ConfigFile = Annotated[str, typer.Option("--config", metavar="FILE", help="The settings, in TOML.")]
 OptionalConfig = Annotated[str | None, typer.Option("--config", metavar="FILE", help="The settings, in TOML.")]
-Edges = Annotated[
-    str,
-    typer.Option(
-        metavar="TABLE",
-        help=f"A log of which producer could be shown to which consumer, with each ranker's score. {_TABLE}",
-    ),
-]
+_EDGES = typer.Option(
+    metavar="TABLE",
+    help=f"A log of which producer could be shown to which consumer, with each ranker's score. {_TABLE}",
+)
+Edges = Annotated[str, _EDGES]
 Out = Annotated[str, typer.Option(metavar="DIR", help="The folder to write to: a local path or a Hadoop URI.")]
 AsOf = Annotated[
     str | None,
@@ -64,12 +62,12 @@ def _example(command: str) -> str:
 
 
 def _spark(context: typer.Context, *tables: str | None, extra: dict[str, str] | None = None) -> "SparkSession":
-    from oasis_spark.cli import session, submitted
+    from oasis_spark.cli import session
 
     with ThreadPoolExecutor(1) as meanwhile:
         meanwhile.submit(importlib.import_module, "oasis_spark.api")
         if not context.obj["local"]:
-            return submitted.submitted_session()
+            return session.submitted_session()
         progress.stage("Starting Spark")
         if any(table and table.startswith("table:") for table in tables):
             extra = {**(extra or {}), "spark.sql.catalogImplementation": "hive"}
@@ -77,7 +75,7 @@ def _spark(context: typer.Context, *tables: str | None, extra: dict[str, str] | 
 
 
 def _settings(context: typer.Context, path: str, overrides: list[str] | None) -> "Config":
-    """A local file is checked before Spark starts. Any other needs Spark to fetch it."""
+    """Load the settings. A local file is checked before Spark starts. Any other needs Spark to fetch it."""
     from oasis_spark.tables.settings_file import load_config
 
     if not os.path.isfile(path) and (not context.obj["local"] or re.match(r"\w+:", path)):
@@ -161,7 +159,7 @@ def assign(
     """
     from oasis_spark import api
     from oasis_spark.cli.summary import show
-    from oasis_spark.report.design import assignment_summary
+    from oasis_spark.report.reporter import assignment_summary
 
     with showing_progress():
         settings = _settings(context, config, overrides)
@@ -180,7 +178,7 @@ def assign(
 def design(
     context: typer.Context,
     config: ConfigFile,
-    edges: Edges,
+    edges: Annotated[str | None, _EDGES] = None,
     out: Annotated[
         str | None, typer.Option(metavar="DIR", help="The experiment's folder. Each run adds DIR/<as-of>/.")
     ] = None,
@@ -217,12 +215,11 @@ def design(
         spark = _spark(context, edges, members, settings.members.table, settings.output.catalog and "table:")
         from oasis_spark import api
         from oasis_spark.cli.summary import show
-        from oasis_spark.experiment.manifest import DryRun, Manifest
-        from oasis_spark.report.design import design_summary
+        from oasis_spark.experiment.manifest import Manifest
+        from oasis_spark.report.reporter import reporter_of
 
         if dry_run:
-            checked = api.dry_run(spark, edges, settings, members=members, as_of=as_of, out=out, overwrite=overwrite)
-            manifest: DryRun | Manifest = DryRun.model_validate(checked)
+            document = api.dry_run(spark, edges, settings, members=members, as_of=as_of, out=out, overwrite=overwrite)
             closing = "Dry run: nothing was solved or written."
         else:
             run = api.design(
@@ -235,8 +232,8 @@ def design(
                 overwrite=overwrite,
                 skip_existing=skip_existing,
             )
-            manifest, closing = Manifest.model_validate(run.manifest), f"Published: {run.path} (see its report.html)"
-    show(design_summary(manifest), closing)
+            document, closing = run.manifest, f"Published: {run.path} (see its report.html)"
+    show(reporter_of(settings.kind).design_summary(Manifest.model_validate(document)), closing)
 
 
 @app.command(epilog=_example("check --design experiment --served served.parquet"))
@@ -262,9 +259,9 @@ def check(
     with showing_progress():
         spark = _spark(context, served)
         from oasis_spark import api
-        from oasis_spark.checking.findings import Findings
+        from oasis_spark.checking.mistakes import Findings
         from oasis_spark.cli.summary import show
-        from oasis_spark.report.check import check_summary, mistake_text
+        from oasis_spark.report.summaries import check_summary, mistake_text
 
         result = api.check(spark, design, served, since=since, config=config, overrides=overrides or (), out=out)
     found = Findings.model_validate(result.findings)
@@ -397,7 +394,7 @@ def profile(
     from oasis_spark import api
     from oasis_spark.cli.summary import show
     from oasis_spark.graph import jars
-    from oasis_spark.report.profile import profile_summary
+    from oasis_spark.report.summaries import profile_summary
 
     with showing_progress():
         settings = _settings(context, config, overrides)
@@ -420,11 +417,7 @@ def profile(
 @app.command(epilog=_example("status experiment"))
 def status(
     context: typer.Context,
-    folder: Annotated[str | None, typer.Argument(metavar="DIR", help="The experiment's folder.")] = None,
-    design: Annotated[
-        str | None,
-        typer.Option("--design", "--out", metavar="DIR", help="The experiment's folder, given as an option."),
-    ] = None,
+    folder: Annotated[str, typer.Argument(metavar="DIR", help="The experiment's folder.")] = ".",
     as_of: Annotated[
         str | None,
         typer.Option(metavar="YYYY-MM-DD", help="Show which design is current on this day. Default: today in UTC."),
@@ -434,7 +427,6 @@ def status(
         str | None,
         typer.Option(metavar="YYYY-MM-DD", help="Exit with status 2 unless this date has a published design."),
     ] = None,
-    overrides: Annotated[list[str] | None, typer.Option("--set", hidden=True)] = None,
 ) -> None:
     """List an experiment's designs, and show the current one."""
     from oasis_spark import api
@@ -442,20 +434,18 @@ def status(
     from oasis_spark.report.text import TextTable
 
     with showing_progress():
-        runs = api.status(_spark(context), folder or design or ".", as_of=as_of)
+        runs = api.status(_spark(context), folder, as_of=as_of)
         rows = runs.collect()
     if as_json:
         print(json.dumps([row.asDict() for row in rows], indent=2))
     else:
         show_table(TextTable(runs.columns, [["" if cell is None else str(cell) for cell in row] for row in rows], 3))
     if expect is not None and not any(row.as_of == expect and row.run_id for row in rows):
-        raise InputError(
-            f"{folder or design or '.'}: has no run of {expect}. Look in the log of the job that was to design it."
-        )
+        raise InputError(f"{folder}: has no run of {expect}. Look in the log of the job that was to design it.")
 
 
 def _run(arguments: list[str], local: bool) -> tuple[int, list[str]]:
-    """The exit status, and what to tell the user of it."""
+    """Run a command, and return its exit status and what to tell the user of it."""
     try:
         app(arguments, prog_name="oasis", obj={"local": local})
     except SystemExit as stop:
@@ -477,7 +467,7 @@ def main(arguments: list[str], local: bool) -> int:
     for problem in problems:
         print(problem, file=sys.stderr)
     if not local:
-        from oasis_spark.cli.submitted import record_exit
+        from oasis_spark.cli.session import record_exit
 
         record_exit(status, problems)
     return status

@@ -1,4 +1,4 @@
-"""The Spark session of the `oasis` command: a local one, sized to the machine."""
+"""Where a command's Spark session comes from: this machine for `oasis`, or else spark-submit."""
 
 import atexit
 import os
@@ -12,11 +12,17 @@ from contextlib import suppress
 from pathlib import Path
 
 import pyspark
+from py4j.protocol import Py4JError
+from pyspark import SparkConf, SparkContext
 from pyspark.sql import SparkSession
 
 from oasis_spark.errors import SetupError
 from oasis_spark.runtime import platforms
-from oasis_spark.runtime.driver import machine_bytes
+from oasis_spark.runtime.memory import machine_bytes
+from oasis_spark.runtime.store import reason, store_for
+
+# ----------------------------------------------------------------------------------------------------------------------
+# The Spark session of the `oasis` command: a local one, sized to the machine.
 
 # Built for throughput, and to spend less of a short job compiling Spark's planner with the slow optimiser.
 _JVM_OPTIONS = (
@@ -81,7 +87,9 @@ def local_settings() -> dict[str, str]:
 
 
 def socket_settings(master: str) -> dict[str, str]:
-    """Has Spark 4.1 and later talk to Python over Unix sockets, in a folder that only this user can enter.
+    """Return the settings with which Spark 4.1 and later talk to Python over Unix sockets.
+
+    Those are in a folder that only this user can enter.
 
     Over loopback TCP, a task that streams much data both ways can stall for good on a recent Linux.
     """
@@ -124,7 +132,7 @@ def local_session(extra: dict[str, str] | None = None, warm: bool = False) -> Sp
 
 
 def _warm_up(spark: SparkSession) -> None:
-    """Starts both kinds of Python worker in the background, while the first query is planned on one core."""
+    """Start both kinds of Python worker in the background, while the first query is planned on one core."""
 
     def start_workers() -> None:
         with suppress(Exception):  # whatever is wrong, the job itself will report
@@ -132,3 +140,54 @@ def _warm_up(spark: SparkSession) -> None:
             spark.range(0, 1, 1, 1).mapInArrow(lambda batches: batches, "id long").collect()
 
     threading.Thread(target=start_workers, daemon=True).start()
+
+
+# ----------------------------------------------------------------------------------------------------------------------
+# What is special to a job under spark-submit: its session, and getting its exit status out of a cluster.
+
+EXIT_FILE = "spark.oasis.exitFile"
+_CATALOG = "spark.sql.catalogImplementation"
+_HIVE_CLASSES = ("org.apache.hadoop.hive.conf.HiveConf", "org.apache.spark.sql.hive.HiveSessionStateBuilder")
+
+
+def _given_settings() -> SparkConf:
+    """Return the settings of spark-submit and spark-defaults.conf, before any session exists."""
+    SparkContext._ensure_initialized()
+    return SparkConf()
+
+
+def _has_hive() -> bool:
+    loader = SparkContext._jvm.Thread.currentThread().getContextClassLoader()  # type: ignore[union-attr]
+    try:
+        return all(loader.loadClass(name) for name in _HIVE_CLASSES)
+    except Py4JError:
+        return False
+
+
+def submitted_session() -> SparkSession:
+    """Build the session of a submitted job.
+
+    It has Hive's catalog, as in Spark's own shells, unless the user has chosen. Only naming a table connects to it.
+    """
+    builder = SparkSession.builder
+    if os.environ.get("SPARK_REMOTE"):
+        return builder.getOrCreate()
+    given = _given_settings()
+    java = platforms.java_release(SparkContext._jvm.System.getProperty("java.version"))  # type: ignore[union-attr]
+    platforms.check_versions(pyspark.__version__, java, sys.version_info[:2])
+    if not given.contains(_CATALOG) and _has_hive():
+        builder = builder.enableHiveSupport()
+    return builder.getOrCreate()
+
+
+def record_exit(status: int, problems: list[str]) -> None:
+    """Write the status where it is asked for, since in cluster deploy mode spark-submit does not return it."""
+    path = _given_settings().get(EXIT_FILE, None) if "PYSPARK_GATEWAY_PORT" in os.environ else None
+    if path:
+        try:
+            store = store_for(submitted_session())
+            if store.exists(path) and not re.fullmatch(rb"0?\n?|[12]\n.*", store.read(path, 100), re.DOTALL):
+                raise FileExistsError("that file exists, and holds no exit status")
+            store.publish(path, "".join(f"{line}\n" for line in [status, *problems]).encode())
+        except Exception as error:  # a missing file reads as a failure, which is the safe side
+            print(f"Error: {path}: the exit status could not be written ({reason(error)}).", file=sys.stderr)

@@ -12,7 +12,7 @@ from oasis_spark.report.text import Summary, TextTable, verdict_text
 
 
 def printable(text: str) -> str:
-    """Names from users' data must not steer the terminal."""
+    """Make text safe to print, since names from users' data must not steer the terminal."""
     return re.sub(r"[\x00-\x08\x0b-\x1f\x7f-\x9f]", lambda found: repr(found[0])[1:-1], text)
 
 

@@ -1,1 +1,1 @@
-"""Small things that every layer uses: array types, limits, number formats, and the names in an experiment's folder."""
+"""Small things that every layer uses: array types, limits, words and numbers, and the names in a run's folder."""

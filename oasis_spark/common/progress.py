@@ -9,21 +9,21 @@ log = logging.getLogger("oasis_spark")
 
 
 def stage(name: str) -> None:
-    """A new stage has begun, so the last one is over."""
+    """Report that a new stage has begun, and so that the last one is over."""
     log.info(name, extra={"kind": "stage"})
 
 
 def step(detail: str) -> None:
-    """Progress within the stage, which replaces the last step."""
+    """Report progress within the stage. This replaces the last step."""
     log.info(detail, extra={"kind": "step"})
 
 
 def note(text: str) -> None:
-    """A decision that the user should be able to see afterwards."""
+    """Report a decision that the user should be able to see afterwards."""
     log.info(text, extra={"kind": "note"})
 
 
 def warn(notices: Iterable[Notice]) -> None:
-    """For a command whose result has no place for warnings."""
+    """Report the warnings of a command whose result has no place for them."""
     for notice in notices:
         log.warning(str(notice), extra={"kind": "note"})

@@ -19,6 +19,6 @@ class Record(BaseModel):
 
 
 def to_json(value: Any) -> bytes:
-    """Strict JSON, in which a number that does not exist is null."""
+    """Write strict JSON, in which a number that does not exist is null."""
     finite = json.loads(json.dumps(value), parse_constant=lambda _: None)
     return (json.dumps(finite, indent=2, ensure_ascii=False) + "\n").encode()

@@ -1,8 +1,4 @@
-"""The Spark side of `design`. `solver` does the mathematics.
+"""What `design` does for every kind of design: it checks the experiment's history, and publishes a run.
 
-job            the steps in order, and `destinations` for where the result goes
-inputs         the edge table to a graph
-steering       the graph to targets, and those to boosts
-publishing     the earlier runs, the guardrails and the audit
-tasks          what executors run for all of that
+Start at `job`.
 """

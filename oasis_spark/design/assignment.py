@@ -6,9 +6,9 @@ from pyspark.sql import functions as F
 from oasis_spark.common import progress
 from oasis_spark.config import Config
 from oasis_spark.errors import InputError, counted
-from oasis_spark.groups.cell_columns import arm_name, group_name
+from oasis_spark.groups.columns import arm_name, group_name
 from oasis_spark.notices import enforce
-from oasis_spark.runtime.cache import Cache
+from oasis_spark.runtime.memory import Cache
 from oasis_spark.runtime.store import literal
 from oasis_spark.tables.reader import Source
 from oasis_spark.tables.roster import read_roster, roster_cells
@@ -25,7 +25,10 @@ def assign(spark: SparkSession, members: Source, config: Config, cache: Cache) -
 
 
 def require_replaceable(spark: SparkSession, path: str, assigned: DataFrame) -> None:
-    """An earlier assignment may gain members, but none of its own may be moved or lost."""
+    """Refuse to replace an assignment that differs from this one.
+
+    An earlier assignment may gain members, but none of its own may be moved or lost.
+    """
     try:
         before = spark.read.parquet(literal(path)).select("member", "group", "arm")
         changed = before.exceptAll(assigned.select("member", "group", "arm")).count()

@@ -1,146 +1,186 @@
-"""Algorithm 1 from end to end: edges to targets, the solve, the boosts and the audit."""
+"""Where a design goes: into the experiment's folder, into Spark's cache or, in a dry run, nowhere."""
 
+import datetime as dt
+import time
 from collections.abc import Callable
-from dataclasses import dataclass, replace
-from functools import partial
-from typing import Any
+from contextlib import suppress
+from pkgutil import resolve_name
 
-from pyspark.sql import DataFrame
+from py4j.protocol import Py4JJavaError
+from pyspark.errors import AnalysisException, PySparkException
+from pyspark.sql import DataFrame, SparkSession
+from pyspark.sql import functions as F
 
-from oasis_spark import __version__
 from oasis_spark.common import progress
-from oasis_spark.common.folder_format import FORMAT_VERSION, PRODUCER_BOOSTS
-from oasis_spark.design.inputs import new_edges
-from oasis_spark.design.inputs.graph import Graph, Request, read_graph
-from oasis_spark.design.publishing import catalog, guardrails, history
-from oasis_spark.design.publishing.audit import audit
-from oasis_spark.design.steering import summary
-from oasis_spark.design.steering.boosts import run_tables, served_pool, served_producers
-from oasis_spark.design.steering.solve import Solution, count_partitions, solve
-from oasis_spark.design.steering.targets import Targets, exposure_targets
-from oasis_spark.errors import InputError
-from oasis_spark.experiment.manifest import (
-    Groups,
-    Manifest,
-    ProblemCounts,
-    ProblemManifest,
-    RunCounts,
-    SolverProblem,
-    SolverResult,
-)
-from oasis_spark.experiment.runs import Run
-from oasis_spark.groups.cells import POOL, REST
-from oasis_spark.notices import Notice, enforce
-from oasis_spark.runtime.cache import Cache
-from oasis_spark.runtime.session import side_by_side
-
-Tables = dict[str, DataFrame]
+from oasis_spark.common.folders import REPLACED
+from oasis_spark.common.records import to_json
+from oasis_spark.config import Config
+from oasis_spark.design.plan import Plan, Request, Tables, require_same_experiment
+from oasis_spark.errors import InputError, StoreError
+from oasis_spark.experiment.manifest import Manifest
+from oasis_spark.experiment.publish import claim, finish_swaps, refuse_existing
+from oasis_spark.experiment.runs import Run, list_runs, open_run
+from oasis_spark.notices import warn
+from oasis_spark.runtime.memory import Cache
+from oasis_spark.runtime.session import bounded_batches
+from oasis_spark.runtime.store import Store, literal, reason, require_shared, store_for
+from oasis_spark.tables.reader import table_name
 
 
-@dataclass(frozen=True)
-class Problem:
-    graph: Graph
-    targets: Targets
-    previous: Run | None
-    manifest: ProblemManifest
-    warnings: list[Notice]
-
-
-def build_problem(request: Request, runs: list[Run], cache: Cache) -> Problem:
-    """Everything before the solve, and so every check of the input. `runs` are the experiment's earlier ones."""
-    config = request.config
-    if runs:
-        history.require_same_experiment(runs[0], config)
-        config = history.as_begun(config, runs[0])
-        request = replace(request, config=config)
-    catalog.require_writable(request.spark, config)
-    progress.stage("Reading and checking the edges")
-    graph = read_graph(request, cache)
-    arms = summary.group_sizes(graph.by_cell, config)
-    history.require_same_arms(runs, graph)
-    previous = next((run for run in reversed(runs) if run.as_of < request.as_of), None)
-    shrunk = guardrails.check_edge_count(graph.counts.edges, previous.manifest.counts.edges, config) if previous else []
-    warnings = enforce(graph.warnings + shrunk, config.accept)
-
-    progress.stage("Working out the targets")
-    targets = exposure_targets(graph, cache)
-    size, compensating = targets.size, graph.compensating
-    partitions = count_partitions(request.spark, size, config.solver)
-    if not compensating and config.compensation.enabled:
-        raise InputError(
-            f"Nobody is compensating: none of the {graph.by_cell.get(POOL, 0):,} members in the pool has a measured"
-            " parent, so no exposure can be steered. Enlarge the pool, or set compensation.rate = 0 to run without"
-            " steering."
+def _earlier_runs(store: Store, folder: str, as_of: dt.date, overwrite: bool) -> list[Run]:
+    runs = list_runs(store, folder)
+    if not overwrite:
+        refuse_existing(store, folder, as_of.isoformat())
+    elif as_of < dt.datetime.now(dt.UTC).date() and any(run.as_of == as_of for run in runs):
+        message = (
+            f"--overwrite replaces the run of {as_of}, a day that has passed. The old run is kept in {REPLACED}/."
+            " Unless this is a replay, a readout counts the new one only from today."
         )
-    rest = graph.by_cell.get(REST, 0) + graph.by_cell.get(POOL, 0) - compensating
-    manifest = ProblemManifest(
-        format_version=FORMAT_VERSION,
-        version=__version__,
-        as_of=request.as_of.isoformat(),
-        settings=config.recorded(),
-        assignment=graph.assignment,
-        counts=ProblemCounts(**graph.counts.to_dict(), unreachable_producers=size.unreachable),
-        groups=Groups(arms=arms, compensating=compensating, rest=rest),
-        solver=SolverProblem(
-            method=config.solver.method, variables=size.variables, producers=size.producers, partitions=partitions
-        ),
+        progress.warn([warn("replacing_past_run", message)])
+    return runs
+
+
+def _plan(request: Request, runs: list[Run], cache: Cache) -> Plan:
+    """Run every check of the input. `runs` are the experiment's earlier ones."""
+    if runs:
+        require_same_experiment(runs[0], request.config)
+    require_writable(request.spark, request.config)
+    plan: Plan = resolve_name(request.config.kind.planner)(request, runs, cache)
+    return plan
+
+
+def dry_run(request: Request, out: str | None, overwrite: bool) -> Manifest:
+    store = store_for(request.spark)
+    runs = [] if out is None else _earlier_runs(store, store.output_path(out), request.as_of, overwrite)
+    with Cache() as cache, bounded_batches(request.spark):
+        return _plan(request, runs, cache).manifest
+
+
+def design_unpublished(request: Request) -> tuple[Tables, Manifest]:
+    """Design a run, and write nothing.
+
+    The tables stay cached, since they are the result. What led to them is released.
+    """
+    with Cache() as cache, bounded_batches(request.spark):
+        results = Cache()
+        try:
+            return _plan(request, [], cache).carry_out(lambda _, frame, __: results.persist(frame), None, cache)
+        except BaseException:
+            results.release()
+            raise
+
+
+def design_and_publish(request: Request, out: str, overwrite: bool, report: Callable[[Manifest], str]) -> Run:
+    spark, store, began = request.spark, store_for(request.spark), time.perf_counter()
+    folder = store.folder_for_output(out)
+    finish_swaps(store, folder)
+    with Cache() as cache, bounded_batches(spark):
+        # Bad input is refused before anything is written, even a lock.
+        plan = _plan(request, _earlier_runs(store, folder, request.as_of, overwrite), cache)
+        require_shared(spark, store, folder)
+        with claim(store, folder, request.as_of.isoformat(), overwrite) as slot:
+
+            def save(name: str, frame: DataFrame, unrepeated: list[str]) -> DataFrame:
+                plain = {f"parquet.enable.dictionary#{column}": "false" for column in unrepeated}
+                frame.write.options(**plain).parquet(f"{slot.staged}/{name}")
+                return spark.read.schema(frame.schema).parquet(literal(f"{slot.staged}/{name}"))
+
+            scratch = f"{slot.staged}/checkpoints"
+            _, manifest = plan.carry_out(save, scratch, cache)
+            progress.stage("Publishing")
+            store.delete(scratch)
+            # Another job may have started the experiment while this one ran.
+            for first in list_runs(store, folder)[:1]:
+                require_same_experiment(first, request.config)
+            manifest = manifest.model_copy(update={"run_id": slot.run_id, "seconds": time.perf_counter() - began})
+            store.write(f"{slot.staged}/report.html", report(manifest).encode())
+            slot.commit(to_json(manifest.to_dict()))
+            run = open_run(store, slot.run)
+    assert run is not None
+    _update_catalog(request, run, store, folder)
+    return run
+
+
+def _update_catalog(request: Request, run: Run, store: Store, folder: str) -> None:
+    prefix = request.config.output.catalog
+    if prefix and run.as_of == list_runs(store, folder)[-1].as_of and not has_copy(request.spark, run, prefix):
+        copy_run(request.spark, run, prefix)
+
+
+def existing_run(request: Request, out: str) -> Run | None:
+    """Return the date's run if it is published already. This is for a retry, whose first try may have got that far."""
+    store = store_for(request.spark)
+    folder = store.output_path(out)
+    finish_swaps(store, folder)
+    if run := open_run(store, f"{folder}/{request.as_of}"):
+        require_same_experiment(run, request.config)
+        progress.note(f"{run.path} has a run already, which is left as it is.")
+        require_writable(request.spark, request.config)
+        _update_catalog(request, run, store, folder)
+    return run
+
+
+# ----------------------------------------------------------------------------------------------------------------------
+# Copies of the newest run as catalog tables, for analysts. The experiment's folder stays the record.
+
+_OWN_CATALOG = "spark_catalog"
+_STAMPS = ["as_of", "run_id"]
+
+
+def _is_ours(spark: SparkSession, name: str) -> bool:
+    return spark.catalog.tableExists(name) and spark.table(name).columns[-2:] == _STAMPS
+
+
+def _missing_database(spark: SparkSession, prefix: str) -> str | None:
+    """Name the prefix's database if it does not exist.
+
+    Only Spark's own catalog is asked, since another may make a database when it is first written to.
+    """
+    database, first = prefix.rpartition(".")[0], prefix.partition(".")[0].strip("`")
+    elsewhere = first != _OWN_CATALOG and spark.conf.get(f"spark.sql.catalog.{first}", None)
+    if not database or elsewhere or spark.catalog.currentCatalog() != _OWN_CATALOG:
+        return None
+    with suppress(AnalysisException):  # as when the name starts with a catalog that does not exist
+        if spark.catalog.databaseExists(database):
+            return None
+    return database
+
+
+def require_writable(spark: SparkSession, config: Config) -> None:
+    """Check, before any work, that the database exists and that no table of the user's would be replaced."""
+    if not (prefix := config.output.catalog):
+        return
+    table_name(f"{prefix}_members", "output.catalog")
+    if database := _missing_database(spark, prefix):
+        raise InputError(f'output.catalog is "{prefix}", and the catalog has no database {database}. Create it first.')
+    for table in config.kind.tables:
+        name = f"{prefix}_{table}"
+        if spark.catalog.tableExists(name) and not _is_ours(spark, name) and not spark.table(name).isEmpty():
+            raise InputError(
+                f'output.catalog is "{prefix}", but {name} exists and is not the copy of a run. Choose another prefix.'
+            )
+
+
+def has_copy(spark: SparkSession, run: Run, prefix: str) -> bool:
+    """Say whether the catalog has this run. The members are written last, so they show that every table was."""
+    name = f"{prefix}_members"
+    return (
+        _is_ours(spark, name) and not spark.table(name).where(F.col("run_id") == F.lit(run.manifest.run_id)).isEmpty()
     )
-    if found := new_edges.measure_new_edges(graph, previous):
-        manifest = ProblemManifest(**manifest.to_dict(), new_edges=found)
-    return Problem(graph, targets, previous, manifest, warnings + new_edges.new_edge_warnings(found, graph))
 
 
-def design(
-    problem: Problem, cache: Cache, scratch: str | None, save: Callable[[str, DataFrame], DataFrame]
-) -> tuple[Tables, Manifest]:
-    """`save` stores a table and returns it as stored, so that the audit sees what a reader will."""
-    graph, targets, config = problem.graph, problem.targets, problem.graph.config
-    progress.stage(f"Solving for {targets.size.variables:,} variables with {config.solver.method}")
-    solution = solve(graph, targets, problem.manifest.solver.partitions, cache, scratch)
-
-    progress.stage("Working out the boosts")
-    served = served_pool(graph, targets, solution.values).kept(cache)
-    moves, boosts = summary.summarise_moves(served)
-    guardrails.enforce_moves(moves, config)
-    producers = served_producers(graph, targets, served).kept(cache)
-    exposure = summary.summarise_exposure(producers, config)
-
-    progress.stage("Writing the tables")
-    frames = run_tables(graph, targets, served, producers)
-    # Side by side, since the small tables leave most cores idle.
-    saved = side_by_side(served.spark, [partial(save, name, frame) for name, frame in frames.items()])
-    tables = dict(zip(frames, saved, strict=True))
-
-    progress.stage("Auditing")
-    audit(tables, solution.outcome, graph.size, config)
-    solver = _solver_result(problem.manifest.solver, solution)
-    drift, warnings = None, problem.warnings + summary.design_warnings(solver, exposure)
-    if problem.previous:
-        drift, echoes = history.drift(problem.previous, graph, tables["producers"])
-        warnings = enforce(warnings + echoes, config.accept)
-    sizes: dict[str, Any] = {"boosts": boosts}
-    if PRODUCER_BOOSTS in tables:
-        sizes[PRODUCER_BOOSTS] = tables[PRODUCER_BOOSTS].count()
-    return tables, Manifest(
-        **problem.manifest.model_dump(exclude={"counts", "solver"}, exclude_unset=True),
-        counts=RunCounts(**problem.manifest.counts.to_dict(), **sizes),
-        solver=solver,
-        moves=moves,
-        exposure=exposure,
-        drift=drift,
-        warnings=warnings,
-    )
-
-
-def _solver_result(problem: SolverProblem, solution: Solution) -> SolverResult:
-    outcome = solution.outcome
-    return SolverResult(
-        **problem.to_dict(),
-        status=outcome.status,
-        objective_start=outcome.objective_start,
-        objective=outcome.objective,
-        lower_bound=outcome.lower_bound,
-        history=[list(entry) for entry in outcome.history],
-        iterations=len(outcome.history),
-        seconds=solution.seconds,
-    )
+def copy_run(spark: SparkSession, run: Run, prefix: str) -> None:
+    stamps = dict(zip(_STAMPS, (F.lit(run.as_of), F.lit(run.manifest.run_id)), strict=True))
+    tables = {name: run.table(spark, name) for name in run.table_names}
+    try:
+        for name in run.manifest.config.kind.tables:
+            if name not in tables and _is_ours(spark, f"{prefix}_{name}"):  # an earlier run's, which is emptied
+                tables[name] = spark.createDataFrame([], spark.table(f"{prefix}_{name}").drop(*_STAMPS).schema)
+        for name in sorted(tables, key=lambda name: name == "members"):
+            writer = tables[name].withColumns(stamps).write.mode("overwrite").option("overwriteSchema", True)
+            writer.saveAsTable(f"{prefix}_{name}")
+    except (PySparkException, Py4JJavaError) as error:
+        raise StoreError(
+            f"{run.path} is published, but could not be copied to the catalog ({reason(error)}). Run again with"
+            " --skip-existing to copy it."
+        ) from error

@@ -4,15 +4,14 @@ from dataclasses import dataclass, replace
 
 from pyspark.sql import types as T
 
-from oasis_spark.common.names import fold
+from oasis_spark.boosts.design.log_checks import LOGIT_WORDS, POSITION_WORDS
+from oasis_spark.common.words import fold
 from oasis_spark.config import Edges
-from oasis_spark.design.inputs.log_checks import LOGIT_WORDS, POSITION_WORDS
 from oasis_spark.drafting.draft import Draft
 from oasis_spark.errors import InputError, some
-from oasis_spark.groups.ids import SIDES
+from oasis_spark.groups.columns import SIDES
 from oasis_spark.tables.likely import likely_id, named_like_id, words_of
-from oasis_spark.tables.samples import first_values
-from oasis_spark.tables.table import InputTable
+from oasis_spark.tables.table import InputTable, first_values
 
 CONTROL_WORDS = {"control", "ctrl", "prod", "production", "base", "baseline", "current", "old", "live", "champion"}
 _TREATMENT_WORDS = {"treatment", "treat", "candidate", "cand", "new", "test", "exp", "challenger", "variant", "v2"}
@@ -63,7 +62,7 @@ def choose_ids(table: InputTable, given: Edges, draft: Draft) -> dict[str, str]:
 
 
 def choose_time(table: InputTable, dates: list[str], given: Edges, draft: Draft) -> tuple[str | None, str | None]:
-    """The column of each row's time, and any other one of dates that the table is partitioned by."""
+    """Return the column of each row's time, and any other one of dates that the table is partitioned by."""
     folders = [name for name in dates if fold(name) in table.partitions]
     if given.time:
         table.require({given.time: "Correct edges.time."})
@@ -95,7 +94,7 @@ class Numbers:
     arm: str | None  # a column that may say which ranker served the row
 
     def with_given(self, given: list[str | None]) -> "Numbers":
-        """`given` has the column that the user named for each arm, if any. The guesses fill the other places."""
+        """Put the columns that the user named in their arms' places, and fill the other places with the guesses."""
         guesses = iter(name for name in self.scores if name not in given)
         scores = list(dict.fromkeys(name for own in given if (name := own or next(guesses, None))))
         unused = [name for name in (*self.scores, *self.unused) if name not in scores]
@@ -113,7 +112,10 @@ def _has_fractions(table: InputTable, names: list[str]) -> list[str]:
 
 
 def choose_numbers(table: InputTable, taken: list[str]) -> Numbers:
-    """Scores are the numbers that are named like them, or else those that have fractions."""
+    """Guess what each column of numbers is for.
+
+    Scores are the numbers that are named like them, or else those that have fractions.
+    """
     others = [name for name in table.names if fold(name) not in map(fold, taken) and fold(name) not in table.partitions]
     numeric = [
         name

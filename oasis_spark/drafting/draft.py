@@ -1,4 +1,4 @@
-"""Settings in the making, each with the reason for it, and their text as commented TOML."""
+"""The settings that `init` drafts, each with the reason for it, as commented TOML and as a summary."""
 
 import re
 import textwrap
@@ -7,9 +7,13 @@ from typing import Any
 
 import tomlkit
 
+from oasis_spark.common.words import percent
+from oasis_spark.notices import Notice
+from oasis_spark.report.text import Summary, TextTable
 from oasis_spark.settings import Settings
 
 _WIDTH = 116
+_STANDARD = ("solver.method", "compensation.rate", "compensation.jitter", "arms.0.name")  # which are no guesses
 _FOR_THE_READOUT = """
 # For the readout. These can wait, and may go in a file of their own for estimate --config.
 #
@@ -45,7 +49,7 @@ class Draft:
 
 
 def flattened(settings: Settings) -> dict[str, Any]:
-    """Each value by its key, as `Draft.reasons` has them."""
+    """Return each value by its key, as `Draft.reasons` has them."""
     flat: dict[str, Any] = {}
     for name, value in settings.items():
         if name == "arms":
@@ -66,7 +70,7 @@ def as_toml(value: Any) -> str:
 
 
 def _on_one_line(text: str) -> str:
-    """A column's name or a path may hold a line end, which must not end a comment."""
+    """Put the text on one line. A column's name or a path may hold a line end, which must not end a comment."""
     return re.sub(r"[\x00-\x1f\x7f-\x9f\u2028\u2029]", " ", text)
 
 
@@ -90,3 +94,16 @@ def to_text(draft: Draft, opening: str, dry_run: str) -> str:
         section = own
         lines += [*_comment(draft.reasons.get(key, "")), f"{name} = {as_toml(flat[key])}"]
     return "\n".join([*lines, _FOR_THE_READOUT])
+
+
+def draft_summary(draft: Draft, share: float, warnings: list[Notice], dry_run: str) -> Summary:
+    rows = [
+        [key, as_toml(value), draft.reasons[key]]
+        for key, value in flattened(draft.settings).items()
+        if key in draft.reasons and key not in _STANDARD
+    ]
+    tried_on = "the whole window" if share == 1 else f"the rows of {percent(share)} of the consumers"
+    details = ["What the table could not tell:", *(f"- {question}" for question in draft.questions)]
+    details += [f"Check the guesses, and then run: {dry_run}"]
+    lines = [f"These are the guesses. They were tried on {tried_on}."]
+    return Summary(lines, TextTable(["Setting", "Value", "Why"], rows, 3), details, warnings)

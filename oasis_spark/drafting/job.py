@@ -6,20 +6,21 @@ from dataclasses import dataclass
 from pyspark.sql import DataFrame, SparkSession
 from pyspark.sql import functions as F
 
+from oasis_spark.boosts.design.graph import read_graph
 from oasis_spark.common import progress
 from oasis_spark.common.limits import FEW_NEW_EDGES
 from oasis_spark.config import Config
-from oasis_spark.design.inputs.graph import Request, read_graph
+from oasis_spark.design.plan import Request
 from oasis_spark.drafting import survey
 from oasis_spark.drafting.arms import Log, draft_arms
 from oasis_spark.drafting.columns import Numbers, choose_ids, choose_numbers, choose_time
 from oasis_spark.drafting.draft import Draft, flattened
 from oasis_spark.errors import InputError
 from oasis_spark.groups.cells import measured_cell
-from oasis_spark.groups.ids import SIDES
+from oasis_spark.groups.columns import SIDES
 from oasis_spark.notices import Notice
-from oasis_spark.readout.inputs.responses.roles import examined
-from oasis_spark.runtime.cache import Cache
+from oasis_spark.readout.metrics import examined
+from oasis_spark.runtime.memory import Cache
 from oasis_spark.settings import build_config, with_overrides
 from oasis_spark.tables.reader import Source, read_table
 from oasis_spark.tables.table import InputTable
@@ -41,7 +42,7 @@ class Drafted:
 
 
 def _read(spark: SparkSession, source: Source, given: Config, draft: Draft) -> tuple[InputTable, dict[str, str]]:
-    """Twice, since the columns of ids must be known for a text file to keep them as typed."""
+    """Read the table twice, since the columns of ids must be known for a text file to keep them as typed."""
     edges = given.edges
     table = read_table(spark, source, Expect("edges", (edges.producer, edges.consumer), edges, True, guessing=True))
     is_unnamed = table.parsed and table.names == [UNNAMED.format(k + 1) for k in range(len(table.names))]
@@ -79,7 +80,7 @@ def _log(table: InputTable, ids: dict[str, str], window: Window | None, numbers:
         F.trim(table.typed(numbers.arm)[0].cast("string") if numbers.arm else F.lit(None).cast("string")).alias("arm"),
     )
     rows = rows.dropna(subset=list(SIDES))
-    rows = cache.keep(rows) if table.parsed else rows
+    rows = cache.persist(rows) if table.parsed else rows
     counts = survey.count_scores(rows, len(numbers.scores))
     if not counts.rows:
         cure = "Check --as-of, or leave it out." if window else "Check the table."
@@ -133,7 +134,7 @@ def _with_overrides(draft: Draft, overrides: list[str]) -> None:
 def draft_settings(
     spark: SparkSession, source: Source, name: str, as_of: dt.date | None, overrides: list[str], cache: Cache
 ) -> Drafted:
-    """`overrides` go on top of the guesses, and later guesses build on them."""
+    """Draft the settings from an edge table. `overrides` go on top of the guesses, and later guesses build on them."""
     given = build_config({"name": name, "arms": [{"name": "control"}, {"name": "treatment"}]}, overrides, "settings")
     draft = Draft()
     draft.set(

@@ -7,11 +7,10 @@ from dataclasses import dataclass
 from pyspark.sql import Column, DataFrame
 from pyspark.sql import functions as F
 
+from oasis_spark.boosts.design.log_checks import Side, Sides
 from oasis_spark.common import limits
-from oasis_spark.design.inputs.sides import Side, Sides
 from oasis_spark.errors import InputError
-from oasis_spark.groups.hashing import uniform
-from oasis_spark.groups.ids import SIDES
+from oasis_spark.groups.columns import SIDES, uniform
 from oasis_spark.tables.table import InputTable
 from oasis_spark.tables.times import EPOCH, day_number, utc_day
 
@@ -21,7 +20,7 @@ _STRAY = 0.05  # of the rows of an ordinary day
 
 
 def logged_days(table: InputTable, time: str, date_order: str | None) -> tuple[dt.date, dt.date]:
-    """The first and the last, strays aside. This reads the one column."""
+    """Return the log's first day and its last, strays aside. This reads only the column of times."""
     day = utc_day(table, time, date_order).column.alias("day")
     days = table.frame.select(day).where(F.col("day").between(0, day_number(dt.date.max) - 1))
     by_day = days.groupBy("day").count().orderBy(F.desc("count"), F.desc("day")).take(limits.DAYS)
@@ -34,7 +33,7 @@ def logged_days(table: InputTable, time: str, date_order: str | None) -> tuple[d
 
 @dataclass(frozen=True)
 class ScoreCounts:
-    """For each score, over the whole window, since a single empty or negative one is refused."""
+    """Counts of each score's values. They cover the whole window, since a single empty or negative one is refused."""
 
     rows: int
     empty: list[int]
@@ -43,7 +42,7 @@ class ScoreCounts:
 
 
 def count_scores(rows: DataFrame, scores: int) -> ScoreCounts:
-    """`rows` have producer, consumer, day, and score_0, score_1, and so on."""
+    """Count the scores' values. `rows` have the columns producer, consumer, day, score_0, score_1, and so on."""
     columns = [F.col(f"score_{k}") for k in range(scores)]
     figures = [F.count_if(test) for each in columns for test in (each.isNull(), each < 0, each != 0)]
     by_day = rows.groupBy("day").agg(F.count("*"), *(each.alias(f"c{k}") for k, each in enumerate(figures))).collect()
@@ -60,7 +59,10 @@ def is_sampled(ids: Column, share: float) -> Column:
 
 
 def count_sides(rows: DataFrame, columns: dict[str, str]) -> Sides:
-    """From one hashed sample of the ids on both sides, so that it keeps the share of them that are on both."""
+    """Count the ids on each side.
+
+    One hashed sample serves both sides, so that it keeps the share of ids that are on both.
+    """
     distinct = [F.approx_count_distinct(each) for each in (*SIDES, F.xxhash64(*SIDES))]
     *sizes, pairs, self_pairs = rows.agg(*distinct, F.count_if(F.col("producer") == F.col("consumer"))).collect()[0]
     share = min(_SAMPLE_IDS / max(min(sizes), 1), 1.0)

@@ -23,7 +23,7 @@ LEASE_SECONDS = 45.0
 
 
 def _machine() -> str | None:
-    """Names the space in which process ids mean something. Containers can share a host name, so that will not do."""
+    """Name the space in which process ids mean something. Containers can share a host name, so that will not do."""
     with suppress(OSError):
         return Path("/proc/sys/kernel/random/boot_id").read_text().strip() + os.readlink("/proc/self/ns/pid")
     return None
@@ -38,7 +38,7 @@ def _is_gone(pid: int) -> bool:
 
 class Lock:
     def __init__(self, store: Store, folder: str, label: str) -> None:
-        """The tickets go in `folder`, and `label` is the path that they guard."""
+        """Prepare a lock whose tickets go in `folder`. `label` is the path that they guard."""
         self.store, self.folder, self.label = store, folder, label
         self.ticket = 0
         holder = {"host": socket.gethostname(), "pid": os.getpid(), "machine": _machine(), "job": uuid.uuid4().hex}
@@ -55,7 +55,7 @@ class Lock:
         return None
 
     def _abandoned(self, ticket: int) -> bool:
-        """Whether the holder has finished or died. Its pulse is watched, so no two clocks are compared."""
+        """Say whether the holder has finished or died. Its pulse is watched, so no two clocks are compared."""
         released = f"{self.folder}/{ticket}.released"
         if self.store.exists(released):
             return True
@@ -74,7 +74,10 @@ class Lock:
         return True
 
     def _is_ours(self) -> bool:
-        """Where a store has no conditional write, two jobs can both create a ticket. It is the last writer's."""
+        """Say whether the ticket is still this job's.
+
+        Where a store has no conditional write, two jobs can both create a ticket. It is the last writer's.
+        """
         return self.store.read(f"{self.folder}/{self.ticket}") == self._holder
 
     def check(self) -> None:

@@ -1,16 +1,41 @@
-"""`manifest.json`: what a run was made from, and what it does. These models are its format."""
+"""`manifest.json`: what a run was made from, and what it does.
+
+These models are its format, and this is its one reader.
+"""
 
 import datetime as dt
 from functools import cached_property
-from typing import Any, Literal
+from pkgutil import resolve_name
+from typing import Any
 
 from pydantic import AwareDatetime, field_serializer, field_validator
 
 from oasis_spark.common.records import Record
 from oasis_spark.config import Config
-from oasis_spark.experiment.stored_settings import read_stored
+from oasis_spark.kinds import KINDS, kind_named, known_codes
 from oasis_spark.notices import Notice
-from oasis_spark.settings import build_config
+from oasis_spark.settings import Settings, build_config, merge
+
+# ----------------------------------------------------------------------------------------------------------------------
+# The one reader of the settings that a manifest holds. They keep the meaning that they had when it was written.
+
+# What a key meant when a manifest of format 1 left it out. The others that it may lack were off, or are a readout's.
+_FORMAT_1_UNSET: Settings = {
+    "accept": [],
+    "compensation": {"method": "boosts", "jitter": 0.0, "new_edges": False},
+    "risk": {"new_edge_cap": 10.0},
+    "estimate": {"timeline": True},
+}
+
+
+def read_stored(stored: Settings) -> Settings:
+    """Return the settings in today's terms. A code that today's release does not raise needs no accepting."""
+    settings = merge(_FORMAT_1_UNSET, stored)
+    return settings | {"accept": [code for code in settings["accept"] if code in known_codes()]}
+
+
+# ----------------------------------------------------------------------------------------------------------------------
+# `manifest.json`: what a run was made from, and what it does. These models are its format.
 
 
 class Assignment(Record):
@@ -24,30 +49,8 @@ class Assignment(Record):
         return not (self.table or self.clusters)
 
 
-class GraphCounts(Record):
-    rows_read: int
-    lines_skipped: int
-    rows_outside_window: int
-    self_loops: int
-    rows_merged: int
-    edges: int
+class Counts(Record):
     members: int
-    arm_edges: dict[str, int]  # the outgoing edges of each arm's members
-    even_consumers: dict[str, int]  # those whose scores are all 0 under each arm
-    rows_with_empty_score: int = 0  # absent without `edges.missing_score`
-    # Absent without `--members`:
-    member_rows_read: int = 0
-    member_rows_merged: int = 0
-    member_lines_skipped: int = 0
-
-
-class ProblemCounts(GraphCounts):
-    unreachable_producers: int  # measured, off target, and with no variable
-
-
-class RunCounts(ProblemCounts):
-    boosts: int
-    producer_boosts: int = 0  # absent without `compensation.new_edges`
 
 
 class ArmSizes(Record):
@@ -65,92 +68,43 @@ class Groups(Record):
     rest: int
 
 
-class SolverProblem(Record):
-    method: str
-    variables: int
-    producers: int
-    partitions: int
-
-
-class SolverResult(SolverProblem):
-    status: Literal["converged", "iteration_limit"]
-    objective_start: float
-    objective: float
-    lower_bound: float
-    history: list[list[float]]  # the objective and its lower bound after each iteration
-    iterations: int
-    seconds: float
-
-
-class Moves(Record):
-    """How far compensating consumers' rankings are moved from the base, in total variation."""
-
-    consumers: int
-    mean: float
-    max: float
-    histogram: list[int]  # over equal bins from 0 to 1
-    at_bound: dict[str, int]  # for each key of [risk], the edges (r) or consumers (s) that reach it
-
-
-class ExposureBand(Record):
-    """Sums over an arm's measured producers whose targets lie from 2^band up to twice that."""
-
-    arm: str
-    band: int | None  # None for a target of 0
-    producers: int
-    target: float
-    unsteered: float
-    served: float
-    miss_before: float
-    miss_after: float
-
-
-class Exposure(Record):
-    """Sums over all measured producers. A miss is the absolute distance from the producer's aim."""
-
-    target: float
-    miss_before: float
-    miss_after: float
-    closed: float | None  # the share of the miss that steering removes. None if there was none
-    bands: list[ExposureBand]
-
-
-class Drift(Record):
-    """Since the run before."""
-
-    since: str
-    edges_before: int
-    members_joined: int
-    members_left: int
-    target_change: float | None
-    boost_echo: float | None  # the slope of the change in log base probability on the last run's log boost
-
-
-class NewEdges(Record):
-    """How much exposure falls on pairs that an earlier log lacks, and so how much this run is likely to miss."""
-
-    share: float
-    source: Literal["log", "previous_run"]  # the window's last days against its others, or this run against the last
-
-
-class ProblemManifest(Record):
-    """All that is known before solving."""
+class Manifest(Record):
+    """The keys that every run has. A kind of design adds its own in a subclass."""
 
     format_version: int
     version: str
     as_of: str
     settings: dict[str, Any]  # as recorded, so that a run can be listed even if a later release added a setting
     assignment: Assignment
-    counts: ProblemCounts
+    counts: Counts
     groups: Groups
-    solver: SolverProblem
-    new_edges: NewEdges | None = None  # absent where there is nothing to compare with
+    warnings: list[Notice]
+    # Absent until the run is published:
+    run_id: str | None = None
+    seconds: float | None = None
+    published_at: AwareDatetime | None = None  # an older run of format 1 lacks it
 
     @field_validator("as_of")
     @classmethod
     def _is_date(cls, text: str) -> str:
         dt.date.fromisoformat(text)
         return text
+
+    @field_serializer("warnings")
+    def _as_written(self, warnings: list[Notice]) -> list[dict[str, str]]:
+        return [{key: value for key, value in vars(each).items() if value} for each in warnings]
+
+    @field_serializer("published_at")
+    def _as_text(self, time: dt.datetime | None) -> str | None:
+        return time.isoformat() if time else None
+
+    def to_dict(self) -> dict[str, Any]:
+        """Return the document, with a kind's own keys before the warnings."""
+        document = super().to_dict()
+        closing = {
+            key: document.pop(key) for key in ("warnings", "run_id", "seconds", "published_at") if key in document
+        }
+        return document | closing
 
     @property
     def date(self) -> dt.date:
@@ -160,27 +114,25 @@ class ProblemManifest(Record):
     def config(self) -> Config:
         return build_config(read_stored(self.settings), (), f"{self.as_of}/manifest.json")
 
+    @property
+    def table_names(self) -> list[str]:
+        return list(self.config.kind.tables)
 
-class DryRun(ProblemManifest):
-    warnings: list[Notice]
+    @property
+    def table_sizes(self) -> dict[str, int]:
+        """Return the number of rows in each table for which the manifest counts them all."""
+        return {"members": self.counts.members}
+
+    @property
+    def status_cells(self) -> dict[str, Any]:
+        """Return what `status` shows of this run, for those of its columns that apply."""
+        return {}
 
 
-class Manifest(ProblemManifest):
-    counts: RunCounts
-    solver: SolverResult
-    moves: Moves
-    exposure: Exposure
-    drift: Drift | None
-    warnings: list[Notice]
-    # Absent until the run is published:
-    run_id: str | None = None
-    seconds: float | None = None
-    published_at: AwareDatetime | None = None  # an older run of format 1 lacks it
-
-    @field_serializer("warnings")
-    def _as_written(self, warnings: list[Notice]) -> list[dict[str, str]]:
-        return [{key: value for key, value in vars(each).items() if value} for each in warnings]
-
-    @field_serializer("published_at")
-    def _as_text(self, time: dt.datetime | None) -> str | None:
-        return time.isoformat() if time else None
+def parse_manifest(document: dict[str, Any]) -> Manifest:
+    """Return a finished run's manifest, as the model of its own kind of design."""
+    method = read_stored(document["settings"])["compensation"]["method"]
+    if method not in KINDS:
+        raise ValueError(f'compensation.method is "{method}", which this release does not have')
+    model: type[Manifest] = resolve_name(kind_named(method).manifest)
+    return model.model_validate(document)

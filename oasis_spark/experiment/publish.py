@@ -18,16 +18,26 @@ from contextlib import contextmanager
 from dataclasses import dataclass
 
 from oasis_spark.common import progress
-from oasis_spark.common.folder_format import MANIFEST, PRODUCER_BOOSTS, REPLACED, SWAPS, TABLES
+from oasis_spark.common.folders import MANIFEST, REPLACED, SWAPS
 from oasis_spark.common.records import to_json
 from oasis_spark.errors import InputError
 from oasis_spark.experiment.lock import Lock
 from oasis_spark.experiment.runs import pending_swaps
+from oasis_spark.kinds import every_kind
 from oasis_spark.runtime.store import Store
 
-# What a run's folder can hold of ours. Anything else that is found there is the user's, and stays where it is.
-_CONTENTS = (*sorted([*TABLES, PRODUCER_BOOSTS]), "report.html")
-_LEAVING, _ARRIVING = (MANIFEST, *_CONTENTS), (*_CONTENTS, MANIFEST)
+
+def _contents() -> list[str]:
+    """Name what a run's folder can hold of ours. Anything else that is found there is the user's, and stays."""
+    return [*sorted({name for kind in every_kind() for name in kind.tables}), "report.html"]
+
+
+def _leaving() -> list[str]:
+    return [MANIFEST, *_contents()]
+
+
+def _arriving() -> list[str]:
+    return [*_contents(), MANIFEST]
 
 
 def _move(store: Store, source: str, target: str) -> None:
@@ -79,7 +89,7 @@ class Slot:
 
     def _bring_in(self, staged: str) -> None:
         """Move a staged run into place. Its manifest records the moment from which a ranker could see it."""
-        self._transfer(staged, self.run, _CONTENTS)
+        self._transfer(staged, self.run, _contents())
         if self.store.exists(f"{staged}/{MANIFEST}"):
             manifest = json.loads(self.store.read(f"{staged}/{MANIFEST}"))
             now = dt.datetime.now(dt.UTC).isoformat()
@@ -88,11 +98,14 @@ class Slot:
             _move(self.store, f"{staged}/stamped", f"{self.run}/{MANIFEST}")
 
     def _set_aside(self) -> None:
-        """Tables without a manifest are most likely a killed job's, but could be the user's own."""
-        if any(child.name in _LEAVING for child in self.store.children_if_any(self.run)):
+        """Move aside whatever is in the run's place and has no manifest.
+
+        Tables without a manifest are most likely a killed job's, but could be the user's own.
+        """
+        if any(child.name in _leaving() for child in self.store.children_if_any(self.run)):
             place = f"{self.folder}/_set_aside/{self.date}-{self.run_id}"
             progress.note(f"{self.run} held tables but no run. They are now in {place}, which you may delete.")
-            self._transfer(self.run, place, _LEAVING)
+            self._transfer(self.run, place, _leaving())
 
     def finish_swap(self) -> None:
         store = self.store
@@ -101,7 +114,7 @@ class Slot:
             staged = f"{self.staging}/{new_id}"
             # With no new copy left, the old run must not be taken down.
             if not store.exists(f"{self.journal}/cleared") and store.exists(f"{staged}/{MANIFEST}"):
-                self._transfer(self.run, f"{self.journal}/old", _LEAVING)
+                self._transfer(self.run, f"{self.journal}/old", _leaving())
                 store.publish(f"{self.journal}/cleared", b"")
             if store.exists(f"{self.journal}/cleared") and not store.exists(f"{self.run}/{MANIFEST}"):
                 self._bring_in(staged)
@@ -110,8 +123,8 @@ class Slot:
                 if store.exists(f"{self.journal}/cleared"):
                     self._set_aside()
                     store.delete(f"{self.journal}/cleared")
-                self._transfer(f"{self.journal}/old", self.run, _ARRIVING)
-            self._transfer(f"{self.journal}/old", f"{self.folder}/{REPLACED}/{self.date}-before-{new_id}", _ARRIVING)
+                self._transfer(f"{self.journal}/old", self.run, _arriving())
+            self._transfer(f"{self.journal}/old", f"{self.folder}/{REPLACED}/{self.date}-before-{new_id}", _arriving())
             store.delete(f"{self.journal}/new")
         store.delete(self.journal)
 

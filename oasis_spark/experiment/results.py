@@ -133,7 +133,10 @@ class ResultsFolder:
         return {name: _digest(contents[name]) for name in ours}
 
     def publish(self, files: Mapping[str, bytes | None]) -> None:
-        """None is a file that these results do not have. An earlier one of ours goes, or it would pass for theirs."""
+        """Publish all these files, or none.
+
+        None is a file that these results do not have. An earlier one of ours goes, or it would pass for theirs.
+        """
         with self.locked() as lock:
             self.publish_holding(lock, files)
 
@@ -163,7 +166,10 @@ class ResultsFolder:
             store.delete(record)
 
     def _switch_by_marker(self, new: Mapping[str, bytes], old: list[str]) -> None:
-        """If this is cut short, the marker is missing and all the new files are still in `.oasis/new`."""
+        """Move the new files into place, where a store cannot switch them all at once.
+
+        If this is cut short, the marker is missing and all the new files are still in `.oasis/new`.
+        """
         marker = list(self.files.always)[-1]
         for name in sorted(old, key=lambda name: name != marker):
             self.store.delete(f"{self.folder}/{name}")

@@ -1,24 +1,72 @@
-"""Repeatable clusters under a cap on their size.
+"""Repeatable clusters under a cap on their size."""
 
-Plain label propagation oscillates and can collapse into one cluster. Here only a hashed half of the members may move
-in a round, a move must raise modularity, and a cluster admits only as many as fit. Those rounds coarsen the graph
-until one task can run Leiden on it, and then tidy the borders. Weights are integers, so no sum depends on its order.
-"""
+from collections.abc import Callable, Iterator
+from contextlib import contextmanager
+from itertools import count
 
 from graphframes import GraphFrame
-from pyspark.sql import DataFrame, Window
+from pyspark.sql import DataFrame, SparkSession, Window
 from pyspark.sql import functions as F
 
 from oasis_spark.common import progress
-from oasis_spark.graph.checkpoints import Checkpoint
 from oasis_spark.graph.leiden import merge_clusters
+from oasis_spark.runtime.store import has_context, literal
+
+# ----------------------------------------------------------------------------------------------------------------------
+# Where `profile` cuts its long lineages. Files outlive an executor, and local checkpoints do not.
+
+Checkpoint = Callable[[DataFrame], DataFrame]  # stores a frame and cuts its lineage
+
+
+@contextmanager
+def checkpointing(spark: SparkSession, scratch: str | None) -> Iterator[Checkpoint]:
+    """Yield a function that checkpoints a DataFrame.
+
+    `scratch` is a folder that every executor can reach. Meanwhile it is the context's too, for GraphFrames.
+    """
+    numbers = count()
+
+    def checkpoint(frame: DataFrame) -> DataFrame:
+        path = f"{scratch}/{next(numbers)}"
+        frame.write.parquet(path)
+        return spark.read.schema(frame.schema).parquet(literal(path))
+
+    if not has_context(spark):
+        yield checkpoint if scratch else lambda frame: frame.localCheckpoint()
+        return
+    context = spark.sparkContext
+    before = context._jsc.sc().getCheckpointDir()
+    if scratch is None:
+        if before.isEmpty() and not str(context.master).startswith("local"):
+            progress.note(
+                "With no `out` and no checkpoint folder, this profile fails if an executor is lost. Set either."
+            )
+        yield lambda frame: frame.localCheckpoint() if before.isEmpty() else frame.checkpoint()
+        return
+
+    context.setCheckpointDir(f"{scratch}/graphframes")
+    try:
+        yield checkpoint
+    finally:
+        getattr(context._jsc.sc(), "checkpointDir_$eq")(before)  # the public setter cannot unset it
+
+
+# ----------------------------------------------------------------------------------------------------------------------
+# Repeatable clusters under a cap on their size.
+#
+# Plain label propagation oscillates and can collapse into one cluster. Here only a hashed half of the members may move
+# in a round, a move must raise modularity, and a cluster admits only as many as fit. Those rounds coarsen the graph
+# until one task can run Leiden on it, and then tidy the borders. Weights are integers, so no sum depends on its order.
 
 TASK_LINKS = 4_000_000  # the most that one task is given for Leiden
 _COARSENING_ROUNDS, _TIDYING_ROUNDS, _MOST_LEVELS = 4, 2, 8
 
 
 def _round(nodes: DataFrame, links: DataFrame, number: int, total: float, cap: int) -> DataFrame:
-    """`nodes` has id, size, volume and label. `links` has src, dst and weight, in both directions."""
+    """Run one round of moves between clusters.
+
+    `nodes` has id, size, volume and label. `links` has src, dst and weight, in both directions.
+    """
     clusters = nodes.groupBy("label").agg(F.sum("size").alias("held"), F.sum("volume").alias("mass"))
     # Each pair of rounds gives every node one turn.
     turn = F.pmod(F.xxhash64("dst", F.lit(number // 2)), F.lit(2)) == number % 2
@@ -49,7 +97,7 @@ def _round(nodes: DataFrame, links: DataFrame, number: int, total: float, cap: i
 
 
 def _contract(nodes: DataFrame, links: DataFrame) -> tuple[DataFrame, DataFrame]:
-    """The graph whose nodes are the clusters."""
+    """Return the graph whose nodes are the clusters."""
     ends = [F.col(f"{end}.label").alias(end) for end in ("src", "dst")]
     between = GraphFrame(nodes, links).triplets.groupBy(*ends).agg(F.sum("edge.weight").alias("weight"))
     merged = nodes.groupBy("label").agg(F.sum("size").alias("size"), F.sum("volume").alias("volume"))
@@ -63,7 +111,10 @@ def _relabel(members: DataFrame, merges: DataFrame) -> DataFrame:
 
 
 def find_clusters(components: DataFrame, links: DataFrame, cap: int, checkpoint: Checkpoint) -> DataFrame:
-    """`components` has id and component. Returns id and label. A component that fits the cap is one cluster."""
+    """Return each member's id and the label of its cluster.
+
+    `components` has id and component. A component that fits the cap is one cluster.
+    """
     sized = components.join(components.groupBy("component").agg(F.count("*").alias("members")), "component", "inner")
     whole = sized.where(F.col("members") <= cap).select("id", F.col("component").alias("label"))
     volumes = links.groupBy(F.col("src").alias("id")).agg(F.sum("weight").alias("volume"))

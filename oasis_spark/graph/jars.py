@@ -29,7 +29,7 @@ def _too_new(spark_version: str) -> InputError:
 
 
 def coordinates(spark_version: str = pyspark.__version__, scala: str | None = None) -> list[str]:
-    """GraphFrames itself, then the fork of GraphX that it depends on."""
+    """Return the Maven coordinates of GraphFrames itself, and then of the fork of GraphX that it depends on."""
     major = spark_version.split(".")[0]
     scala = scala or ("2.12" if major == "3" else "2.13")
     return [
@@ -47,7 +47,7 @@ def unavailable(why: str, wanted: list[str] | None = None) -> InputError:
 
 
 def connect_settings(spark_version: str = pyspark.__version__) -> dict[str, str]:
-    """What a Spark Connect server must be started with."""
+    """Return what a Spark Connect server must be started with."""
     return {
         "spark.jars.packages": coordinates(spark_version)[0].replace(":graphframes-", ":graphframes-connect-"),
         "spark.connect.extensions.relation.classes": "org.apache.spark.sql.graphframes.GraphFramesConnect",
@@ -82,7 +82,7 @@ def require_loaded(spark: SparkSession) -> None:
 
 
 def _maven_settings() -> tuple[Path, str | None]:
-    """The user's local repository, and the mirror that stands in for Maven Central."""
+    """Return the user's local repository, and the mirror that stands in for Maven Central."""
     repository, mirror = Path.home() / ".m2" / "repository", None
     try:
         settings = ElementTree.parse(Path.home() / ".m2" / "settings.xml")
@@ -98,7 +98,7 @@ def _maven_settings() -> tuple[Path, str | None]:
 
 
 def _fetch(coordinate: str, folder: Path) -> None:
-    """Maven itself knows the machine's mirrors, proxies and passwords."""
+    """Fetch a jar with Maven, which knows the machine's mirrors, proxies and passwords."""
     progress.step(f"fetching {coordinate}")
     folder.mkdir(parents=True, exist_ok=True)
     with tempfile.TemporaryDirectory(dir=folder) as scratch:
@@ -118,7 +118,7 @@ def _fetch(coordinate: str, folder: Path) -> None:
 
 
 def session_settings(given: list[str]) -> dict[str, str]:
-    """Spark settings that load the jars: the user's own, cached ones, or else freshly fetched ones."""
+    """Return Spark settings that load the jars: the user's own, cached ones, or else freshly fetched ones."""
     if not given and release(pyspark.__version__) > NEWEST_SPARK:
         raise _too_new(pyspark.__version__)
     if missing := [jar for jar in given if not Path(jar).is_file()]:

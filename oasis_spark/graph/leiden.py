@@ -18,7 +18,7 @@ def _leiden(graph: igraph.Graph, resolution: float) -> np.ndarray:
 def capped_communities(
     ends: np.ndarray, weight: Floats, size: Floats, volume: Floats, total: float, cap: int
 ) -> np.ndarray:
-    """A label for each node, by modularity. A community over the cap is split again at a finer resolution.
+    """Return a label for each node, by modularity. A community over the cap is split again at a finer resolution.
 
     `total` is the volume of the whole graph, and no single node may be over the cap.
     """
@@ -44,7 +44,10 @@ def capped_communities(
 
 
 def merge_clusters(batches: Iterable[pa.RecordBatch], total: float, cap: int) -> Iterator[pa.RecordBatch]:
-    """Rows of src, dst, weight, size and volume (the last two of src, with both directions present) to src's label."""
+    """Yield a label for each node.
+
+    The rows have src, dst, weight, and the size and the volume of src, with both directions present.
+    """
     rows = list(batches)
     if not rows:
         return

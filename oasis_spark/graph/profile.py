@@ -8,23 +8,60 @@ from graphframes import GraphFrame
 from pyspark.sql import Column, DataFrame
 from pyspark.sql import functions as F
 
+from oasis_spark.boosts.design.graph import read_graph
 from oasis_spark.common import progress
-from oasis_spark.design.inputs.graph import Request, read_graph
-from oasis_spark.graph.advice import default_cap, recommend
-from oasis_spark.graph.checkpoints import Checkpoint, checkpointing
-from oasis_spark.graph.clusters import find_clusters
+from oasis_spark.design.plan import Request
+from oasis_spark.graph.clusters import Checkpoint, checkpointing, find_clusters
 from oasis_spark.graph.jars import require_loaded
-from oasis_spark.groups.ids import member_text
+from oasis_spark.groups.columns import member_text
 from oasis_spark.notices import enforce
-from oasis_spark.runtime.batch_limit import bounded_batches
-from oasis_spark.runtime.cache import Cache
+from oasis_spark.runtime.memory import Cache
+from oasis_spark.runtime.session import bounded_batches
 from oasis_spark.runtime.store import has_context
+from oasis_spark.stats.specification import FEW_CLUSTERS
+
+# ----------------------------------------------------------------------------------------------------------------------
+# Which design fits a graph. The thresholds come from the table in docs/choosing-a-design.md.
+
+CLUSTER_CUT = 0.15  # up to here, the leak biases even an uncorrected comparison by only a few percent of the effect
+HYBRID_CUT = 0.50  # up to here, the hybrid disturbs consumers under half as much as OASIS
+MEASURED_CLUSTERS = FEW_CLUSTERS * 3 // 4  # in each arm, for intervals that hold
+
+
+def default_cap(members: int) -> int:
+    """Return the default cap on a cluster's size.
+
+    It is a fiftieth of the members, or 200 if that is more, but never over a fifth.
+    """
+    return max(1, min(members // 5, max(200, members // 50)))
+
+
+def recommend(cut_share: float, effective_clusters: float, measured_share: float) -> tuple[str, str]:
+    """Return the design and the reason. `effective_clusters` discounts clusters of uneven size."""
+    cut, measured = f"{cut_share:.1%} of the exposure crosses between clusters", effective_clusters * measured_share
+    if cut_share > HYBRID_CUT:
+        return "oasis", f"{cut}, so assigning whole clusters would contain little of it."
+    if measured < MEASURED_CLUSTERS:
+        return (
+            "oasis",
+            (
+                f"Only {cut}, but each arm would measure the equivalent of {measured:.0f} clusters, and intervals need"
+                f" {MEASURED_CLUSTERS}. Larger measured shares or a lower profile.max_cluster_size may change that."
+            ),
+        )
+    if cut_share <= CLUSTER_CUT:
+        return "cluster", f"Only {cut}, so whole clusters can be assigned and no ranking needs a nudge."
+    return "hybrid", f"{cut}. Assigning whole clusters contains the rest, and the solver need steer only that leak."
+
 
 _WEIGHT_OF_ONE = 2**24  # a probability of 1, as a whole number
 
 
 def _numbered(members: DataFrame, checkpoint: Checkpoint) -> DataFrame:
-    """GraphFrames gets a hash of each id, which does not depend on the order of rows, as its own numbering would."""
+    """Number the members.
+
+    GraphFrames gets a hash of each id, which does not depend on the order of rows, as its own numbering would.
+    """
     for salt in count():
         numbered = checkpoint(members.select("member", F.xxhash64("member", F.lit(salt)).alias("id")))
         if numbered.groupBy("id").count().where(F.col("count") > 1).isEmpty():
@@ -33,13 +70,13 @@ def _numbered(members: DataFrame, checkpoint: Checkpoint) -> DataFrame:
 
 
 def _histogram(frame: DataFrame, value: Column) -> list[dict[str, int]]:
-    """Counts in bands that double: 1, 2 to 3, 4 to 7 and so on."""
+    """Count the rows in bands that double: 1, 2 to 3, 4 to 7 and so on."""
     bands = frame.groupBy(F.length(F.bin(value)).alias("bits")).agg(F.count("*"), F.max(value)).collect()
     return [{"from": 2 ** (bits - 1), "to": most, "count": size} for bits, size, most in sorted(bands)]
 
 
 def profile(request: Request, scratch: str | None) -> tuple[DataFrame, dict[str, Any]]:
-    """The clusters, and the content of `profile.json`. `scratch` is a folder that every executor can reach."""
+    """Return the clusters, and the content of `profile.json`. `scratch` is a folder that every executor can reach."""
     require_loaded(request.spark)
     with checkpointing(request.spark, scratch) as checkpoint, bounded_batches(request.spark):
         return _profile(request, checkpoint)

@@ -1,4 +1,4 @@
-"""Ids and their hashes, for tasks. The same are written as Spark columns in `ids` and `hashing`."""
+"""Ids and their hashes, for tasks. The same are written as Spark columns in `columns`."""
 
 from typing import TypeAlias
 
@@ -33,6 +33,6 @@ def jitter_draws(experiment: str, members: Ids) -> Floats:
 
 
 def block_keys(consumers: Ids) -> Ints:
-    """A hash of each id as text, so that the solver's blocks are random samples, and 7 and "7" fall in the same one."""
+    """Hash each id as text, so that the solver's blocks are random samples, and 7 and "7" fall in the same one."""
     hashes = [xxhash.xxh64_intdigest(b"block", xxhash.xxh64_intdigest(text, _SEED)) for text in _as_bytes(consumers)]
     return np.array(hashes, np.uint64).view(np.int64)

@@ -7,7 +7,11 @@
 The functions take an integer or an array of them. All but `arm_of` and `arm_served` take a Spark column too.
 """
 
-from typing import Any
+from typing import Any, Protocol
+
+import numpy as np
+
+from oasis_spark.common.arrays import Floats, Ints
 
 POOL = -1
 REST = -2
@@ -39,14 +43,61 @@ def is_measured(cell: Any) -> Any:
 
 
 def arm_of(cell: Any) -> Any:
-    """NO_ARM for the pool and the rest."""
+    """Return a cell's arm, or NO_ARM for the pool and the rest."""
     return cell // 2
 
 
 def arm_served(cell: Any) -> Any:
-    """Whose ranking a member gets. Outside the arms that is the control's, arm 0."""
+    """Return the arm whose ranking a member gets. Outside the arms that is the control's, arm 0."""
     return arm_of(cell) * in_arm(cell)
 
 
 def describe(cell: int, arms: list[str]) -> str:
     return f'the {"measured" if is_measured(cell) else "shadow"} group of arm "{arms[arm_of(cell)]}"'
+
+
+# ----------------------------------------------------------------------------------------------------------------------
+# The settings that a member's id and group depend on. `Config` has them all.
+
+
+class EdgeSettings(Protocol):
+    @property
+    def bipartite(self) -> bool:
+        """Say whether producers and consumers are different members, even where their ids are the same."""
+
+
+class GroupSettings(Protocol):
+    @property
+    def name(self) -> str:
+        """Return the experiment's name, which salts every hash."""
+
+    @property
+    def arm_names(self) -> list[str]:
+        """Return the arms' names, with the control first."""
+
+    @property
+    def boundaries(self) -> list[float]:
+        """Return where each cell's interval of the hash ends, for the cells in arms."""
+
+    @property
+    def pool_width(self) -> float:
+        """Return the width of the pool's interval of the hash, which ends at 1."""
+
+    @property
+    def edges(self) -> EdgeSettings: ...
+
+
+# ----------------------------------------------------------------------------------------------------------------------
+# The shares of all members that the groups have.
+
+
+def ranking_shares(arm_members: Floats | Ints, members: float) -> Floats:
+    """Return the share of members served each arm's ranking. Everyone outside the treatments gets the control's."""
+    shares = np.asarray(arm_members, dtype=float) / members
+    shares[0] = 1 - shares[1:].sum()
+    return shares
+
+
+def cell_shares(config: GroupSettings) -> Floats:
+    """Return the share that the settings give each cell in an arm."""
+    return np.diff([0, *config.boundaries])

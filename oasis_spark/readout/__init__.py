@@ -1,7 +1,4 @@
-"""The Spark side of `estimate`. It reduces an experiment's tables to small sums, and `stats` does the statistics.
+"""The Spark side of `estimate`, for any kind of design. `job` has the steps in order, and `stats` does the statistics.
 
-inputs     the design and the user's tables, read and checked
-reduce     those tables to a row for each member, and the rows to sums
-results    the diagnostics, the timeline and the verdicts
-tasks      what executors run for all of that
+A module whose name ends in `_tasks` holds what executors run. `plugin` says what a kind of design may add.
 """

@@ -1,1 +1,1 @@
-"""Results to self-contained HTML."""
+"""Results as text for the terminal, and as self-contained HTML."""

@@ -2,15 +2,14 @@
 
 from collections import Counter
 
-from oasis_spark.common.figures import number, percent
+from oasis_spark.common.words import number, percent
 from oasis_spark.errors import counted, quoted
 from oasis_spark.notices import CODES, Action, accepted_codes
-from oasis_spark.readout.results.findings import Findings
+from oasis_spark.readout.results import Findings
+from oasis_spark.report.reporter import reporter_of
 from oasis_spark.report.text import lift_or_effect
-from oasis_spark.stats.effects.comparison import Effect, direction, lift_interval
-from oasis_spark.stats.estimators.classic import Classic
-from oasis_spark.stats.estimators.network import NETWORK
-from oasis_spark.stats.estimators.unadjusted import Unadjusted
+from oasis_spark.stats.effects import Effect, direction, lift_interval
+from oasis_spark.stats.estimators import NETWORK, Classic, Unadjusted
 
 TOTAL_EFFECT = "Total effect"
 LABELS = {Unadjusted.name: "Before the correction", Classic.name: "Ordinary A/B test", NETWORK: "Network effect"}
@@ -62,7 +61,7 @@ def _total_sentence(row: Effect, found: Findings, name: str = TOTAL_EFFECT) -> s
 
 
 def _tally(totals: list[Effect], found: Findings) -> list[str]:
-    """A sentence for each arm. Only a [decision] says which way is better."""
+    """Return a sentence for each arm. Only a [decision] says which way is better."""
     confidence, lines = found.diagnostics.settings.confidence, []
     for arm in dict.fromkeys(row.arm for row in totals):
         mine = [row for row in totals if row.arm == arm]
@@ -78,7 +77,9 @@ def _tally(totals: list[Effect], found: Findings) -> list[str]:
 
 
 def _ordinary_tests_error(rows: Comparison, confidence: float) -> str | None:
-    """What it would have done with this effect, or None unless it clearly differs from the total."""
+    """Say what an ordinary test would have done with this effect, or return None unless its result clearly differs from
+    the total.
+    """
     if NETWORK not in rows or direction(rows[NETWORK], confidence) == "unclear":
         return None
     total, ordinary = total_of(rows), rows[Classic.name]
@@ -108,8 +109,8 @@ _OF_SEVERAL = {
 }
 
 
-def correction_sentence(rows: Comparison) -> str | None:
-    """How much of a total effect was measured, and how much is the estimator's doing."""
+def correction_sentence(rows: Comparison, found: Findings) -> str | None:
+    """Say how much of a total effect was measured, and how much is the estimator's doing."""
     total, before = total_of(rows), rows.get(Unadjusted.name)
     if total.method in (Unadjusted.name, Classic.name) or total.effect is None:
         return None
@@ -120,7 +121,7 @@ def correction_sentence(rows: Comparison) -> str | None:
     return (
         f"Of the total effect of {number(total.effect, True)}, the measured members showed"
         f" {number(before.effect, True)}. The other {number(total.effect - before.effect, True)} is correction, for"
-        " exposure that the boosts did not deliver and for chance differences between the groups."
+        f" {reporter_of(found.kind).corrects_for}."
     )
 
 

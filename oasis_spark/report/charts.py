@@ -14,7 +14,7 @@ from markupsafe import Markup
 from matplotlib.figure import Figure
 from matplotlib.ticker import FuncFormatter, MaxNLocator, NullFormatter, PercentFormatter
 
-from oasis_spark.stats.power.rows import Performance
+from oasis_spark.stats.power import Performance
 
 BLUE, ORANGE, GREY = "#0072b2", "#d55e00", "#555555"  # Okabe and Ito's, told apart under colour blindness
 _STYLES = [(BLUE, "-", "o"), (ORANGE, "--", "s"), ("#000000", ":", "^"), ("#009e73", "-.", "D")]
@@ -73,7 +73,10 @@ def lines(
     bands: Mapping[str, tuple[Sequence[float], Sequence[float]]] | None = None,
     ticks: Sequence[str] | None = None,
 ) -> Chart:
-    """`bands` gives the lower and upper edges of a band around each series. `ticks` label the places 0, 1, 2, …"""
+    """Draw a line for each series.
+
+    `bands` gives the lower and upper edges of a band around each series. `ticks` label the places 0, 1, 2, …
+    """
     chart = Chart(title)
     with _drawing(chart, x, y) as axes:
         drawn = []
@@ -101,7 +104,7 @@ def lines(
 
 
 def bars(title: str, x: str, y: str, edges: Sequence[float], heights: Sequence[float], shares: bool = False) -> Chart:
-    """A histogram: over shares from 0 to 1, or else over bands that double, with both axes in logs."""
+    """Draw a histogram. It is over shares from 0 to 1, or else over bands that double, with both axes in logs."""
     chart = Chart(title)
     with _drawing(chart, x, y) as axes:
         axes.bar(edges[:-1], heights, np.diff(edges), align="edge", color=BLUE, edgecolor="white", linewidth=0.5)
@@ -114,7 +117,7 @@ def bars(title: str, x: str, y: str, edges: Sequence[float], heights: Sequence[f
 
 
 def boxes(title: str, rows: list[Performance]) -> Chart:
-    """Each estimator's errors, with its coverage beside its name."""
+    """Draw each estimator's errors, with its coverage beside its name."""
     chart, rows = Chart(title), rows[::-1]
     with _drawing(chart, "Estimate minus truth", "", 0.8 + 0.36 * len(rows), left=0.4) as axes:
         for k, row in enumerate(rows):

@@ -3,13 +3,13 @@
 A reader meets the answer under one name, the total effect. Estimators' names appear only in the detail.
 """
 
+import datetime as dt
 from dataclasses import replace
 from typing import Any
 
-from oasis_spark.common.figures import number, percent
+from oasis_spark.common.words import number, percent
 from oasis_spark.errors import counted, some
-from oasis_spark.readout.results.diagnostics import Diagnostics
-from oasis_spark.readout.results.findings import Findings
+from oasis_spark.readout.results import Cap, CappedInArm, Diagnostics, Findings, TimelineEffect
 from oasis_spark.report.answer import (
     LABELS,
     TOTAL_EFFECT,
@@ -20,29 +20,21 @@ from oasis_spark.report.answer import (
     total_of,
     withheld_comparisons,
 )
-from oasis_spark.report.bars import place_bars
-from oasis_spark.report.checklist import checklist
-from oasis_spark.report.html import render
-from oasis_spark.report.inputs import day_charts, ledger_lines, ledger_table, value_lines
-from oasis_spark.report.response import curve_charts, response_lines, slope_charts
+from oasis_spark.report.reporter import checklist, reporter_of
 from oasis_spark.report.segments import (
     MOST_BARS,
     OPEN_CARDS,
     leading,
+    place_bars,
     segment_cards,
     segment_details,
     segment_sentences,
     segment_table,
 )
-from oasis_spark.report.text import Summary, TextTable, input_lines, p_value
-from oasis_spark.report.timeline import courses, timeline_panels, timeline_table
-from oasis_spark.report.weights import side_warnings, weight_charts, weights_table
-from oasis_spark.stats.checks.randomisation import ALARM
-from oasis_spark.stats.effects.comparison import Effect, direction, interval
-from oasis_spark.stats.estimators import descriptions
-from oasis_spark.stats.estimators.classic import Classic
-from oasis_spark.stats.estimators.dose.estimator import Dose
-from oasis_spark.stats.estimators.network import NETWORK
+from oasis_spark.report.text import MOST_CHARTS, Summary, TextTable, input_lines, p_value, render
+from oasis_spark.stats.checks import ALARM
+from oasis_spark.stats.effects import Effect, direction, interval, lift_interval
+from oasis_spark.stats.estimators import NETWORK, Classic, descriptions
 
 MOST_CARDS = 600
 _SUMMARY_ROWS = 30  # of the segments
@@ -72,7 +64,7 @@ def _effects_table(found: Findings) -> TextTable:
 
 
 def _what_was_read(found: Findings) -> list[str]:
-    diagnostics = found.diagnostics
+    diagnostics, reporter = found.diagnostics, reporter_of(found.kind)
     runs, period, columns = diagnostics.runs, diagnostics.period, diagnostics.columns
     metrics = [
         f"{name} ({columns.aggregates[name]})" if name in columns.aggregates else name
@@ -86,14 +78,18 @@ def _what_was_read(found: Findings) -> list[str]:
         *input_lines(diagnostics.counts.to_dict()),
         *ledger_lines(diagnostics),
     ]
-    if diagnostics.new_edges and diagnostics.new_edges.share:
-        share = percent(diagnostics.new_edges.share)
-        lines.append(f"New edges: about {share} of the feedback is on pairs that the design's log did not have.")
-    if others := sorted({row.method for row in found.effects if row.headline} - {Dose.name}):
-        lines.append(f"The total effect is estimated by {' and '.join(others)}, in place of the default, {Dose.name}.")
+    lines += reporter.input_lines(found)
+    default = next(iter(found.kind.estimators))
+    if others := sorted({row.method for row in found.effects if row.headline} - {default}):
+        lines.append(f"The total effect is estimated by {' and '.join(others)}, in place of the default, {default}.")
     if columns.left_out:
         lines.append(f"Columns left out: {some([f'{name} ({why})' for name, why in columns.left_out.items()], 20)}.")
-    return lines + value_lines(diagnostics) + response_lines(diagnostics) + segment_details(diagnostics.segments)
+    lines += value_lines(diagnostics)
+    if diagnostics.newcomers is not None:
+        lines.append(
+            f"The effects include {counted(diagnostics.newcomers, 'newcomer')}, whom the first run did not know."
+        )
+    return lines + reporter.model_lines(found) + segment_details(diagnostics.segments)
 
 
 def estimate_summary(found: Findings) -> Summary:
@@ -102,7 +98,7 @@ def estimate_summary(found: Findings) -> Summary:
     if found.diagnostics.withheld:
         details.insert(0, "Figures under an estimator's own name are no total effect. They are for finding the cause.")
     if results:
-        details[:0] = filter(None, [_LEGEND, correction_sentence(results[0]) if len(results) == 1 else None])
+        details[:0] = filter(None, [_LEGEND, correction_sentence(results[0], found) if len(results) == 1 else None])
     more = [segment_table(leading(cards, _SUMMARY_ROWS), confidence)] if cards else []
     if changing := [rows for rows in courses(found)[:_SUMMARY_COURSES] if len(rows) > 1]:
         more.append(timeline_table(changing, confidence))
@@ -121,7 +117,7 @@ def _card(rows: Comparison, found: Findings) -> dict[str, Any]:
         "is_lower_better": found.is_lower_better(total.metric),
         "bars": bars,
         "zero": zero,
-        "correction": correction_sentence(rows),
+        "correction": correction_sentence(rows, found),
     }
 
 
@@ -142,17 +138,12 @@ def _every_estimator(results: list[Comparison]) -> TextTable:
     return TextTable(["Metric", "Arm", "Estimator", "Control mean", "Effect", "Interval", "Adjusted p"], cells, 3)
 
 
-def _arms_table(diagnostics: Diagnostics) -> TextTable:
+def _arms_table(diagnostics: Diagnostics, further: dict[str, list[str]]) -> TextTable:
     rows = [
-        [
-            arm,
-            f"{sizes.measured:,}",
-            f"{sizes.shadow:,}",
-            number(diagnostics.instruments[arm].first_stage_f if arm in diagnostics.instruments else None),
-        ]
-        for arm, sizes in diagnostics.groups.items()
+        [arm, f"{sizes.measured:,}", f"{sizes.shadow:,}", *(cells[k] for cells in further.values())]
+        for k, (arm, sizes) in enumerate(diagnostics.groups.items())
     ]
-    return TextTable(["Arm", "Measured members", "Shadow members", "Signal strength"], rows)
+    return TextTable(["Arm", "Measured members", "Shadow members", *further], rows)
 
 
 def _sizes_sentence(diagnostics: Diagnostics) -> str:
@@ -181,12 +172,15 @@ def estimate_report(found: Findings) -> str:
     diagnostics, confidence = found.diagnostics, found.diagnostics.settings.confidence
     by_segment, results = leading(segment_cards(found), MOST_BARS), comparisons(found)
     shown = sorted(results, key=lambda rows: not found.outcome(total_of(rows)))[:MOST_CARDS]
-    summary, folded = estimate_summary(found), side_warnings(diagnostics)
+    summary, reporter = estimate_summary(found), reporter_of(found.kind)
+    folded = reporter.folded_warnings(found)
     # The first screen gives no warning twice, and none about an estimator that nobody is deciding by.
     said = {reason for verdict in summary.verdicts for reason in verdict.reasons}
     on_top = [warning for warning in summary.warnings if warning not in folded and warning.message not in said]
     return render(
         "estimate",
+        reporter.package,
+        detail_template=reporter.detail_template,
         diagnostics=diagnostics,
         summary=replace(summary, warnings=on_top),
         has_totals=found.has_totals,
@@ -199,16 +193,148 @@ def estimate_report(found: Findings) -> str:
         segment_table=segment_table(by_segment, confidence),
         timeline=timeline_panels(courses(found), diagnostics.period.first_day, confidence),
         everything=_every_estimator((shown + withheld_comparisons(found))[:MOST_CARDS]),
-        estimators=descriptions({row.estimator for row in found.effects}),
-        curves=curve_charts(diagnostics),
-        slopes=slope_charts(diagnostics),
+        estimators=descriptions({row.estimator for row in found.effects}, found.kind.estimators),
         ledger=ledger_table(diagnostics),
         days=day_charts(diagnostics),
-        arms=_arms_table(diagnostics),
+        arms=_arms_table(diagnostics, reporter.arm_columns(found)),
         sizes=_sizes_sentence(diagnostics),
         balance=_balance_table(diagnostics),
-        weights=weights_table(diagnostics),
-        densities=weight_charts(diagnostics),
         folded_warnings=folded,
         what_was_read=_what_was_read(found),
+        **reporter.detail(found),
     )
+
+
+# ----------------------------------------------------------------------------------------------------------------------
+# What a readout did to its tables: what the caps removed, what became of each row, and the rows of each day.
+
+_REASONS = {
+    "outside_period": "outside the period",
+    "no_time": "with no time",
+    "copy": "copied",
+    "self_loop": "from a member to itself",
+    "unknown_id": "under an unknown id",
+    "outside_arms": "outside the arms",
+    "outside_population": "outside the population",
+}
+_MOST_CAPS = 5
+_MOST_ARMS = 3  # that get a chart, each beside the control
+
+
+def _what_was_capped(found: CappedInArm) -> str:
+    parts = []
+    if found.lowered:
+        parts.append(f"took {number(found.removed)} from {counted(found.lowered, 'member')}")
+    if found.raised:
+        parts.append(f"added {number(found.added)} to {counted(found.raised, 'member')}")
+    return " and ".join(parts) or "changed nothing"
+
+
+def _cap_sentence(cap: Cap) -> str:
+    arms = [f'in arm "{arm}" it {_what_was_capped(found)}' for arm, found in list(cap.arms.items())[: 1 + _MOST_ARMS]]
+    return f'The cap keeps "{cap.column}" between {number(cap.low)} and {number(cap.high)}: {"; ".join(arms)}.'
+
+
+def value_lines(diagnostics: Diagnostics) -> list[str]:
+    """Say how members' values differ from the plain sums of their rows."""
+    caps, lines = diagnostics.caps, []
+    if means := [f'"{name}"' for name, how in diagnostics.columns.aggregates.items() if how == "mean"]:
+        lines.append(f"The mean of {some(means)} is over only the members who have a value: there, no row is not 0.")
+    lines += map(_cap_sentence, caps[:_MOST_CAPS])
+    if len(caps) > _MOST_CAPS:
+        lines.append(f"The caps on {counted(len(caps) - _MOST_CAPS, 'more column')} are in diagnostics.json.")
+    if diagnostics.settings.winsorize and not caps:
+        lines.append("estimate.winsorize capped nothing, since both of each metric's percentiles are the same value.")
+    return lines
+
+
+def ledger_lines(diagnostics: Diagnostics) -> list[str]:
+    lines = []
+    for name, rows in diagnostics.rows.items():
+        dated = f', dated by "{rows.time}"' if rows.time else ""
+        left_out = "".join(f"; {count:,} {_REASONS[reason]}" for reason, count in rows.left_out.items())
+        lines.append(f"Rows of {name}{dated}: {rows.read:,} read; {rows.used:,} used{left_out}.")
+    return lines
+
+
+def ledger_table(diagnostics: Diagnostics) -> TextTable:
+    reasons = [reason for reason in _REASONS if any(reason in rows.left_out for rows in diagnostics.rows.values())]
+    cells = [
+        [
+            name,
+            group[:80],
+            *(f"{count:,}" for count in (rows.read, rows.used, *(rows.left_out.get(each, 0) for each in reasons))),
+        ]
+        for name, table in diagnostics.rows.items()
+        for group, rows in {"all": table, **table.groups}.items()
+    ]
+    return TextTable(["Table", "Group", "Read", "Used", *(_REASONS[each].capitalize() for each in reasons)], cells, 2)
+
+
+def day_charts(diagnostics: Diagnostics) -> list[Any]:
+    """Draw each table's rows by day.
+
+    Rows are divided by each group's size, so that groups which lost none lie on one line.
+    """
+    from oasis_spark.report import charts
+
+    drawn = []
+    for table, found in diagnostics.rows_by_day.items():
+        (control, *treatments), days = found.arms, list(range(1, len(found.days) + 1))
+        for treatment in treatments[:_MOST_ARMS]:
+            series = {
+                f"{charts.shorten(arm, 16)}, {group}": (days, [count / size for count in rows])
+                for arm in (control, treatment)
+                for group, rows in found.arms[arm].items()
+                if (size := getattr(diagnostics.groups[arm], group))
+            }
+            title = f"Rows of {table}" + (f": {treatment[:80]}" if len(treatments) > 1 else "")
+            drawn.append(charts.lines(title, "Days", "Rows for each member", series, level=0))
+    return drawn
+
+
+# ----------------------------------------------------------------------------------------------------------------------
+# The total effect through the end of each run, as a table and as charts.
+
+Courses = list[list[TimelineEffect]]  # each is one metric in one arm, in order of time
+
+
+def courses(found: Findings) -> Courses:
+    """Return each effect's course over time. Those whose last readout is clearest come first."""
+    grouped: dict[tuple[str, str], list[TimelineEffect]] = {}
+    for row in found.timeline or []:
+        if row.headline and row.ci_low is not None:
+            grouped.setdefault((row.metric, row.arm), []).append(row)
+    return sorted(grouped.values(), key=lambda rows: rows[-1].p_value or 1.0)[:MOST_CHARTS]
+
+
+def timeline_table(shown: Courses, confidence: float) -> TextTable:
+    rows = [
+        [row.metric[:80], row.arm[:80], row.through, number(row.effect, True), interval(row), percent(row.lift, True)]
+        for course in shown
+        for row in course
+    ]
+    return TextTable(["Metric", "Arm", "Through", "Effect", f"{confidence * 100:g}% interval", "Lift"], rows, 2)
+
+
+def timeline_panels(shown: Courses, first_day: str, confidence: float) -> list[dict[str, Any]]:
+    """Give each course a chart, unless it has one point, and a table that is narrow enough for a phone."""
+    from oasis_spark.report import charts
+
+    panels = []
+    for rows in shown:
+        days = [(dt.date.fromisoformat(row.through) - dt.date.fromisoformat(first_day)).days + 1 for row in rows]
+        # A sum grows with the days, and its lift does not.
+        as_lifts = all(row.lift_low is not None for row in rows)
+        low, middle, high = zip(*(row.span(as_lifts) for row in rows), strict=True)
+        title, label = f"{rows[0].metric[:80]}: {rows[0].arm[:80]}", "Lift" if as_lifts else "Effect"
+        chart = charts.Chart(title)
+        if len(rows) > 1:
+            series, bands = {title: (days, middle)}, {title: (low, high)}
+            chart = charts.lines(title, "Days", f"{label} so far", series, percent=as_lifts, level=0, bands=bands)
+        show, span = (percent, lift_interval) if as_lifts else (number, interval)
+        cells = [[row.through, show(value, True), span(row)] for row, value in zip(rows, middle, strict=True)]
+        panels.append(
+            {"chart": chart, "table": TextTable(["Through", label, f"{confidence * 100:g}% interval"], cells, 0)}
+        )
+    return panels

@@ -1,15 +1,47 @@
-"""Who gains and who loses, in words, as a table and as cards."""
+"""Who gains and who loses, in words, as a table and as bars."""
 
 from dataclasses import dataclass
 from itertools import accumulate
 
-from oasis_spark.common.figures import number, percent
+from oasis_spark.common.words import number, percent
 from oasis_spark.errors import counted, some
-from oasis_spark.readout.results.findings import Findings
-from oasis_spark.report.bars import Bar, place_bars
+from oasis_spark.readout.results import Findings
 from oasis_spark.report.text import TextTable, p_value
-from oasis_spark.stats.effects.comparison import interval
-from oasis_spark.stats.segments.levels import OTHER, Difference, SegmentEffect, SegmentSummary
+from oasis_spark.stats.effects import Effect, interval
+from oasis_spark.stats.segments import OTHER, Difference, SegmentEffect, SegmentSummary
+
+# ----------------------------------------------------------------------------------------------------------------------
+# Intervals drawn one under another, on one axis that includes 0.
+
+
+@dataclass(frozen=True)
+class Bar:
+    """One estimate, with its interval placed on the axis in percent."""
+
+    label: str
+    row: Effect
+    low: float
+    middle: float
+    high: float
+
+
+def place_bars(rows: dict[str, Effect], as_lifts: bool = False) -> tuple[list[Bar], float]:
+    """Place a bar for each of these labelled rows. Also return the place of 0."""
+
+    def span(row: Effect) -> list[float]:
+        return [end or 0.0 for end in row.span(as_lifts)]
+
+    ends = [0.0, *(end for row in rows.values() for end in span(row))]
+    low, width = min(ends), (max(ends) - min(ends)) or 1.0
+
+    def place(value: float) -> float:
+        return round(3 + 94 * (value - low) / width, 1)
+
+    return [Bar(label, row, *map(place, span(row))) for label, row in rows.items()], place(0.0)
+
+
+# ----------------------------------------------------------------------------------------------------------------------
+# Who gains and who loses, in words, as a table and as cards.
 
 MOST_BARS = 1_200  # which keeps a report small
 OPEN_CARDS = 4
@@ -50,7 +82,10 @@ def _card(rows: list[SegmentEffect], test: Difference, found: Findings) -> Card:
 
 
 def segment_cards(found: Findings) -> list[Card]:
-    """Those in which some level loses come first, and then those whose levels differ most clearly."""
+    """Make the segments' cards.
+
+    Those in which some level loses come first, and then those whose levels differ most clearly.
+    """
     grouped: dict[tuple[str, str, str], list[SegmentEffect]] = {}
     for row in found.segment_totals:
         grouped.setdefault((row.segment, row.metric, row.arm), []).append(row)
@@ -62,13 +97,13 @@ def segment_cards(found: Findings) -> list[Card]:
 
 
 def leading(cards: list[Card], bars: int) -> list[Card]:
-    """As many as have this many bars, and at least one."""
+    """Return the first cards, as many as have this many bars between them, and at least one."""
     count = sum(total <= bars for total in accumulate(len(card.bars) for card in cards))
     return cards[: max(count, 1)]
 
 
 def segment_sentences(cards: list[Card]) -> list[str]:
-    """On the splits that tell more than the mean does."""
+    """Write sentences on the splits that tell more than the mean does."""
     telling, lines = [card for card in cards if "loses" in card.outcomes or card.differs], []
     for card in telling[:_MOST_SENTENCES]:
         parts = []

@@ -1,14 +1,21 @@
-"""Numbers and small tables as text, shared by the terminal's summaries, the reports and notebooks."""
+"""Results as text and as HTML, for the terminal, the reports and notebooks."""
 
 from collections.abc import Mapping
 from dataclasses import dataclass, field
+from functools import cache
 from typing import Any
 
-from oasis_spark.common.figures import number, percent
+from jinja2 import ChoiceLoader, Environment, PackageLoader, StrictUndefined
+
+from oasis_spark import __version__
+from oasis_spark.common.words import number, percent
 from oasis_spark.errors import counted
 from oasis_spark.notices import Notice
-from oasis_spark.stats.effects.comparison import Effect
-from oasis_spark.stats.verdict.decision import Verdict
+from oasis_spark.stats.effects import Effect, lift_interval
+from oasis_spark.stats.verdict import Verdict
+
+# ----------------------------------------------------------------------------------------------------------------------
+# Numbers and small tables as text, shared by the terminal's summaries, the reports and notebooks.
 
 _COUNTS = {
     "rows_read": "rows read",
@@ -61,7 +68,7 @@ def verdict_text(verdict: Verdict) -> str:
 
 
 def input_lines(counts: Mapping[str, Any]) -> list[str]:
-    """What was read, merged and left out, from the `counts` of any command."""
+    """Say what was read, merged and left out, from the `counts` of any command."""
     lines = ["Input: " + "; ".join(f"{counts[key]:,} {text}" for key, text in _COUNTS.items() if counts.get(key)) + "."]
     for arm, count in counts.get("even_consumers", {}).items():
         if count:
@@ -69,3 +76,35 @@ def input_lines(counts: Mapping[str, Any]) -> list[str]:
                 f'Even probabilities for {counted(count, "consumer")} whose scores are all 0 under arm "{arm}".'
             )
     return lines
+
+
+# ----------------------------------------------------------------------------------------------------------------------
+# The templates. A report is one HTML file that needs no network: the answer, then the warnings, then the detail.
+#
+# Reports import `charts` where they draw, since Matplotlib is slow to load, and notebooks and dry runs draw nothing.
+
+MOST_CHARTS = 12  # of one kind, which keeps a report small whatever the numbers of arms and metrics
+
+
+@cache
+def _environment(package: str) -> Environment:
+    environment = Environment(
+        loader=ChoiceLoader([PackageLoader(package), PackageLoader(__package__)]),
+        autoescape=True,
+        undefined=StrictUndefined,
+        trim_blocks=True,
+        lstrip_blocks=True,
+    )
+    environment.globals.update(
+        version=__version__, lift_or_effect=lift_or_effect, number=number, percent=percent, lift_interval=lift_interval
+    )
+    return environment
+
+
+def render(template: str, package: str = __package__, /, **values: Any) -> str:
+    """Fill in a template. It is looked for in the `templates/` of that package, and then among the core's."""
+    return _environment(package).get_template(f"{template}.html").render(**values)
+
+
+def notebook(summary: Summary) -> str:
+    return render("notebook", summary=summary)

@@ -15,7 +15,7 @@ _GATHERED_BYTES = 128_000_000
 
 
 def matrix(rows: pa.Table | pa.RecordBatch, prefix: str) -> Floats:
-    """Shape (columns, rows), from the columns prefix_0, prefix_1, …"""
+    """Stack the columns prefix_0, prefix_1, and so on, into shape (columns, rows)."""
     names = [name for name in rows.schema.names if name.rpartition("_")[0] == prefix]
     return np.array([np.asarray(rows[name]) for name in names], dtype=np.float64).reshape(len(names), len(rows))
 
@@ -29,13 +29,16 @@ def with_columns(rows: pa.Table, /, **new: Any) -> pa.Table:
 
 
 def roomy(rows: pa.Table) -> pa.Table:
-    """With 64-bit offsets for text, so that a column may hold more than 2 GB."""
+    """Give text 64-bit offsets, so that a column may hold more than 2 GB."""
     fields = [field.with_type(pa.large_string()) if field.type == pa.string() else field for field in rows.schema]
     return rows.cast(pa.schema(fields))
 
 
 def slices(rows: pa.Table) -> Iterator[pa.Table]:
-    """By halves, since a few rows may hold most of the bytes."""
+    """Cut a table into slices that are small enough.
+
+    It is cut by halves, since a few rows may hold most of the bytes.
+    """
     if len(rows) <= 1 or rows.nbytes <= BATCH_BYTES:
         yield rows
     else:
@@ -53,7 +56,7 @@ def for_spark(rows: pa.Table, schema: pa.Schema) -> Iterator[pa.RecordBatch]:
 
 
 def numbered(ids: Ids) -> tuple[Ints, pa.Array]:
-    """Each row's number, and the distinct ids in the order of their numbers."""
+    """Return each row's number, and the distinct ids in the order of their numbers."""
     if not len(ids):
         return np.zeros(0, np.int32), pa.array([], ids.type)
     encoded = pa.chunked_array([ids] if isinstance(ids, pa.Array) else ids.chunks).dictionary_encode()
@@ -61,13 +64,13 @@ def numbered(ids: Ids) -> tuple[Ints, pa.Array]:
 
 
 def distinct(ids: Ids) -> tuple[Ints, Ints]:
-    """Each row's number, in the order in which the ids first appear, and the first row of each number."""
+    """Return each row's number, in the order in which the ids first appear, and the first row of each number."""
     number = numbered(ids)[0]
     return number, np.flatnonzero(run_starts(np.maximum.accumulate(number)))
 
 
 def positions(ids: Ids, among: Ids) -> Ints:
-    """Where each id first is among the others, or -1."""
+    """Return where each id first is among the others, or -1."""
     return (
         pc.index_in(ids, among.combine_chunks() if isinstance(among, pa.ChunkedArray) else among)
         .fill_null(-1)
@@ -76,19 +79,22 @@ def positions(ids: Ids, among: Ids) -> Ints:
 
 
 def by_number(number: Ints, values: Any, count: int) -> Any:
-    """The value for each number, where all the rows of a number have the same."""
+    """Return the value for each number, where all the rows of a number have the same."""
     found = np.zeros(count, values.dtype)
     found[number] = values
     return found
 
 
 def run_starts(ordered: Ints) -> Flags:
-    """Where a sorted array takes a new value."""
+    """Mark where a sorted array takes a new value."""
     return np.r_[True, ordered[1:] != ordered[:-1]][: len(ordered)]
 
 
 def combined(how: str, number: Ints, values: Any, count: int) -> Any:
-    """The "sum", "min" or "max" for each number. The last two pass over NaN, and give it where there is no value."""
+    """Return the "sum", "min" or "max" for each number.
+
+    The last two pass over NaN, and give it where there is no value.
+    """
     if how == "sum":
         return np.bincount(number, values, count).astype(values.dtype, copy=False)
     found = np.full(count, np.nan)
@@ -97,12 +103,12 @@ def combined(how: str, number: Ints, values: Any, count: int) -> Any:
 
 
 def look_up(ids: Ids, rows: pa.Table, key: str) -> pa.Table:
-    """For each id, the row that has it as its key, or else a row of nulls."""
+    """Return, for each id, the row that has it as its key, or else a row of nulls."""
     return rows.drop_columns(key).take(pc.index_in(ids, rows[key].combine_chunks(), skip_nulls=True))
 
 
 def gathered(batches: Iterable[pa.RecordBatch], rows: int) -> Iterator[pa.Table]:
-    """Tables of about this many rows, or fewer if they are wide. None is empty."""
+    """Gather batches into tables of about this many rows, or fewer if they are wide. None is empty."""
     waiting, size, held = [], 0, 0
     for batch in batches:
         waiting.append(batch)

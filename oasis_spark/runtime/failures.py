@@ -45,7 +45,7 @@ def _failure(error: Exception, path: str, what: str, cure: str = _EXPORT_AGAIN) 
 
 @contextmanager
 def explained(source: str, kind: str, cure: str = _EXPORT_AGAIN) -> Iterator[None]:
-    """While a table is opened."""
+    """Turn Spark's failures into messages, while a table is opened."""
     try:
         yield
     except (PySparkException, Py4JJavaError) as error:

@@ -37,7 +37,7 @@ def release(version: str) -> tuple[int, int]:
 
 
 def java_release(version: str) -> int:
-    """Java 8 calls itself 1.8."""
+    """Return the number of a Java release. Java 8 calls itself 1.8."""
     return int(re.findall(r"\d+", version.removeprefix("1."))[0])
 
 
@@ -48,7 +48,7 @@ def java_cure(spark: str) -> str:
 
 @cache
 def check_versions(spark: str, java: int | None, python: tuple[int, int]) -> None:
-    """Refuses what is known to fail. What is only unknown gets a note, once."""
+    """Refuse versions that are known to fail. What is only unknown gets a note, once."""
     if release(spark) < min(SUPPORTED):
         raise SetupError(f"oasis-spark needs Spark 3.5 or later, and this is Spark {spark}.")
     support = SUPPORTED.get(release(spark))
@@ -63,7 +63,10 @@ def check_versions(spark: str, java: int | None, python: tuple[int, int]) -> Non
 
 
 def _supply_distutils() -> None:
-    """PySpark 3.5 imports it, and Python 3.12 lacks it. Importing setuptools supplies it, even from an archive."""
+    """Supply distutils, which PySpark 3.5 imports and Python 3.12 lacks.
+
+    Importing setuptools does that, even from an archive.
+    """
     if release(pyspark.__version__) < (4, 0) and importlib.util.find_spec("distutils") is None:
         try:
             importlib.import_module("setuptools")
@@ -72,7 +75,7 @@ def _supply_distutils() -> None:
 
 
 def check_system() -> None:
-    """Before a local Spark starts."""
+    """Check what a local Spark needs of this machine, before it starts."""
     if sys.platform == "win32" and not os.path.isfile(
         os.path.join(os.environ.get("HADOOP_HOME", ""), "bin/winutils.exe")
     ):

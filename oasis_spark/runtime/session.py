@@ -12,8 +12,8 @@ from weakref import WeakKeyDictionary
 from pyspark import inheritable_thread_target
 from pyspark.sql import SparkSession
 
-from oasis_spark.runtime.cache import cleaning_up
-from oasis_spark.runtime.driver import local_cores
+from oasis_spark.runtime.memory import cleaning_up, local_cores, size_in_bytes
+from oasis_spark.runtime.shards.packing import FRAME_BYTES
 from oasis_spark.runtime.store import has_context
 
 Result = TypeVar("Result")
@@ -92,7 +92,10 @@ def prepared(spark: SparkSession) -> Iterator[None]:
 
 
 def _inheriting(spark: SparkSession, work: Callable[[], Result]) -> Callable[[], Result]:
-    """PySpark takes the session too, for its tags, except in a classic session before Spark 4."""
+    """Wrap work for another thread, so that it inherits this one's job group.
+
+    PySpark takes the session too, for its tags, except in a classic session before Spark 4.
+    """
     takes_session = not has_context(spark) or not spark.version.startswith("3.")
     wrap: Any = inheritable_thread_target(spark) if takes_session else inheritable_thread_target
     # Without pinned threads there is nothing to inherit, and PySpark hands back what it was given.
@@ -104,3 +107,29 @@ def side_by_side(spark: SparkSession, works: list[Callable[[], Result]]) -> list
     with ThreadPoolExecutor(_THREADS) as threads:
         running = [threads.submit(_inheriting(spark, work)) for work in works]
         return [each.result() for each in running]
+
+
+# ----------------------------------------------------------------------------------------------------------------------
+# Keeps the batches that Spark hands to Python under Arrow's limit, which is 1 GiB a column on Spark 3.5.
+
+_ROWS, _BYTES = "spark.sql.execution.arrow.maxRecordsPerBatch", "spark.sql.execution.arrow.maxBytesPerBatch"
+MOST_BYTES = 500_000_000
+_UNCOUNTED = 2**31 - 1  # as a limit in bytes, this spares Spark from counting them
+
+
+@contextmanager
+def bounded_batches(spark: SparkSession, widest_row: int | None = None) -> Iterator[None]:
+    """Lower the session's rows in a batch for a while, if its own settings would let such rows pass the limit.
+
+    Rows are taken to be at least as wide as the frames that packed tables and zipped text travel in.
+    Spark 4 also has a limit in bytes, for which it measures the batch again after every row. That nearly doubles the
+    cost of sending one, so it is turned off where the widest row is known.
+    """
+    before = {key: str(spark.conf.get(key)) for key in ([_ROWS] if spark.version.startswith("3.") else [_ROWS, _BYTES])}
+    wanted = {_BYTES: _UNCOUNTED} if _BYTES in before and widest_row is not None else {}
+    by_bytes = widest_row is None and 0 < size_in_bytes(before.get(_BYTES, "")) <= MOST_BYTES
+    most = max(MOST_BYTES // max(widest_row or 0, FRAME_BYTES), 1)
+    if not by_bytes and not 0 < int(before[_ROWS]) <= most:
+        wanted[_ROWS] = min(most, 10_000)
+    with with_settings(spark, wanted):
+        yield

@@ -15,11 +15,11 @@ from py4j.protocol import Py4JJavaError
 from pyarrow import ArrowInvalid
 from pyarrow import fs as arrow
 from pyspark.errors import AnalysisException, IllegalArgumentException
-from pyspark.sql import SparkSession
+from pyspark.sql import DataFrame, SparkSession
+from wcmatch import fnmatch
 
-from oasis_spark.common.locations import arrow_location, find, has_folders, is_uri, list_folder
+from oasis_spark.common.folders import arrow_location, find, has_folders, is_uri, list_folder
 from oasis_spark.errors import InputError, StoreError, without_secrets
-from oasis_spark.runtime import globs
 
 # The errors that blame the path or the user's rights, and not the file system.
 _WRONG_PATH = re.compile(
@@ -42,13 +42,33 @@ class Entry:
 
     @property
     def hidden(self) -> bool:
-        """Spark's own rule for what in a folder is not data."""
+        """Say whether Spark's own rule takes this for something other than data."""
         return self.name.startswith(".") or (self.name.startswith("_") and "=" not in self.name)
 
 
 def literal(path: str) -> str:
-    """The path as a pattern that matches only itself, since Spark's readers take every path as a glob."""
+    """Return the path as a pattern that matches only itself, since Spark's readers take every path as a glob."""
     return re.sub(r"([\\*?\[\]{}])", r"\\\1", path)
+
+
+_MOST_ALTERNATIVES = 10_000
+
+
+def _alternatives(pattern: str) -> list[str]:
+    """Spell out each {a,b} of a glob. The innermost is taken first, and an escaped brace is left alone.
+
+    Libraries expand braces as a shell does, which keeps {a} as it is and takes {1..3} for a range. Hadoop does neither.
+    """
+    waiting, found = [pattern], list[str]()
+    while waiting and len(waiting) + len(found) <= _MOST_ALTERNATIVES:
+        each = waiting.pop()
+        if braces := re.search(r"(?<!\\)\{([^{}]*)(?<!\\)\}", each):
+            waiting += [each[: braces.start()] + choice + each[braces.end() :] for choice in braces[1].split(",")]
+        else:
+            found.append(each)
+    if waiting:
+        raise ValueError(f"it spells over {_MOST_ALTERNATIVES:,} paths")
+    return found
 
 
 def has_context(spark: SparkSession) -> bool:
@@ -71,24 +91,27 @@ class Store(ABC):
 
     @abstractmethod
     def read(self, path: str, limit: int = 2**30, start: int = 0) -> bytes:
-        """For a file that was seen to exist, so any failure is a `StoreError`."""
+        """Read a file that was seen to exist, so that any failure is a `StoreError`."""
 
     @abstractmethod
     def write(self, path: str, data: bytes) -> None: ...
 
     @abstractmethod
     def rename(self, source: str, target: str) -> None:
-        """The target must not exist."""
+        """Rename a file or a folder. The target must not exist."""
 
     @abstractmethod
     def delete(self, path: str) -> None: ...
 
     @abstractmethod
     def create_exclusively(self, path: str, data: bytes) -> bool:
-        """Of any number of jobs that try at once, exactly one gets True, if the store has a conditional write."""
+        """Create a file unless it exists.
+
+        Of any number of jobs that try at once, exactly one gets True, if the store has a conditional write.
+        """
 
     def for_spark(self, path: str) -> str:
-        """A path under which Spark finds the same file."""
+        """Return a path under which Spark finds the same file."""
         return path
 
     def exists(self, path: str) -> bool:
@@ -101,7 +124,7 @@ class Store(ABC):
     def matching(self, pattern: str) -> list[Entry]:
         """Expand a glob. Hadoop's own would pass over the folders that it cannot enter."""
         try:
-            found = {entry.path: entry for each in globs.alternatives(pattern) for entry in self._expanded(each)}
+            found = {entry.path: entry for each in _alternatives(pattern) for entry in self._expanded(each)}
         except InputError:
             raise
         except (ValueError, re.error) as error:
@@ -118,11 +141,16 @@ class Store(ABC):
             return [entry for path, known in found.items() if (entry := known or self.entry(path))]
 
         for name in filter(None, pattern[root.end() :].split("/")):
-            if regex := globs.as_regex(name):
+            if re.search(r"[*?\[]", re.sub(r"\\.", "", name)):
                 inside = [child for entry in existing() if entry.folder for child in self.children(entry.path)]
-                found = {child.path: child for child in inside if regex.fullmatch(child.name)}
+                found = {
+                    child.path: child
+                    for child in inside
+                    if fnmatch.fnmatch(child.name, name, flags=fnmatch.DOTMATCH | fnmatch.FORCEUNIX)
+                }
             else:
-                found = {f"{path.removesuffix('/')}/{globs.unescaped(name)}": None for path in found}
+                unescaped = re.sub(r"\\(.)", r"\1", name)
+                found = {f"{path.removesuffix('/')}/{unescaped}": None for path in found}
         return existing()
 
     def publish(self, path: str, data: bytes) -> None:
@@ -136,7 +164,7 @@ class Store(ABC):
         self.rename(partial, path)
 
     def output_path(self, path: str) -> str:
-        """The folder's path without a trailing slash."""
+        """Return the folder's path without a trailing slash."""
         if not path.strip():
             raise InputError("--out is empty. Name a folder.")
         folder = self.for_spark(path.rstrip("/") or "/")
@@ -161,7 +189,7 @@ class Store(ABC):
 
 
 def reason(error: BaseException) -> str:
-    """The first line of an error, without Java's stack."""
+    """Return the first line of an error, without Java's stack."""
     text = str(error.java_exception.getMessage()) if isinstance(error, Py4JJavaError) else str(error)
     return without_secrets((text.strip().splitlines() or [type(error).__name__])[0])[:400]
 
@@ -190,7 +218,10 @@ def _reaching(path: str) -> Iterator[None]:
 
 
 def require_no_secret(path: str) -> None:
-    """Spark writes every path that it reads in its event log, and so do we in messages and reports."""
+    """Refuse a path that holds a secret.
+
+    Spark writes every path that it reads in its event log, and so do we in messages and reports.
+    """
     if without_secrets(path) != path or "://***:***@" in path:
         raise InputError(
             f"{path}: has a password or a signature in it, which Spark would write in its logs. Give that to Spark in"
@@ -350,11 +381,14 @@ class ArrowStore(Store):
             return [_as_entry(f"{root}/{info.base_name}", info) for info in list_folder(system, location)]
 
     def for_spark(self, path: str) -> str:
-        """A Connect server has a working folder of its own."""
+        """Return a path that does not depend on the working folder, since a Connect server has one of its own."""
         return path if is_uri(path) or not path else self._open(path)[1]
 
     def create_exclusively(self, path: str, data: bytes) -> bool:
-        """PyArrow has no conditional write, so on any store but a local disk this looks and then writes."""
+        """Create a file unless it exists.
+
+        PyArrow has no conditional write, so on any store but a local disk this looks and then writes.
+        """
         system, location = self._open(path)
         with failing_to_be("written", path):
             if system.type_name != "local":
@@ -371,7 +405,10 @@ class ArrowStore(Store):
 
     @staticmethod
     def _make_parent(system: Any, location: str) -> None:
-        """On an object store, PyArrow would write a marker at every level, even above the user's own prefix."""
+        """Create a file's folder, where the store has folders.
+
+        On an object store, PyArrow would write a marker at every level, even above the user's own prefix.
+        """
         if has_folders(system):
             system.create_dir(location.rpartition("/")[0])
 
@@ -407,7 +444,7 @@ def store_for(spark: SparkSession) -> Store:
 
 
 def require_shared(spark: SparkSession, store: Store, folder: str) -> None:
-    """Before Spark writes tables in a folder: a Connect server must find there what its client does."""
+    """Check that a Connect server finds in a folder what its client does, before Spark writes tables there."""
     if has_context(spark):
         return
     probe = f"{folder}/shared-{uuid.uuid4().hex}.tmp"
@@ -421,3 +458,58 @@ def require_shared(spark: SparkSession, store: Store, folder: str) -> None:
         ) from None
     finally:
         store.delete(probe)
+
+
+# ----------------------------------------------------------------------------------------------------------------------
+# Replacing a table that an earlier command wrote. Nothing else is ever deleted, and nor is the last copy.
+
+_SPARKS_OWN = re.compile(r"\.?(part-.*\.parquet|_SUCCESS|_committed_.*|_started_.*)(\.crc)?")
+
+
+def require_ours(spark: SparkSession, store: Store, path: str, columns: set[str], what: str) -> None:
+    """Refuse unless `path` is absent, or holds only what Spark writes for a table of some of these columns."""
+    found = store.entry(path)
+    if found is None:
+        return
+    names = [child.name for child in store.children(path)] if found.folder else [""]
+    ours = all(_SPARKS_OWN.fullmatch(name) for name in names)
+    if ours and any(name.endswith(".parquet") for name in names):
+        ours = set(spark.read.option("mergeSchema", True).parquet(literal(path)).columns) <= columns
+    if not ours:
+        raise InputError(f"{path}: exists, and is not {what}. Move it, or choose another --out.")
+
+
+def replace_table(store: Store, frame: DataFrame, path: str) -> DataFrame:
+    """Write a table in place of any that is there.
+
+    The old table goes only once the new one is in its place, and may itself be the input.
+    """
+    require_shared(frame.sparkSession, store, path.rpartition("/")[0])
+    tag = uuid.uuid4().hex
+    new, old = f"{path}.partial-{tag}", f"{path}.old-{tag}"
+    try:
+        frame.write.parquet(new)
+    except BaseException:
+        store.delete(new)
+        raise
+    try:
+        if store.exists(path):
+            store.rename(path, old)
+        store.rename(new, path)
+    except Exception as error:
+        raise StoreError(
+            f"{path}: could not be replaced ({reason(error)}). {_put_back(store, path, old, new)}"
+        ) from error
+    store.delete(old)
+    return frame.sparkSession.read.parquet(literal(path))
+
+
+def _put_back(store: Store, path: str, old: str, new: str) -> str:
+    """Restore the old table if that is safe and possible, and say where each copy is."""
+    try:
+        if store.exists(old) and not store.exists(path):
+            store.rename(old, path)
+        places = [place for place in (path, old, new) if store.exists(place)]
+    except Exception:
+        places = [path, old, new]
+    return f"Nothing was deleted. Look in: {', '.join(places)}."

@@ -9,8 +9,7 @@ from typing import Any
 import pyarrow as pa
 import pyarrow.parquet as pq
 
-from oasis_spark.common.folder_format import FORMAT_VERSION, MANIFEST, RUN_NAME, SWAPS
-from oasis_spark.common.locations import arrow_location, find, list_folder
+from oasis_spark.common.folders import FORMAT_VERSION, MANIFEST, RUN_NAME, SWAPS, arrow_location, find, list_folder
 from oasis_spark.errors import without_secrets
 
 _BATCH_ROWS = 100_000
@@ -39,7 +38,7 @@ class Folder:
         return find(self._system, f"{self._root}/{inside}") is not None
 
     def manifest(self, run: str) -> dict[str, Any] | None:
-        """None if the run does not exist. `run` is its date."""
+        """Return a run's manifest, or None if the run does not exist. `run` is its date."""
         if not self.has(f"{run}/{MANIFEST}"):
             return None
         with self._system.open_input_stream(f"{self._root}/{run}/{MANIFEST}") as file:
@@ -52,7 +51,7 @@ class Folder:
         return document
 
     def current(self, day: dt.date) -> tuple[str, dict[str, Any]]:
-        """The date and the manifest of the latest run that is not after the day."""
+        """Return the date and the manifest of the latest run that is not after the day."""
         for run in reversed([info.base_name for info in self._children("")]):
             if RUN_NAME.fullmatch(run) and run <= day.isoformat() and (manifest := self.manifest(run)):
                 return run, manifest
@@ -63,7 +62,7 @@ class Folder:
         return self.has(f"{SWAPS}/{run}/new")
 
     def batches(self, run: str, table: str, columns: list[str]) -> Iterator[pa.RecordBatch]:
-        """With those of the columns that the table has."""
+        """Read a run's table in batches, with those of the columns that it has."""
         for info in self._children(f"{run}/{table}"):
             if not info.is_file or info.base_name.startswith((".", "_")):
                 continue

@@ -5,7 +5,7 @@ import logging
 import os
 import threading
 
-from oasis_spark.common.folder_format import MANIFEST
+from oasis_spark.common.folders import MANIFEST
 from oasis_spark.serving.folder import Folder, RunError
 from oasis_spark.serving.run import Run, as_day, reading
 
@@ -16,7 +16,7 @@ class Reloader:
     """Holds the current run. Take `run` once for each request, so that all its factors come from one design."""
 
     def __init__(self, folder: str | os.PathLike[str], as_of: dt.date | str | None = None) -> None:
-        """Raises `RunError` if there is no run to start with."""
+        """Load the current run. This raises `RunError` if there is no run to start with."""
         self.run: Run = Run.current(folder, as_of)
         self.error: RunError | None = None  # why the last reload failed
         self._path, self._lock = folder, threading.Lock()

@@ -1,4 +1,4 @@
-"""A member's group from its id alone. `groups.hashing` has the same rule as Spark columns."""
+"""A member's group from its id alone. `groups.columns` has the same rule as Spark columns."""
 
 import math
 import operator
@@ -15,7 +15,7 @@ SEED = 42
 
 
 def id_bytes(member: Id) -> bytes:
-    """The id as text, in UTF-8. The integer 42 and the text "42" are one member."""
+    """Return the id as text, in UTF-8. The integer 42 and the text "42" are one member."""
     if isinstance(member, str):
         return member.encode()
     try:
@@ -46,7 +46,7 @@ class Rule:
         self._ends = [math.ceil(each * 2**53) << 11 for each in ends]
 
     def hash(self, member: bytes) -> int:
-        """Of a member's id with any side, or of a cluster's."""
+        """Hash a member's id with any side, or a cluster's id."""
         return xxh64_intdigest(self.salt + member, SEED)
 
     def cell(self, hashed: int) -> int:

@@ -7,22 +7,72 @@ from contextlib import contextmanager
 from typing import Any, Self
 
 import numpy as np
+import numpy.typing as npt
 import pyarrow as pa
 import pyarrow.compute as pc
 from xxhash import xxh64_intdigest
 
-from oasis_spark.common.folder_format import PRODUCER_BOOSTS
+from oasis_spark.common.folders import PRODUCER_BOOSTS
 from oasis_spark.groups.cells import POOL, REST, arm_served, measured_cell
 from oasis_spark.serving.folder import Folder, RunError
-from oasis_spark.serving.lookup import Lookup, for_each_id
 from oasis_spark.serving.rule import Id, Rule, id_bytes
+
+# ----------------------------------------------------------------------------------------------------------------------
+# A read-only table from keys of two 64-bit hashes to numbers, in 28 bytes a row or less.
+#
+# A dict of pairs of ids takes about ten times that. Here the rows lie in arrays, sorted by their key, and a directory
+# says where the keys that begin with each run of bits start. A look-up reads about two rows.
+
+Hashes = npt.NDArray[np.uint64]
+
+
+def for_each_id(ids: pa.Array, function: Callable[[bytes], int], kind: type = np.uint64) -> npt.NDArray[Any]:
+    """Apply a function to the ids, calling it once for each distinct one."""
+    encoded = ids.cast(pa.large_binary()).dictionary_encode()
+    return np.array([function(each) for each in encoded.dictionary.to_pylist()], kind)[encoded.indices.to_numpy()]
+
+
+class Lookup:
+    def __init__(self, keys: Hashes, seconds: Hashes, values: npt.NDArray[Any], starts: npt.NDArray[Any]) -> None:
+        self._arrays = keys, seconds, values, starts
+        # A memoryview gives a Python number several times faster than NumPy's own indexing does.
+        self._keys, self._seconds, self._values, self._starts = (array.data for array in self._arrays)
+        self._shift = 65 - (len(starts) - 1).bit_length()
+
+    @classmethod
+    def of(cls, firsts: Hashes, seconds: Hashes, values: npt.NDArray[Any]) -> Self:
+        """Take the arrays over, and sort them in place to spare memory."""
+        keys = np.bitwise_xor(firsts, seconds, out=firsts)
+        order = np.argsort(keys)
+        for array in (keys, seconds, values):
+            array[:] = array[order]
+        del order
+        bits = max(len(keys).bit_length() - 1, 1)
+        beginnings = np.arange(2**bits, dtype=np.uint64) << np.uint64(64 - bits)
+        starts = np.append(np.searchsorted(keys, beginnings), len(keys)).astype(np.min_scalar_type(len(keys)))
+        return cls(keys, seconds, values, starts)
+
+    def get(self, first: int, second: int) -> Any:
+        """Return the value, or None if there is no such row."""
+        key = first ^ second
+        slot = key >> self._shift
+        row, end = self._starts[slot], self._starts[slot + 1]
+        while row < end:  # a range would cost as much as all the rest
+            if self._keys[row] == key and self._seconds[row] == second:
+                return self._values[row]
+            row += 1
+        return None
+
+    def __reduce__(self) -> tuple[Any, ...]:
+        return Lookup, self._arrays
+
 
 _TRIES = 3  # to read a run that is replaced meanwhile
 _Rows = tuple[Any, Any, Any]  # as `Lookup.of` takes them
 
 
 def as_day(day: dt.date | str | None) -> dt.date:
-    """In UTC."""
+    """Return the date in UTC."""
     if day is None:
         day = dt.datetime.now(dt.UTC)
     if isinstance(day, dt.datetime):
@@ -32,7 +82,7 @@ def as_day(day: dt.date | str | None) -> dt.date:
 
 @contextmanager
 def reading(path: str | os.PathLike[str]) -> Iterator[None]:
-    """Whatever a missing, partial or damaged file raises becomes a `RunError`."""
+    """Turn whatever a missing, partial or damaged file raises into a `RunError`."""
     try:
         yield
     except RunError:
@@ -46,7 +96,7 @@ class Run:
     """It never changes once loaded, so any number of threads may share it. Ids are plain, as text or integers."""
 
     def __init__(self, folder: Folder, date: str, manifest: dict[str, Any]) -> None:
-        """Not public: use `Run.current`."""
+        """Load a run. This is not public: use `Run.current`."""
         self.as_of: dt.date = dt.date.fromisoformat(date)
         self.run_id: str = manifest["run_id"]
         self.path = f"{folder.path}/{date}"
@@ -87,15 +137,18 @@ class Run:
         raise RunError(f"{os.fspath(folder)}: its current run was replaced each time that it was read. Try again.")
 
     def arm(self, consumer: Id) -> str:
-        """The name of the arm whose scores to use. Everyone outside the arms gets the control's."""
+        """Return the name of the arm whose scores to use. Everyone outside the arms gets the control's."""
         return self._rule.arms[arm_served(self._place(consumer)[1])]
 
     def in_pool(self, consumer: Id) -> bool:
-        """Outside the pool every factor is 1, so a ranker can skip them."""
+        """Say whether the consumer is in the pool. Outside the pool every factor is 1, so a ranker can skip them."""
         return self._place(consumer)[1] == POOL
 
     def factor(self, producer: Id, consumer: Id) -> float:
-        """What to multiply the score by: in the pool the pair's factor, or else the producer's, and otherwise 1."""
+        """Return what to multiply the score by.
+
+        In the pool that is the pair's factor, or else the producer's. Otherwise it is 1.
+        """
         text = id_bytes(producer)
         consumer_hash, cell = self._place(consumer)
         if cell != POOL:
@@ -110,7 +163,7 @@ class Run:
         return f"<Run {self.path}>"
 
     def _place(self, consumer: Id) -> tuple[int, int]:
-        """Its hash and its cell."""
+        """Return a consumer's hash and its cell."""
         rule = self._rule
         member = rule.side + id_bytes(consumer)
         hashed = rule.hash(member)
@@ -147,7 +200,10 @@ def _factors(rows: pa.RecordBatch) -> Any:
 
 
 def _filled(parts: Iterable[_Rows], size: int, kind: type, path: str) -> Lookup:
-    """`size` is the number of rows that the manifest gives, so a file that a copy lost or doubled is noticed."""
+    """Build a look-up from the parts of a table.
+
+    `size` is the number of rows that the manifest gives, so a file that a copy lost or doubled is noticed.
+    """
     arrays: _Rows = np.empty(size, np.uint64), np.empty(size, np.uint64), np.empty(size, kind)
     start = 0
     for part in parts:

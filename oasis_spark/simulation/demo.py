@@ -8,9 +8,9 @@ from pyspark.sql import DataFrame
 from pyspark.sql import functions as F
 
 from oasis_spark.config import Config
-from oasis_spark.groups.cell_columns import cell_of
 from oasis_spark.groups.cells import arm_served, in_arm
-from oasis_spark.simulation.worlds.generators import heavy_tailed
+from oasis_spark.groups.columns import cell_of
+from oasis_spark.simulation.worlds.graph import heavy_tailed
 from oasis_spark.simulation.worlds.moving import FeedWorld, feed_worlds
 
 SETTINGS = """\
@@ -47,7 +47,7 @@ goals = ["engagement"]         # a launch needs one of these to improve
 
 
 def marketplace() -> FeedWorld:
-    """A feed that sorts its items, with a third of its likes on pairs that the log lacks.
+    """Return a feed that sorts its items, with a third of its likes on pairs that the log lacks.
 
     Better creators score higher, get more likes and are more active, and none of that quality is recorded.
     """
@@ -61,7 +61,7 @@ def edge_log(world: FeedWorld) -> pd.DataFrame:
 
 
 def earlier_responses(world: FeedWorld) -> pd.DataFrame:
-    """Everyone's, from a time when all had the control."""
+    """Return everyone's responses, from a time when all had the control."""
     rng, members = np.random.default_rng(1), world.feed.live.members
     likes = world.feed.live.by_producer(world.likes(world.launched(0), rng))
     engagement = world.responses(np.zeros(members, int), likes, rng.normal(size=members))[:, 0]
@@ -69,7 +69,7 @@ def earlier_responses(world: FeedWorld) -> pd.DataFrame:
 
 
 def _numbered(table: DataFrame) -> pd.DataFrame:
-    """The marketplace is small enough to collect, and its ids are numbers."""
+    """Collect a table, with its ids as numbers. The marketplace is small enough to collect, and its ids are numbers."""
     frame: pd.DataFrame = table.toPandas()
     return frame.astype({name: int for name in ("member", "producer", "consumer") if name in frame})
 

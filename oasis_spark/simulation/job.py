@@ -8,18 +8,18 @@ import pyarrow as pa
 from pyspark.sql import DataFrame, SparkSession
 from pyspark.sql import functions as F
 
+from oasis_spark.boosts.kind import ESTIMATORS
 from oasis_spark.common import progress
 from oasis_spark.config import Config
 from oasis_spark.errors import InputError
-from oasis_spark.runtime.cache import Cache
-from oasis_spark.runtime.shards.engine import scan
+from oasis_spark.runtime.memory import Cache
+from oasis_spark.runtime.shards.gathering import scan
 from oasis_spark.runtime.store import has_context
-from oasis_spark.simulation.repeats import copies, studies
-from oasis_spark.simulation.repeats.answers import Answer
-from oasis_spark.simulation.repeats.summary import summarise
-from oasis_spark.simulation.worlds.generators import PAPER_DEGREES
-from oasis_spark.stats.estimators import ESTIMATORS, Registry
-from oasis_spark.stats.power.rows import Performance
+from oasis_spark.simulation import studies
+from oasis_spark.simulation.answers import Answer, summarise
+from oasis_spark.simulation.worlds.graph import PAPER_DEGREES
+from oasis_spark.stats.estimators import Registry
+from oasis_spark.stats.power import Performance
 
 # Unless the settings say otherwise. A repeat needs only the standard error from its bootstrap.
 QUICK = {"solver": {"method": "projection"}, "estimate": {"bootstrap": 200}}
@@ -33,7 +33,7 @@ Work = Callable[[Any, Iterable[int], Config, Registry], list[Result]]
 
 
 def _slots(spark: SparkSession) -> int:
-    """How many tasks can run at once, which is how many partitions Spark gives a range."""
+    """Return how many tasks can run at once, which is how many partitions Spark gives a range."""
     if has_context(spark):
         return spark.sparkContext.defaultParallelism
     return spark.range(_MOST_SLOTS).select(F.spark_partition_id()).distinct().count()
@@ -53,11 +53,11 @@ def run_repeats(
     size = min(_REPEATS_IN_A_TASK, repeats // slots)
     batches = [range(start, min(start + size, repeats)) for start in range(0, repeats, size)]
     with Cache() as cache:
-        gathered = scan(rows, copies.to_first_shard, row_bytes, row_bytes).sent(1)
-        in_each_slot = gathered.map(partial(copies.copied, pack=pack, copies=slots)).sent(slots).kept(cache)
+        gathered = scan(rows, studies.to_first_shard, row_bytes, row_bytes).shuffle(1)
+        in_each_slot = gathered.map(partial(studies.copied, pack=pack, copies=slots)).shuffle(slots).persist(cache)
         for start in range(0, len(batches), slots):
             round_ = batches[start : start + slots]
-            run = partial(copies.run_batch, work=work, batches=round_, config=config, estimators=estimators)
+            run = partial(studies.run_batch, work=work, batches=round_, config=config, estimators=estimators)
             answers += [answer for found in in_each_slot.collect(run) for answer in found]
             progress.step(f"{round_[-1].stop} of {repeats} repeats")
     return answers
@@ -71,7 +71,7 @@ def _generated(
     answers = []
     for subject in values:
         progress.stage(f"Simulating {name} {subject:g}")
-        answers += run_repeats(spark.range(1).select(F.lit(subject)), copies.only_cell, work, repeats, config)
+        answers += run_repeats(spark.range(1).select(F.lit(subject)), studies.only_cell, work, repeats, config)
     return summarise(answers, config.estimate.confidence)
 
 

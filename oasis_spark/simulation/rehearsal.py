@@ -12,28 +12,25 @@ from typing import get_args
 from pyspark.sql import DataFrame
 from pyspark.sql import functions as F
 
+from oasis_spark.boosts.design.graph import Graph, read_graph
 from oasis_spark.common import progress
-from oasis_spark.common.figures import percent
 from oasis_spark.common.limits import FEW_NEW_EDGES
+from oasis_spark.common.words import percent
 from oasis_spark.config import Config, StillWorld
-from oasis_spark.design.inputs.graph import Graph, Request, read_graph
-from oasis_spark.design.steering.summary import group_sizes
+from oasis_spark.design.plan import Request, group_sizes
 from oasis_spark.errors import InputError
-from oasis_spark.groups.hashing import uniform
-from oasis_spark.groups.ids import SIDES, member_text
+from oasis_spark.groups.columns import SIDES, member_text, uniform
 from oasis_spark.notices import Notice, enforce, warn
-from oasis_spark.readout.inputs.member_rows import IdSpelling
-from oasis_spark.readout.inputs.responses.joined import read_earlier_responses
-from oasis_spark.runtime.batch_limit import bounded_batches
-from oasis_spark.runtime.cache import Cache
+from oasis_spark.readout.member_ids import IdSpelling
+from oasis_spark.readout.responses import read_earlier_responses
+from oasis_spark.runtime.memory import Cache
+from oasis_spark.runtime.session import bounded_batches
+from oasis_spark.simulation import aa_tests, studies
+from oasis_spark.simulation.answers import advice, summarise
 from oasis_spark.simulation.job import Result, Work, run_repeats
-from oasis_spark.simulation.planning import aa_tests
-from oasis_spark.simulation.planning.real_metrics import read_figures
-from oasis_spark.simulation.planning.scaling import other_factors
-from oasis_spark.simulation.planning.sizing import Sizing
-from oasis_spark.simulation.repeats import studies
-from oasis_spark.simulation.repeats.summary import advice, summarise
-from oasis_spark.stats.power.rows import LaunchChance, Need, Performance
+from oasis_spark.simulation.real_metrics import read_figures
+from oasis_spark.simulation.sizing import Sizing, other_factors
+from oasis_spark.stats.power import LaunchChance, Need, Performance
 from oasis_spark.tables.reader import Source
 from oasis_spark.tables.roster import with_cell
 
@@ -57,7 +54,7 @@ class Rehearsal:
 
 
 def _graph_rows(graph: Graph, members: DataFrame | None) -> DataFrame:
-    """As `studies.pack_graph` takes them: the edges, and a row for each of `members`."""
+    """Return the edges and a row for each of `members`, as `studies.pack_graph` takes them."""
     config = graph.config
     rows = graph.edges.select(
         *(member_text(config, F.col(side), side).alias(side) for side in SIDES),
@@ -87,7 +84,7 @@ def _repeated(rows: DataFrame, row_bytes: int, work: Work[Result], repeats: int,
 
 
 def _new_share(config: Config, graph: Graph) -> tuple[float, list[str]]:
-    """The moving feed's share of new edges, and a note on where that came from."""
+    """Return the moving feed's share of new edges, and a note on where that came from."""
     if config.simulate.new_share is not None:
         return config.simulate.new_share, []
     if graph.new_share is None:
@@ -109,7 +106,7 @@ def _in_made_up_worlds(found: Rehearsal, graph: Graph, config: Config, repeats: 
             " Producers have smaller audiences in it, and its errors are those of a smaller experiment."
         )
         found.warnings.append(warn("sampled_graph", message))
-    if set(settings.chosen_worlds) - {*get_args(StillWorld), "still_keen", "no_return", "leaving"}:
+    if set(settings.worlds) - {*get_args(StillWorld), "still_keen", "no_return", "leaving"}:
         new_share, notes = _new_share(config, graph)
         config = config.model_copy(update={"simulate": settings.model_copy(update={"new_share": new_share})})
         found.notes += notes
@@ -169,7 +166,10 @@ def _on_real_metrics(
 
 
 def _read_scores(request: Request, cache: Cache) -> tuple[Graph, list[str]]:
-    """With every arm's score on every edge if the table has that, since it is what a rehearsal's truth rests on."""
+    """Read the graph, with every arm's score on every edge if the table has that.
+
+    A rehearsal's truth rests on those scores.
+    """
     config = request.config
     if not config.pilot:
         return read_graph(request, cache, everything=True), []
@@ -190,7 +190,10 @@ def _read_scores(request: Request, cache: Cache) -> tuple[Graph, list[str]]:
 
 
 def rehearse(request: Request, responses: list[Source] | None, repeats: int) -> Rehearsal:
-    """With `responses`, the made-up worlds run only if the settings name some."""
+    """Rehearse the experiment on the user's graph.
+
+    With `responses`, the made-up worlds run only if the settings name some.
+    """
     config = request.config
     with Cache() as cache, bounded_batches(request.spark), ExitStack() as limits:
         progress.stage("Reading and checking the edges")

@@ -13,7 +13,7 @@ _LONGEST_KEY = 200
 
 
 def _shape(lines: pa.Array) -> tuple[int, pa.Array]:
-    """The deepest nesting, and the distinct keys at any depth."""
+    """Return the deepest nesting, and the distinct keys at any depth."""
     lines = lines.cast(pa.large_binary())
     if pc.any(pc.match_substring(lines, "\\")).as_py():
         lines = pc.replace_substring_regex(lines, r"\\.", "_")
@@ -26,7 +26,7 @@ def _shape(lines: pa.Array) -> tuple[int, pa.Array]:
     first_of_line = np.repeat(first[:-1], np.diff(first))
 
     def within_line(steps: np.ndarray) -> np.ndarray:
-        """A running sum that starts again on each line, so that a broken line does not spoil the next."""
+        """Return a running sum that starts again on each line, so that a broken line does not spoil the next."""
         running = np.r_[0, np.cumsum(steps)]
         return running[1:] - running[first_of_line]
 
@@ -46,7 +46,7 @@ def _shape(lines: pa.Array) -> tuple[int, pa.Array]:
 
 
 def shapes(batches: Iterable[pa.RecordBatch]) -> Iterator[pa.RecordBatch]:
-    """A row for each key, up to one past the limit, and one more. Each has the partition's deepest nesting."""
+    """Yield a row for each key, up to one past the limit, and one more. Each has the partition's deepest nesting."""
     deepest, keys = 0, set[bytes | None]([None])
     for batch in batches:
         depth, found = _shape(batch.column(0))

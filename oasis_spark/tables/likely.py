@@ -44,19 +44,22 @@ def named_like_id(name: str) -> bool:
 
 
 def names_an_id_of(name: str, word: str) -> bool:
-    """As `author`, `authorid`, `author_id` and `post_author_key` do, and `author_score` does not."""
+    """Say whether a name is that of the word's id.
+
+    `author`, `authorid`, `author_id` and `post_author_key` are, and `author_score` is not.
+    """
     words = words_of(name)
     return words in ([word], [f"{word}id"]) or (word in words and named_like_id(name))
 
 
 def names_a_thing(name: str) -> bool:
-    """As `item_id` does, and `item_owner_id` does not."""
+    """Say whether a name is that of a thing's id. `item_id` is, and `item_owner_id` is not."""
     is_person = any(word in words_of(name) for word in (*_MAKERS, *_ANYONE, *_AUDIENCE))
     return any(names_an_id_of(name, word) for word in _THINGS) and not is_person
 
 
 def likely_id(role: str, names: Sequence[str], taken: Iterable[str | None] = ()) -> str | None:
-    """The column that is named most like the ids of a "producer", a "consumer" or a "member"."""
+    """Return the column that is named most like the ids of a "producer", a "consumer" or a "member"."""
     free = [name for name in names if name not in set(taken)]
     if role == "consumer":  # as in author_user_id
         free = [name for name in free if not any(names_an_id_of(name, word) for word in _MAKERS)]
@@ -65,6 +68,6 @@ def likely_id(role: str, names: Sequence[str], taken: Iterable[str | None] = ())
 
 
 def id_cure(section: str, role: str, names: Sequence[str]) -> str:
-    """For a table that lacks a column of ids."""
+    """Say what to do about a table that lacks a column of ids."""
     likely = likely_id(role, names)
     return f"Name the column of ids in {section}.{role}" + (f', most likely as "{likely}".' if likely else ".")

@@ -7,16 +7,15 @@ from pyspark.errors import AnalysisException
 from pyspark.sql import DataFrame, SparkSession
 
 from oasis_spark.common import limits, progress
-from oasis_spark.common.names import fold
+from oasis_spark.common.words import fold
+from oasis_spark.config import Config, PairIds
 from oasis_spark.errors import InputError, counted, some
 from oasis_spark.runtime.store import reason, store_for
-from oasis_spark.tables.formats import table_format
-from oasis_spark.tables.listing import Keep, list_table
-from oasis_spark.tables.storage import with_storage
+from oasis_spark.tables.likely import id_cure
+from oasis_spark.tables.listing import Keep, list_table, table_format
+from oasis_spark.tables.storage import read_table_format, with_storage
 from oasis_spark.tables.table import InputTable
-from oasis_spark.tables.table_formats import read_table_format
-from oasis_spark.tables.text.files import read_text
-from oasis_spark.tables.text.long_lines import require_short_lines
+from oasis_spark.tables.text.files import read_text, require_short_lines
 from oasis_spark.tables.text.sniff import Expect
 from oasis_spark.tables.typed_files import read_typed
 
@@ -26,7 +25,10 @@ _TABLE_NAME = re.compile(r"(\w+|`(?:[^`]|``)+`)(\.(\w+|`(?:[^`]|``)+`))*")
 
 
 def read_table(spark: SparkSession, source: Source, expect: Expect, keep: Keep | None = None) -> InputTable:
-    """`keep` rules out partitions, so that none of their files is opened here. The caller still filters the rows."""
+    """Open a table of any kind.
+
+    `keep` rules out partitions, so that none of their files is opened here. The caller still filters the rows.
+    """
     if not isinstance(source, str):
         table = with_storage(InputTable.of(source, expect.section, expect.section), source, None)
         # With no window to apply, a column of the caller's is like any other, even if folders are named by it.
@@ -65,7 +67,7 @@ def read_table(spark: SparkSession, source: Source, expect: Expect, keep: Keep |
 def read_tables(
     spark: SparkSession, sources: list[Source], expect: Expect, keep: Keep | None = None
 ) -> list[InputTable]:
-    """Tables of one kind. Among several, a DataFrame is labelled by its place."""
+    """Open several tables of one kind. Among several, a DataFrame is labelled by its place."""
     if not 1 <= len(sources) <= limits.TABLES:
         raise InputError(f"--{expect.section} is given {len(sources)} times. Give from 1 to {limits.TABLES} tables.")
     tables = [read_table(spark, source, expect, keep) for source in sources]
@@ -90,3 +92,33 @@ def _catalog_table(spark: SparkSession, source: str, expect: Expect) -> InputTab
         return with_storage(InputTable.of(frame, source, expect.section), frame, name)
     except AnalysisException as error:
         raise InputError(f"{source}: {reason(error)}") from None
+
+
+# ----------------------------------------------------------------------------------------------------------------------
+# The columns of ids in a table of pairs other than the edges: as its settings say, or ours, or else the edges'.
+
+
+def _candidates(settings: PairIds, config: Config) -> dict[str, list[str]]:
+    return {
+        "producer": [settings.producer] if settings.producer else ["producer", config.edges.producer],
+        "consumer": [settings.consumer] if settings.consumer else ["consumer", config.edges.consumer],
+    }
+
+
+def expect_pairs(section: str, settings: PairIds, config: Config) -> Expect:
+    producers, consumers = _candidates(settings, config).values()
+    return Expect(section, tuple(dict.fromkeys([producers[0], consumers[0], *producers, *consumers])), settings)
+
+
+def pair_columns(table: InputTable, settings: PairIds, config: Config) -> tuple[list[str], dict[str, str]]:
+    """Return the producer's column and the consumer's, and the cure for each if the table lacks it."""
+    found = {
+        side: next((name for name in names if table.find(name)), names[0])
+        for side, names in _candidates(settings, config).items()
+    }
+    if fold(found["producer"]) == fold(found["consumer"]):
+        raise InputError(
+            f'{table.label}: column "{found["producer"]}" would be both the producer and the consumer. Name two columns'
+            f" in {table.section}.producer and {table.section}.consumer."
+        )
+    return list(found.values()), {name: id_cure(table.section, side, table.names) for side, name in found.items()}

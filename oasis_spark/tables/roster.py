@@ -5,16 +5,14 @@ from dataclasses import dataclass
 from pyspark.sql import Column, DataFrame, SparkSession
 from pyspark.sql import functions as F
 
-from oasis_spark.common.names import fold
+from oasis_spark.common.words import fold
 from oasis_spark.config import Config
 from oasis_spark.errors import InputError, counted
-from oasis_spark.groups.cell_columns import cell_of
 from oasis_spark.groups.cells import REST, in_arm
-from oasis_spark.groups.hashing import assignment_hash, cell_of_hash, hashed_cell
+from oasis_spark.groups.columns import assignment_hash, cell_of, cell_of_hash, hashed_cell
 from oasis_spark.notices import Notice
-from oasis_spark.runtime.cache import Cache
-from oasis_spark.runtime.driver import broadcast_if_small
 from oasis_spark.runtime.failures import require_all_read
+from oasis_spark.runtime.memory import Cache, broadcast_if_small
 from oasis_spark.tables.likely import id_cure
 from oasis_spark.tables.reader import Source, read_table
 from oasis_spark.tables.spellings import NULLS
@@ -73,7 +71,7 @@ def read_roster(spark: SparkSession, source: Source, config: Config, cache: Cach
     checks = table.checks(checks)
 
     placed = F.when(table.is_row, F.struct(cell.alias("given_cell"), cluster.alias("cluster")))
-    merged = cache.keep(
+    merged = cache.persist(
         table.frame.groupBy(text.alias("member")).agg(
             F.min(placed).alias("least"),
             F.max(placed).alias("most"),
@@ -102,7 +100,7 @@ def read_roster(spark: SparkSession, source: Source, config: Config, cache: Cach
 
 
 def with_cell(frame: DataFrame, member: Column, roster: Roster | None, config: Config, prefix: str = "") -> DataFrame:
-    """Adds the member's `hash`, `cell` and `cluster`, after the prefix. One in no cluster is a cluster of its own."""
+    """Add the member's `hash`, `cell` and `cluster`, after the prefix. One in no cluster is a cluster of its own."""
     frame = frame.withColumn(f"{prefix}hash", assignment_hash(config.name, member))
     cell, cluster = cell_of_hash(config, F.col(f"{prefix}hash")), F.lit(None).cast("string")
     if roster and (roster.has_groups or roster.has_clusters):

@@ -10,7 +10,7 @@ from pyspark import SparkFiles
 from pyspark.sql import SparkSession
 
 from oasis_spark.common import limits
-from oasis_spark.common.locations import is_uri
+from oasis_spark.common.folders import is_uri
 from oasis_spark.config import Config
 from oasis_spark.errors import InputError
 from oasis_spark.runtime.store import ArrowStore, Store, has_context, store_for
@@ -19,7 +19,10 @@ from oasis_spark.tables.text.encoding import decode, encoding_of
 
 
 def _shipped(name: str, spark: SparkSession) -> list[tuple[Store, str]]:
-    """Where a file of `--files` may be. YARN in client mode gives it to the executors alone, so we go to its source."""
+    """Return where a file of `--files` may be.
+
+    YARN in client mode gives it to the executors alone, so we go to its source.
+    """
     places: list[tuple[Store, str]] = [(ArrowStore(), SparkFiles.get(name))]
     for setting in ("spark.files", "spark.yarn.dist.files"):
         for listed in (spark.sparkContext.getConf().get(setting) or "").split(","):
@@ -30,7 +33,7 @@ def _shipped(name: str, spark: SparkSession) -> list[tuple[Store, str]]:
 
 
 def read_settings(path: str, spark: SparkSession | None = None) -> Settings:
-    """A local file, one shipped with `spark-submit --files`, or one on a Hadoop file system."""
+    """Read a local file, one shipped with `spark-submit --files`, or one on a Hadoop file system."""
     places: list[tuple[Store, str]] = [] if is_uri(path) and spark else [(ArrowStore(), path)]
     if spark and has_context(spark) and os.path.basename(path) == path:
         places += _shipped(path, spark)
@@ -56,7 +59,7 @@ def _parse(data: bytes, label: str) -> Settings:
 
 
 def load_config(source: str | os.PathLike[str] | Mapping[str, Any], overrides: Iterable[str] = ()) -> Config:
-    """Settings from a TOML file or a mapping of the same shape, with overrides such as "risk.r_max=5"."""
+    """Load settings from a TOML file or a mapping of the same shape, with overrides such as "risk.r_max=5"."""
     if isinstance(source, Mapping):
         return build_config(dict(source), overrides, "settings")
     return build_config(read_settings(os.fspath(source), SparkSession.getActiveSession()), overrides, os.fspath(source))

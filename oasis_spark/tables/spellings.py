@@ -19,18 +19,21 @@ ROUNDED_ID = r"^-?(\d(\.\d+[eE]\+?|[eE]\+)\d+|(9\d{15}|\d{17,})\.0+)$"  # 1.2900
 
 
 def are_booleans(values: Sequence[str]) -> bool:
-    """Whether these cells are from a column of true and false. A few stray ones will be refused later."""
+    """Say whether these cells are from a column of true and false. A few stray ones will be refused later."""
     votes = [value.lower() for value in values if value.lower() not in NO_VALUE]
     words = sum(vote in TRUE + FALSE for vote in votes)
     return bool(votes) and (2 * words > len(votes) or set(votes) <= {*TRUE, *FALSE, *TRUE_LETTERS, *FALSE_LETTERS})
 
 
 def are_whole_numbers(ids: Sequence[str]) -> bool:
-    """If so, 42.0 among them is certainly 42."""
+    """Say whether the ids are whole numbers. If so, 42.0 among them is certainly 42."""
     return all(re.fullmatch(r"-?\d+(\.0+)?", text) for text in ids)
 
 
 def lost_their_last_digits(ids: Sequence[str]) -> bool:
-    """A spreadsheet keeps 15 digits of a number, and fills the rest with zeros."""
+    """Say whether these ids seem to have been rounded.
+
+    A spreadsheet keeps 15 digits of a number, and fills the rest with zeros.
+    """
     long = {text for text in ids if re.fullmatch(r"\d{16,}", text)}
     return len(long) >= 20 and not any(text[15:].strip("0") for text in long)

@@ -1,4 +1,4 @@
-"""How a catalog table or a DataFrame is stored, as far as that decides which files are read, and what times mean."""
+"""Tables that are not plain files: catalog tables, DataFrames, Delta and Iceberg."""
 
 import re
 from collections.abc import Iterator, Sequence
@@ -7,15 +7,20 @@ from dataclasses import replace
 from typing import Any, NamedTuple
 from urllib.parse import unquote
 
+from py4j.protocol import Py4JJavaError
 from pyspark.errors import PySparkException
-from pyspark.sql import DataFrame
+from pyspark.sql import DataFrame, SparkSession
 from pyspark.sql import functions as F
 from pyspark.sql.types import TimestampNTZType, TimestampType
 
-from oasis_spark.common.names import fold
+from oasis_spark.common.words import fold
 from oasis_spark.errors import InputError
+from oasis_spark.runtime.failures import explained
 from oasis_spark.runtime.store import Store, has_context, store_for
 from oasis_spark.tables.table import InputTable, col
+
+# ----------------------------------------------------------------------------------------------------------------------
+# How a catalog table or a DataFrame is stored, as far as that decides which files are read, and what times mean.
 
 
 def _instants(frame: DataFrame, names: set[str]) -> list[str]:
@@ -23,13 +28,19 @@ def _instants(frame: DataFrame, names: set[str]) -> list[str]:
 
 
 def _with_folder_times(frame: DataFrame, folders: set[str]) -> DataFrame:
-    """A folder named by a time has no zone, and so is in UTC. Spark reads it in the session's, which this undoes."""
+    """Read the times in folders' names as UTC.
+
+    A folder named by a time has no zone, and so is in UTC. Spark reads it in the session's, which this undoes.
+    """
     times = _instants(frame, folders)
     return frame.withColumns({name: col(name).cast(TimestampNTZType()) for name in times}) if times else frame
 
 
 def with_orc_times(frame: DataFrame, names: set[str]) -> DataFrame:
-    """An ORC timestamp has no zone either. Spark reads it in that of the executor's JVM, which this undoes."""
+    """Read ORC timestamps, which have no zone, as UTC.
+
+    Spark reads them in the zone of the executor's JVM, which this undoes.
+    """
     times = _instants(frame, names)
     if not times:
         return frame
@@ -91,7 +102,10 @@ def _require_listable(store: Store, path: str) -> None:
 
 
 def _over_connect(table: InputTable, name: str | None) -> InputTable:
-    """A client cannot see the plan, so it asks the catalog, or goes by the name of a file."""
+    """Find out how a table is stored, over Spark Connect.
+
+    A client cannot see the plan, so it asks the catalog, or goes by the name of a file.
+    """
     if name is None:
         folders = re.findall(r"/([^/=]+)=[^/]*(?=/)", next(iter(table.frame.inputFiles()), ""))
         return replace(table, partitions=frozenset(map(fold, folders)))
@@ -105,7 +119,10 @@ def _over_connect(table: InputTable, name: str | None) -> InputTable:
 
 
 def with_storage(table: InputTable, frame: DataFrame, name: str | None) -> InputTable:
-    """`table` was made from `frame`, which is the catalog's table or view of that `name`, or else the caller's own."""
+    """Allow for how a table is stored.
+
+    `table` was made from `frame`, which is the catalog's table or view of that `name`, or else the caller's own.
+    """
     if not has_context(frame.sparkSession):
         return _over_connect(table, name)
     plan = frame._jdf.queryExecution().analyzed()
@@ -124,3 +141,31 @@ def with_storage(table: InputTable, frame: DataFrame, name: str | None) -> Input
             in_orc |= {fold(each) for each in kept if source.is_orc and each not in source.partitions}
     rows = with_orc_times(_with_folder_times(table.frame, folders), in_orc)
     return replace(table, frame=rows, partitions=frozenset(partitions), indexed=indexed)
+
+
+# ----------------------------------------------------------------------------------------------------------------------
+# Delta and Iceberg tables by their path. Only the format's own reader knows which of their files are current.
+
+# An Iceberg table without this file belongs to a catalog, which alone knows its current version.
+_MARKERS = {"delta": "_delta_log", "iceberg": "metadata/version-hint.text"}
+_NOT_SET_UP = re.compile(r"DATA_SOURCE_NOT_FOUND|Failed to find (the )?data source|DELTA_CONFIGURE_SPARK_SESSION")
+
+
+def read_table_format(spark: SparkSession, store: Store, source: str) -> DataFrame | None:
+    """Read a Delta or an Iceberg table, or return None unless the path is the root of one."""
+    root = store.entry(source) if source else None
+    for kind, marker in _MARKERS.items() if root and root.folder else ():
+        assert root is not None
+        if store.exists(f"{root.path}/{marker}"):
+            with explained(source, f"a table of the format {kind}"):
+                try:
+                    return spark.read.format(kind).load(root.path)
+                except (PySparkException, Py4JJavaError) as error:
+                    if not _NOT_SET_UP.search(str(error)):
+                        raise
+            raise InputError(
+                f"{source}: is a table of the format {kind.title()}, whose files include deleted and replaced rows, and"
+                f" this Spark is not set up for it. Pass {kind.title()}'s jar and settings to spark-submit, as"
+                " docs/platforms.md shows. Then give this path, or table:NAME."
+            )
+    return None

@@ -1,40 +1,46 @@
 """A user's table: its columns found by name, turned into ids and numbers, and checked."""
 
+import re
 from collections.abc import Sequence
-from dataclasses import dataclass, field
+from dataclasses import dataclass, field, replace
+from typing import Any
 
 from pyspark.sql import Column, DataFrame
 from pyspark.sql import functions as F
 from pyspark.sql import types as T
 
 from oasis_spark.common import limits
-from oasis_spark.common.names import fold
+from oasis_spark.common.words import fold
 from oasis_spark.errors import InputError, counted, suggestion
 from oasis_spark.notices import Notice
 from oasis_spark.tables import spellings
 from oasis_spark.tables.listing import Partition
+from oasis_spark.tables.spellings import NO_VALUE, NUMBER, are_booleans
 from oasis_spark.tables.text.parse import LINE
 
 
 def col(name: str) -> Column:
-    """The column of exactly this name, whatever dots or backticks it holds."""
+    """Return the column of exactly this name, whatever dots or backticks it holds."""
     return F.col("`" + name.replace("`", "``") + "`")
 
 
 def _is_rounded(text: Column) -> Column:
-    """The cheap tests come first, so that ordinary ids are spared the pattern, and most are not even searched."""
+    """Mark the ids that a spreadsheet has rounded.
+
+    The cheap tests come first, so that ordinary ids are spared the pattern, and most are not even searched.
+    """
     start = F.substring(text, 1, len("-1E+"))
     may_be = start.contains(".") | start.contains("+") | (text.endswith("0") & text.contains("."))
     return may_be & text.rlike(spellings.ROUNDED_ID)
 
 
 def _start_of(text: Column) -> Column:
-    """As much as a message shows."""
+    """Return as much of the text as a message shows."""
     return F.substring(text, 1, 200)
 
 
 def any_of(conditions: Sequence[Column]) -> Column:
-    """A balanced OR, since Spark's analyser recurses as deep as the tree."""
+    """Return a balanced OR, since Spark's analyser recurses as deep as the tree."""
     if len(conditions) <= 1:
         return F.coalesce(*conditions, F.lit(False))
     return any_of(conditions[::2]) | any_of(conditions[1::2])
@@ -103,7 +109,7 @@ class InputTable:
 
     @property
     def is_row(self) -> Column:
-        """False for what stands for a skipped or broken line."""
+        """Mark the rows of data. It is false for what stands for a skipped or broken line."""
         return F.col(LINE).isNull()
 
     @property
@@ -118,7 +124,7 @@ class InputTable:
         return next((own for own in self.names if fold(own) == fold(name)), None)
 
     def missing(self, wanted: dict[str, str]) -> list[str]:
-        """A problem for each absent column. `wanted` maps a name to its cure."""
+        """Return a problem for each absent column. `wanted` maps a name to its cure."""
         listed = ", ".join(self.names[:20]) + (", …" if len(self.names) > 20 else "")
         return [
             f'{self.label}: has no column "{name}" (it has: {listed}).{suggestion(name, self.names)} {cure}'
@@ -142,7 +148,10 @@ class InputTable:
         return InputError(f'{self.label}: column "{name}" has the type {kind}. It must hold {wanted}.')
 
     def id(self, name: str, required: bool = True) -> Value:
-        """A long where the source has whole numbers, which are quicker to shuffle, and otherwise text."""
+        """Read a column of ids.
+
+        It is a long where the source has whole numbers, which are quicker to shuffle, and otherwise text.
+        """
         raw, kind = self.typed(name)
         checks = []
         if isinstance(kind, T.IntegralType):
@@ -182,7 +191,7 @@ class InputTable:
         return Value(column, checks)
 
     def number(self, name: str) -> Value:
-        """A double, null for an empty cell. True counts as 1."""
+        """Read a column as a double, with null for an empty cell. True counts as 1."""
         raw, kind = self.typed(name)
         if isinstance(kind, T.NumericType | T.BooleanType | T.NullType):
             return Value(raw.cast("double"))
@@ -208,12 +217,15 @@ class InputTable:
         )
 
     def checks(self, checks: Sequence[Check]) -> list[Check]:
-        """These checks on the rows of data, and one for lines that could not be read."""
+        """Return these checks on the rows of data, and one for lines that could not be read."""
         broken = Check(F.col(LINE) != "", "a line cannot be read", "Correct or remove those lines.", F.col(LINE))
         return [broken, *(Check(self.is_row & c.failed, c.problem, c.cure, c.value) for c in checks)]
 
     def diagnose(self, frame: DataFrame, checks: Sequence[Check], keys: Sequence[str]) -> list[str]:
-        """Each failed check with its count and an example. Call it once a cheaper pass has seen that one fails."""
+        """Describe each failed check, with its count and an example.
+
+        Call it once a cheaper pass has seen that one fails.
+        """
         labelled = [
             F.concat(
                 F.lit(f"{key} "),
@@ -236,9 +248,48 @@ class InputTable:
 
 
 def amount_checks(number: Column, what: str, plural: str) -> list[Check]:
-    """For scores, strengths and feedback, which are finite and not negative."""
+    """Return the checks of scores, strengths and feedback, which must be finite and not negative."""
     cure = f"{plural} must be finite, and 0 or more."
     return [
         Check(not_finite(number), f"{what} is NaN or infinite", cure, number),
         Check(~not_finite(number) & (number < 0), f"{what} is negative", cure, number),
     ]
+
+
+# ----------------------------------------------------------------------------------------------------------------------
+# What a table's columns hold, judged from their first filled cells where their types do not say.
+
+_SAMPLE_ROWS = 2_000
+
+
+def first_values(table: InputTable, names: Sequence[str]) -> dict[str, list[Any]]:
+    """Return up to a fixed number of each column's filled cells.
+
+    A column that is empty at first is looked at further on.
+    """
+    rows = table.frame.where(table.is_row)
+    sample = rows.select(*map(col, names)).take(_SAMPLE_ROWS) if names else []
+    found = {name: [row[k] for row in sample if row[k] not in (None, "")] for k, name in enumerate(names)}
+    for name in names:
+        if not found[name] and len(sample) == _SAMPLE_ROWS and name not in table.numbers:
+            filled = rows.select(col(name)).where(col(name).cast("string") != "")
+            found[name] = [row[0] for row in filled.take(_SAMPLE_ROWS)]
+    return found
+
+
+def text_columns(table: InputTable, names: Sequence[str]) -> list[str]:
+    return [name for name in names if isinstance(table.typed(name)[1], T.StringType)]
+
+
+def with_quoted_numbers(table: InputTable, values: dict[str, list[Any]]) -> InputTable:
+    """Mark the text columns that hold only numbers, or true and false. Delimited text has had that done already."""
+    if table.parsed:
+        return table
+    numbers, booleans = set(), set()
+    for name in text_columns(table, list(values)):
+        votes = [text.strip() for text in values[name] if text.strip().lower() not in NO_VALUE]
+        if are_booleans(votes):
+            booleans.add(name)
+        elif votes and all(re.match(NUMBER, text) and not re.fullmatch(r"0\d+", text) for text in votes):
+            numbers.add(name)
+    return replace(table, numbers=frozenset(numbers), booleans=frozenset(booleans))

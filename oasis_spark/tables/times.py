@@ -10,7 +10,7 @@ from pyspark.sql import Column, DataFrame, SparkSession
 from pyspark.sql import functions as F
 from pyspark.sql import types as T
 
-from oasis_spark.common.names import fold
+from oasis_spark.common.words import fold
 from oasis_spark.errors import InputError
 from oasis_spark.runtime.platforms import release
 from oasis_spark.tables.spellings import NO_VALUE, NUMBER
@@ -43,7 +43,10 @@ def day_number(date: dt.date) -> int:
 
 
 def _try_instant(text: Column) -> Column:
-    """Null if the text is no time. `try_to_timestamp` would drop the zone if the session's timestamps have none."""
+    """Parse a time, or give null if the text is no time.
+
+    `try_to_timestamp` would drop the zone if the session's timestamps have none.
+    """
     if release(pyspark.__version__) >= (4, 0):
         return text.try_cast(T.TimestampType())
     parsed, session = F.try_to_timestamp(text), SparkSession.getActiveSession()
@@ -57,13 +60,15 @@ def _day_of_instant(instant: Column) -> Column:
 
 
 def _day_of_digits(date: Column) -> Column:
-    """Of a number such as 20260304. Null if it spells no date."""
+    """Return the day of a number such as 20260304, or null if it spells no date."""
     digits = date.cast("long").cast("string")
     return _day_of_instant(_try_instant(F.regexp_replace(digits, r"(....)(..)(..)", "$1-$2-$3 00:00:00Z")))
 
 
 def _day_of_number(number: Column, near: int | None) -> Column:
-    """20260304 with or without the time of day, or else seconds to nanoseconds since 1970, told apart by their size.
+    """Return the day of a number.
+
+    It is 20260304 with or without the time of day, or else seconds to nanoseconds since 1970, told apart by their size.
 
     A small number is no time: it is more likely a year or a spreadsheet's day count than early January 1970. Digits
     such as 2026030409 are also epoch seconds in 2034, so in those years they mean whichever lies nearer to `near`.
@@ -81,7 +86,7 @@ def _day_of_number(number: Column, near: int | None) -> Column:
 
 
 def _instant_of_text(text: Column, day_first: bool) -> Column:
-    """To the minute if it has a zone, and otherwise its midnight.
+    """Return the time that a text spells: to the minute if it has a zone, and otherwise its midnight.
 
     Each step uses the last only once. Otherwise the expression grows so large that planning it takes seconds.
     """
@@ -128,7 +133,7 @@ def _day_first(table: InputTable, name: str, wanted: DataFrame) -> bool:
 
 
 def look_like_times(values: Sequence[Any]) -> bool:
-    """Whether all these cells are dates in text, or numbers such as 20260304 or an epoch time from 2014 to 2039."""
+    """Say whether all these cells are dates in text, or numbers such as 20260304 or an epoch time from 2014 to 2039."""
 
     def is_time(text: str) -> bool:
         if not re.match(NUMBER, text):
@@ -146,7 +151,9 @@ def look_like_times(values: Sequence[Any]) -> bool:
 def utc_day(
     table: InputTable, name: str, date_order: str | None, wanted: DataFrame | None = None, near: int | None = None
 ) -> Value:
-    """`wanted` is the table less the partitions that need no reading, if there are any.
+    """Read a column as days since 1970 in UTC.
+
+    `wanted` is the table less the partitions that need no reading, if there are any.
 
     `near` is a day that the rows should be close to.
     """
@@ -176,7 +183,7 @@ def is_blank(table: InputTable, name: str) -> Column:
 
 
 def _clock_of_number(number: Column, day: Column) -> Column:
-    """Minutes into the day that `_day_of_number` found."""
+    """Return the minutes into the day that `_day_of_number` found."""
     clock = F.when(number.between(19000101, 21991231), 0)
     for per_second in TICKS:
         is_epoch = F.floor(number / (86400 * per_second)) == day
@@ -198,7 +205,7 @@ def _clock_of_text(text: Column, day_first: bool) -> Column:
 
 
 def utc_minute(table: InputTable, name: str, date_order: str | None) -> Value:
-    """Minutes since 1970. A date alone is its midnight."""
+    """Read a column as minutes since 1970. A date alone is its midnight."""
     (raw, kind), day = table.typed(name), utc_day(table, name, date_order)
     if isinstance(kind, T.TimestampType):
         return Value(F.floor(F.unix_seconds(raw) / 60), day.checks)

@@ -21,7 +21,7 @@ from pyspark.sql import types as T
 from pyspark.sql.pandas.types import from_arrow_type
 
 from oasis_spark.common import limits
-from oasis_spark.common.names import fold
+from oasis_spark.common.words import fold
 from oasis_spark.errors import InputError, StoreError
 from oasis_spark.runtime.failures import explained, load_files
 from oasis_spark.runtime.store import Entry, Store, literal, reason
@@ -47,7 +47,7 @@ _NANOS_AS_LONG = "spark.sql.legacy.parquet.nanosAsLong"
 
 
 def _parquet_schema(store: Store, file: Entry) -> tuple[str, pa.Schema, int]:
-    """The file's own description of its columns, their Arrow types, and its number of rows."""
+    """Return the file's own description of its columns, their Arrow types, and its number of rows."""
     tail = store.read(file.path, start=max(file.size - _FOOTER_BYTES, 0))
     if (
         tail.endswith(b"PAR1")
@@ -84,7 +84,7 @@ def _is_nanoseconds(kind: pa.DataType) -> bool:
 
 
 def _plain_type(spark: SparkSession, kind: pa.DataType) -> T.DataType | None:
-    """Spark's type for a column that it can surely read."""
+    """Return Spark's type for a column that it can surely read."""
     kind = kind.value_type if pa.types.is_dictionary(kind) else kind
     if _is_nanoseconds(kind):
         return T.LongType() if spark.conf.get(_NANOS_AS_LONG, "false") == "true" else None
@@ -148,7 +148,10 @@ def _all_spelt(values: set[str], spell: Callable[[str], str]) -> bool:
 def _load(
     spark: SparkSession, kind: str, files: list[DataFile], schema: T.StructType | None, folders: dict[str, T.DataType]
 ) -> DataFrame:
-    """The files must share a base and the keys of their partitions, whose types are among `folders`."""
+    """Load files as one DataFrame.
+
+    The files must share a base and the keys of their partitions, whose types are among `folders`.
+    """
     reader, first, paths = spark.read.format(kind), files[0], [file.entry.path for file in files]
     if schema is None:
         reader = reader.option("columnNameOfCorruptRecord", _CORRUPT).option("inferTimestamp", False)
@@ -180,7 +183,7 @@ def _pieces(load: Callable[[list[DataFile]], DataFrame], files: list[DataFile]) 
 
 
 def _require_plain_json(spark: SparkSession, files: list[DataFile], source: str) -> None:
-    """This takes a pass over the files."""
+    """Refuse JSON that is nested too deeply or has too many keys. This takes a pass over the files."""
     lines = spark.read.text([literal(file.entry.path) for file in files]).select(F.col("value").cast("binary"))
     shapes = lines.mapInArrow(json_shape.shapes, json_shape.SCHEMA)
     depth, keys = shapes.agg(F.max("depth"), F.count_distinct("key")).collect()[0]
@@ -194,7 +197,10 @@ def _require_plain_json(spark: SparkSession, files: list[DataFile], source: str)
 def read_typed(
     spark: SparkSession, store: Store, kind: str, files: list[DataFile], source: str, expect: Expect
 ) -> InputTable:
-    """Spark would take one file's columns for all, so each file's own are read first. In JSON it finds them itself."""
+    """Read Parquet, ORC or JSON Lines files as one table.
+
+    Spark would take one file's columns for all, so each file's own are read first. In JSON it finds them itself.
+    """
     schemas: dict[str, T.StructType | None] = {"": None}
     unreadable: dict[str, str] = {}
     wall_clocks: dict[str, set[str]] = {}

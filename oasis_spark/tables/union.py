@@ -6,7 +6,7 @@ from pyspark.sql import Column, DataFrame
 from pyspark.sql import functions as F
 from pyspark.sql import types as T
 
-from oasis_spark.common.names import fold
+from oasis_spark.common.words import fold
 from oasis_spark.errors import InputError, counted, some
 from oasis_spark.notices import warn
 from oasis_spark.tables.listing import Partition
@@ -54,10 +54,10 @@ def _as_type(table: InputTable, name: str, kind: T.DataType) -> Column:
     return raw.cast(kind)
 
 
-def stacked(frames: list[DataFrame]) -> DataFrame:
-    """By halves, since Spark analyses the whole plan again at each union."""
+def union_all(frames: list[DataFrame]) -> DataFrame:
+    """Stack the frames by halves, since Spark analyses the whole plan again at each union."""
     middle = len(frames) // 2
-    return stacked(frames[:middle]).union(stacked(frames[middle:])) if middle else frames[0]
+    return union_all(frames[:middle]).union(union_all(frames[middle:])) if middle else frames[0]
 
 
 def union(pieces: list[Piece], source: str, expect: Expect) -> InputTable:
@@ -91,7 +91,7 @@ def union(pieces: list[Piece], source: str, expect: Expect) -> InputTable:
     ]
     message = f"{source}: its files have different columns. Missing, and so read as empty: {some(missing)}."
     return replace(
-        InputTable.of(stacked(frames), source, expect.section),
+        InputTable.of(union_all(frames), source, expect.section),
         repeated=repeated,
         unreadable=unreadable,
         warnings=(warn("columns_differ", message),) if missing else (),

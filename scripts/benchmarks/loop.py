@@ -14,13 +14,12 @@ from harness import write_edges, write_settings
 
 from oasis_spark.api import load_config
 from oasis_spark.api.arguments import as_request
+from oasis_spark.boosts.design.factors import served_pool, summarise_moves
+from oasis_spark.boosts.design.graph import read_graph
+from oasis_spark.boosts.design.solve import solve
+from oasis_spark.boosts.design.targets import exposure_targets
 from oasis_spark.cli.session import local_session
-from oasis_spark.design.inputs.graph import read_graph
-from oasis_spark.design.steering.boosts import served_pool
-from oasis_spark.design.steering.solve import solve
-from oasis_spark.design.steering.summary import summarise_moves
-from oasis_spark.design.steering.targets import exposure_targets
-from oasis_spark.runtime.cache import Cache
+from oasis_spark.runtime.memory import Cache
 
 parser = argparse.ArgumentParser(description=__doc__)
 parser.add_argument("methods", nargs="*", default=["projection", "osqp"])

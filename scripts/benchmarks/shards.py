@@ -13,13 +13,13 @@ from typing import Any
 import numpy as np
 import pyarrow as pa
 
-from oasis_spark.design.inputs.sharding import SHARD_BYTES
-from oasis_spark.design.tasks import exposures, merging
+from oasis_spark.boosts.design import graph_tasks, targets_tasks
+from oasis_spark.boosts.design.graph import SHARD_BYTES
+from oasis_spark.boosts.solver.targets import Terms
 from oasis_spark.runtime.batches import with_columns
 from oasis_spark.runtime.shards import packing
 from oasis_spark.runtime.shards.on_rdds import DIRECT_SHARDS
 from oasis_spark.runtime.shards.packing import TO, Record, Shard
-from oasis_spark.solver.targets import Terms
 
 parser = argparse.ArgumentParser(description=__doc__)
 parser.add_argument("--rows", type=int, default=SHARD_BYTES // 36, help="in a shard")
@@ -37,7 +37,7 @@ def scanned_rows(shards: int, members: int) -> pa.Table:
     producer, consumer = (rng.uniform(0.03, 1, ROWS) ** 3 * members).astype(int), rng.integers(ROWS // 100, size=ROWS)
     columns = {"kind": np.zeros(ROWS, np.int8), "producer": producer, "consumer": consumer}
     columns |= {"producer_cell": cell[producer % 1000], "consumer_cell": cell[consumer % 1000]}
-    columns |= {"producer_home": np.int32(producer % shards), "consumer_home": rng.integers(shards, size=ROWS)}
+    columns |= {"producer_shard": np.int32(producer % shards), "consumer_shard": rng.integers(shards, size=ROWS)}
     return pa.table(columns | {f"score_{k}": rng.lognormal(size=ROWS) for k in range(2)})
 
 
@@ -58,16 +58,16 @@ def microseconds(shards: int, members: int) -> tuple[float, float]:
     """For an edge: packing and unpacking, and then the sums for its producer."""
     rows, began = scanned_rows(shards, members), time.perf_counter()
     chunks = [rows.slice(start, packing.CHUNK_ROWS) for start in range(0, ROWS, packing.CHUNK_ROWS)]
-    received = shuffled((record for chunk in chunks for record in merging.route(chunk).items()), shards)
+    received = shuffled((record for chunk in chunks for record in graph_tasks.route(chunk).items()), shards)
     # The senders' producers are spread over all shards, so few of a shard's sightings are of different members.
     received["sightings"] = received["sightings"].take(np.arange(len(received["sightings"])) % (ROWS // 100))
-    merged = Shard(0, merging.merge(received, rows.schema, bipartite=False, everything=False).items())
+    merged = Shard(0, graph_tasks.merge(received, rows.schema, bipartite=False, everything=False).items())
     unpacked = time.perf_counter()
-    shuffled(exposures.partial_sums(merged, Terms(False, np.ones(2), None)).items(), shards)
+    shuffled(targets_tasks.partial_sums(merged, Terms(False, np.ones(2), None)).items(), shards)
     return (unpacked - began) / ROWS * 1e6, (time.perf_counter() - unpacked) / ROWS * 1e6
 
 
-print("| Shards | Members | Packing and unpacking, µs | Producers' sums, µs | Both, over the first row |")
+print("| Shards | BoostedMembers | Packing and unpacking, µs | Producers' sums, µs | Both, over the first row |")
 cases = [(13, 500_000), (25_000, 500_000), (25_000, 675_000_000)]
 rounds = [[microseconds(*case) for case in cases] for _ in range(given.repeats)]
 costs = [[median(each[k][part] for each in rounds) for part in range(2)] for k in range(len(cases))]

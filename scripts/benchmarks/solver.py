@@ -12,12 +12,12 @@ import pandas as pd
 from scipy import sparse
 
 from oasis_spark import api
+from oasis_spark.boosts.solver.loop import SolverOptions, solve_whole
+from oasis_spark.boosts.solver.problem import Part
 from oasis_spark.cli.session import local_session
 from oasis_spark.common.arrays import Floats
-from oasis_spark.simulation.trials.designing import build_problem
-from oasis_spark.simulation.worlds.generators import heavy_tailed
-from oasis_spark.solver.loop import SolverOptions, solve_whole
-from oasis_spark.solver.problem import Part
+from oasis_spark.simulation.trials import build_problem
+from oasis_spark.simulation.worlds.graph import heavy_tailed
 
 PROJECTION = SolverOptions("projection", None, 1e-4, 10_000)
 

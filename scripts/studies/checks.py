@@ -11,14 +11,12 @@ from traffic import KINDS, clean_traffic, dirt_warnings, faults, warnings_of
 
 from oasis_spark.api import load_config
 from oasis_spark.simulation.job import BUILT_IN, QUICK
-from oasis_spark.simulation.repeats.draws import draw_assignment
-from oasis_spark.simulation.trials.checking import subject_of
-from oasis_spark.simulation.trials.designing import design_in_memory
-from oasis_spark.simulation.trials.playing import observe
-from oasis_spark.simulation.trials.reading import prepare
-from oasis_spark.simulation.worlds.generators import heavy_tailed
+from oasis_spark.simulation.reading import prepare, subject_of
+from oasis_spark.simulation.repeats import draw_assignment
+from oasis_spark.simulation.trials import design_in_memory, observe
+from oasis_spark.simulation.worlds.graph import heavy_tailed
 from oasis_spark.simulation.worlds.still import rehearsal_worlds
-from oasis_spark.stats.checks import metrics, outliers
+from oasis_spark.stats import checks
 from oasis_spark.stats.specification import Metric
 
 COLUMNS = {"everyone": "Every member and day", "active": "Each active member", "events": "Each event"}
@@ -48,11 +46,10 @@ def warnings_on_metrics(number: int, rng: np.random.Generator) -> list[str]:
     seen, names = replace(seen, members=replace(seen.members, values=values)), ["spending", "count", "rating"]
     listed = [Metric(name, k) for k, name in enumerate(names)]
     with_cap, without = (prepare(seen, each, metrics=listed, presence={2: 3}) for each in (capped, uncapped))
-    found = metrics.check_cap(with_cap.read_out(), without.read_out())
-    found += outliers.check(subject_of(without, without.read_out())).warnings
+    found = checks.check_cap(with_cap.read_out(), without.read_out())
+    found += checks.check(subject_of(without, without.read_out())).warnings
     return [
-        each.code
-        for each in found + metrics.check_who_has_values(with_cap.sums, with_cap.encoder, with_cap.spec, names)
+        each.code for each in found + checks.check_who_has_values(with_cap.sums, with_cap.encoder, with_cap.spec, names)
     ]
 
 

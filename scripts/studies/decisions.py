@@ -11,23 +11,19 @@ from page import parse
 from threadpoolctl import threadpool_limits
 
 from oasis_spark.api import Config, load_config
-from oasis_spark.common.figures import percent
+from oasis_spark.boosts.kind import ESTIMATORS
+from oasis_spark.common.words import percent
 from oasis_spark.groups.cells import arm_served, in_arm
+from oasis_spark.simulation import aa_tests
 from oasis_spark.simulation.job import BUILT_IN, QUICK
-from oasis_spark.simulation.planning import aa_tests
-from oasis_spark.simulation.planning.scaling import other_factors
-from oasis_spark.simulation.planning.sizing import ALL_GOALS, Sizing
-from oasis_spark.simulation.repeats.draws import draw_assignment
-from oasis_spark.simulation.trials.designing import design_in_memory
-from oasis_spark.simulation.trials.observation import Delivered, record
-from oasis_spark.simulation.trials.playing import play
-from oasis_spark.simulation.trials.reading import analyse
-from oasis_spark.simulation.worlds.generators import gently_favour_the_small
+from oasis_spark.simulation.reading import analyse
+from oasis_spark.simulation.repeats import draw_assignment
+from oasis_spark.simulation.sizing import ALL_GOALS, Sizing, other_factors
+from oasis_spark.simulation.trials import Delivered, design_in_memory, play, record
+from oasis_spark.simulation.worlds.graph import gently_favour_the_small
 from oasis_spark.simulation.worlds.moving import feed_worlds
-from oasis_spark.stats.estimators import ESTIMATORS
 from oasis_spark.stats.specification import Metric
-from oasis_spark.stats.verdict.decision import Evidence, Results, decide
-from oasis_spark.stats.verdict.rules import Rules
+from oasis_spark.stats.verdict import Evidence, Results, Rules, decide
 
 parser = argparse.ArgumentParser(description=__doc__)
 parser.add_argument("study", choices=["looks", "lifts", "plans"])

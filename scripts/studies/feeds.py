@@ -9,14 +9,13 @@ from page import Page, parse, signed
 from threadpoolctl import threadpool_limits
 
 from oasis_spark.api import load_config
+from oasis_spark.boosts.kind import ESTIMATORS
+from oasis_spark.simulation.answers import summarise
 from oasis_spark.simulation.job import BUILT_IN, QUICK
-from oasis_spark.simulation.repeats.moving import feed_repeat, interleaving
-from oasis_spark.simulation.repeats.summary import summarise
-from oasis_spark.simulation.worlds.generators import gently_favour_the_small, heavy_tailed, planted
-from oasis_spark.simulation.worlds.graph import ArrayGraph
+from oasis_spark.simulation.repeats import feed_repeat, interleaving
+from oasis_spark.simulation.worlds.graph import ArrayGraph, gently_favour_the_small, heavy_tailed, planted
 from oasis_spark.simulation.worlds.moving import feed_worlds
-from oasis_spark.stats.estimators import ESTIMATORS
-from oasis_spark.stats.power.rows import FAIR_ORACLE, Performance
+from oasis_spark.stats.power import FAIR_ORACLE, Performance
 
 STEERED = ("compensation.new_edges=true", "compensation.jitter=0.3", "risk.new_edge_cap=10")
 POOLED = (*STEERED, "compensation.targets=pooled")

@@ -5,11 +5,11 @@ import argparse
 from threadpoolctl import threadpool_limits
 
 from oasis_spark.api import load_config
-from oasis_spark.graph.advice import MEASURED_CLUSTERS
+from oasis_spark.graph.profile import MEASURED_CLUSTERS
+from oasis_spark.simulation.answers import summarise
 from oasis_spark.simulation.job import BUILT_IN, QUICK
-from oasis_spark.simulation.repeats.still import repeat
-from oasis_spark.simulation.repeats.summary import summarise
-from oasis_spark.simulation.worlds.generators import planted
+from oasis_spark.simulation.repeats import repeat
+from oasis_spark.simulation.worlds.graph import planted
 from oasis_spark.simulation.worlds.still import rehearsal_worlds
 
 parser = argparse.ArgumentParser(description=__doc__)

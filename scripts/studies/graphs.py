@@ -9,10 +9,10 @@ from named_graphs import add_graph_argument, dense, graph_name, large, load_grap
 from page import parse, span
 
 from oasis_spark.api import load_config
+from oasis_spark.simulation.answers import summarise
 from oasis_spark.simulation.job import BUILT_IN, QUICK
-from oasis_spark.simulation.repeats.studies import rehearsal_repeats
-from oasis_spark.simulation.repeats.summary import summarise
-from oasis_spark.stats.power.rows import FAIR_ORACLE
+from oasis_spark.simulation.studies import rehearsal_repeats
+from oasis_spark.stats.power import FAIR_ORACLE
 
 GENERATED = {"sparse": sparse, "dense": dense, "large": large}
 WITH_EFFECT = ["plain", "hidden_quality", "counts", "binary", "saturating"]

@@ -11,14 +11,12 @@ from page import Page, parse, with_error
 from threadpoolctl import threadpool_limits
 
 from oasis_spark.api import load_config
+from oasis_spark.simulation.answers import Answer, summarise
 from oasis_spark.simulation.job import BUILT_IN, QUICK
-from oasis_spark.simulation.repeats.answers import Answer
-from oasis_spark.simulation.repeats.living import living_interleaving, living_worlds, read_out_world
-from oasis_spark.simulation.repeats.summary import summarise
-from oasis_spark.simulation.trials.playing import Reading
-from oasis_spark.simulation.worlds.generators import gently_favour_the_small, planted
-from oasis_spark.simulation.worlds.graph import ArrayGraph, from_pairs
-from oasis_spark.stats.power.rows import FAIR_ORACLE, Performance
+from oasis_spark.simulation.repeats import living_interleaving, living_worlds, read_out_world
+from oasis_spark.simulation.trials import Reading
+from oasis_spark.simulation.worlds.graph import ArrayGraph, from_pairs, gently_favour_the_small, planted
+from oasis_spark.stats.power import FAIR_ORACLE, Performance
 
 WARNINGS = ("new_producers", "curve_does_not_fit", "feedback_kinds_disagree", "supply_changes")
 TRUTH_MEMBERS = 1_500_000  # over all the playings that the truth is averaged over, for each arm

@@ -7,8 +7,7 @@ from dataclasses import replace
 import numpy as np
 import pandas as pd
 
-from oasis_spark.simulation.worlds.generators import heavy_tailed
-from oasis_spark.simulation.worlds.graph import ArrayGraph, from_pairs
+from oasis_spark.simulation.worlds.graph import ArrayGraph, from_pairs, heavy_tailed
 
 Generated = dict[str, Callable[[], ArrayGraph]]  # those that a study offers, by name
 

@@ -5,10 +5,10 @@ import argparse
 from page import parse
 
 from oasis_spark.api import load_config
+from oasis_spark.simulation.answers import summarise
 from oasis_spark.simulation.job import BUILT_IN, QUICK
-from oasis_spark.simulation.repeats.studies import paper_repeats
-from oasis_spark.simulation.repeats.summary import summarise
-from oasis_spark.simulation.worlds.generators import PAPER_DEGREES
+from oasis_spark.simulation.studies import paper_repeats
+from oasis_spark.simulation.worlds.graph import PAPER_DEGREES
 
 parser = argparse.ArgumentParser(description=__doc__)
 parser.add_argument("degree", type=int, choices=PAPER_DEGREES)

@@ -7,11 +7,11 @@ from page import parse
 from threadpoolctl import threadpool_limits
 
 from oasis_spark.api import load_config
+from oasis_spark.boosts.kind import ESTIMATORS
+from oasis_spark.simulation.answers import summarise
 from oasis_spark.simulation.job import BUILT_IN, QUICK
-from oasis_spark.simulation.repeats.still import repeat
-from oasis_spark.simulation.repeats.summary import summarise
+from oasis_spark.simulation.repeats import repeat
 from oasis_spark.simulation.worlds.still import paper_worlds, rehearsal_worlds
-from oasis_spark.stats.estimators import ESTIMATORS
 
 LABELS = {"plain": "Sparse, `plain`", "hidden_quality": "Sparse, `hidden_quality`"}
 

@@ -9,13 +9,12 @@ from page import parse
 from threadpoolctl import threadpool_limits
 
 from oasis_spark.api import load_config
+from oasis_spark.boosts.kind import ESTIMATORS
+from oasis_spark.simulation.answers import summarise
 from oasis_spark.simulation.job import BUILT_IN, QUICK
-from oasis_spark.simulation.repeats.moving import feed_repeat
-from oasis_spark.simulation.repeats.summary import summarise
-from oasis_spark.simulation.worlds.generators import gently_favour_the_small
+from oasis_spark.simulation.repeats import feed_repeat
+from oasis_spark.simulation.worlds.graph import fill_pilot, gently_favour_the_small
 from oasis_spark.simulation.worlds.moving import feed_worlds
-from oasis_spark.simulation.worlds.pilot import fill_pilot
-from oasis_spark.stats.estimators import ESTIMATORS
 
 parser = argparse.ArgumentParser(description=__doc__)
 parser.add_argument("--repeats", type=int, default=100)

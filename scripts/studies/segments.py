@@ -11,18 +11,16 @@ from page import parse
 from threadpoolctl import threadpool_limits
 
 from oasis_spark.api import load_config
+from oasis_spark.boosts.kind import ESTIMATORS
 from oasis_spark.groups.cells import in_arm
 from oasis_spark.simulation.job import BUILT_IN, QUICK
-from oasis_spark.simulation.repeats.draws import draw_assignment
-from oasis_spark.simulation.trials.designing import design_in_memory
-from oasis_spark.simulation.trials.observation import Observation
-from oasis_spark.simulation.trials.playing import observe, play
-from oasis_spark.simulation.trials.reading import analyse_segments
-from oasis_spark.simulation.worlds.generators import gently_favour_the_small
+from oasis_spark.simulation.reading import analyse_segments
+from oasis_spark.simulation.repeats import draw_assignment
+from oasis_spark.simulation.trials import Observation, design_in_memory, observe, play
+from oasis_spark.simulation.worlds.graph import gently_favour_the_small
 from oasis_spark.simulation.worlds.moving import feed_worlds
 from oasis_spark.simulation.worlds.still import rehearsal_worlds
-from oasis_spark.stats.estimators import ESTIMATORS
-from oasis_spark.stats.segments import bands
+from oasis_spark.stats.segments import TraitSample, band_names, size_cuts, whole_number
 
 KINDS = {"deaf": 0.0, "usual": 1.0, "keen": 2.0, "few": 1.0}  # how strongly each responds to likes
 KIND_LABELS = {"deaf": "Not at all", "usual": "As usual", "keen": "Twice as much", "few": "As usual, in a small level"}
@@ -52,9 +50,9 @@ kind = np.random.default_rng([0, 0, 7]).choice(len(KINDS), log.members, p=KIND_S
 keenness = np.array(list(KINDS.values()))[kind]
 # The bands of one assignment serve for all, so that each has one truth.
 cell, _ = draw_assignment(log, config, 0)
-cuts = bands.size_cuts(bands.Sample(log.producer_degree, cell, unit, 2, log.cluster is not None))
+cuts = size_cuts(TraitSample(log.producer_degree, cell, unit, 2, log.cluster is not None))
 segments = {"size": np.searchsorted(cuts, log.producer_degree), "kind": kind}
-names = {"size": bands.band_names(cuts, bands.whole_number, 0), "kind": list(KINDS)}
+names = {"size": band_names(cuts, whole_number, 0), "kind": list(KINDS)}
 control, treatment = (still if given.still else moving).launched_responses
 effects = np.atleast_2d(treatment - control)
 if not given.still:

@@ -11,22 +11,17 @@ import numpy as np
 from threadpoolctl import threadpool_limits
 
 from oasis_spark.api import Config, load_config
+from oasis_spark.boosts.kind import ESTIMATORS
+from oasis_spark.boosts.stats.design_checks import check_log_cover
 from oasis_spark.common.arrays import Ints
 from oasis_spark.groups.cells import arm_served
 from oasis_spark.simulation.job import BUILT_IN, QUICK
-from oasis_spark.simulation.repeats.draws import draw_assignment
-from oasis_spark.simulation.trials.checking import delivery_of
-from oasis_spark.simulation.trials.designing import design_in_memory
-from oasis_spark.simulation.trials.observation import Observation
-from oasis_spark.simulation.trials.playing import play
-from oasis_spark.simulation.trials.reading import analyse
-from oasis_spark.simulation.worlds.feed import Feed
-from oasis_spark.simulation.worlds.generators import gently_favour_the_small, heavy_tailed
-from oasis_spark.simulation.worlds.graph import ArrayGraph
+from oasis_spark.simulation.reading import analyse, delivery_of
+from oasis_spark.simulation.repeats import draw_assignment
+from oasis_spark.simulation.trials import Observation, design_in_memory, play
+from oasis_spark.simulation.worlds.feed import ATTENTION, Feed, Requests
+from oasis_spark.simulation.worlds.graph import ArrayGraph, gently_favour_the_small, heavy_tailed
 from oasis_spark.simulation.worlds.moving import RESPONSES, FeedWorld
-from oasis_spark.simulation.worlds.requests import ATTENTION, Requests
-from oasis_spark.stats.checks.log_cover import check_log_cover
-from oasis_spark.stats.estimators import ESTIMATORS
 
 STEERED = ("compensation.new_edges=true", "compensation.jitter=0.3", "risk.new_edge_cap=10")
 DESIGNS = {"new_edges": STEERED, "plain": (), "pilot": (*STEERED, "compensation.targets=pooled")}

@@ -6,9 +6,8 @@ from dataclasses import dataclass
 import numpy as np
 import pandas as pd
 
-from oasis_spark.stats.checks.rows.counts import DayCounts
-from oasis_spark.stats.checks.rows.ledger import BUCKETS, Ledger, Reason, check_ledger
-from oasis_spark.stats.checks.rows.review import Calendar, review_days
+from oasis_spark.stats.days import Calendar, DayCounts, review_days
+from oasis_spark.stats.ledger import BUCKETS, Ledger, Reason, check_ledger
 
 KINDS = ("everyone", "active", "events")  # a row for each member and day, for each active one, or for each event
 CELLS = 4

@@ -13,17 +13,14 @@ from page import parse
 from threadpoolctl import threadpool_limits
 
 from oasis_spark.api import Config, load_config
+from oasis_spark.boosts.kind import ESTIMATORS
+from oasis_spark.simulation.answers import Answer
 from oasis_spark.simulation.job import BUILT_IN, QUICK
-from oasis_spark.simulation.repeats.answers import Answer
-from oasis_spark.simulation.repeats.living import living_worlds, read_out_world
-from oasis_spark.simulation.repeats.moving import feed_repeat
-from oasis_spark.simulation.repeats.still import repeat
-from oasis_spark.simulation.trials.playing import Reading
-from oasis_spark.simulation.worlds.generators import gently_favour_the_small
-from oasis_spark.simulation.worlds.graph import ArrayGraph
+from oasis_spark.simulation.repeats import feed_repeat, living_worlds, read_out_world, repeat
+from oasis_spark.simulation.trials import Reading
+from oasis_spark.simulation.worlds.graph import ArrayGraph, gently_favour_the_small
 from oasis_spark.simulation.worlds.moving import feed_worlds
 from oasis_spark.simulation.worlds.still import rehearsal_worlds
-from oasis_spark.stats.estimators import ESTIMATORS
 
 GRAPHS = {"sparse": sparse, "dense": dense}
 USED = {name: ESTIMATORS[name] for name in ("dose", "unadjusted", "classic")}

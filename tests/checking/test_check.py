@@ -11,9 +11,7 @@ import pytest
 import xxhash
 
 from oasis_spark import api
-from oasis_spark.checking.findings import Example
-from oasis_spark.checking.hashes import Seen, likely_slip
-from oasis_spark.checking.mistakes import Group, explain
+from oasis_spark.checking.mistakes import Example, Group, Seen, explain, likely_slip
 from oasis_spark.experiment.manifest import Manifest
 from oasis_spark.tables.table import InputTable
 from oasis_spark.tables.times import utc_minute

@@ -16,13 +16,13 @@ import pandas as pd
 import pytest
 
 from oasis_spark import api
+from oasis_spark.boosts.kind import ESTIMATORS
 from oasis_spark.checking.mistakes import MEANINGS
 from oasis_spark.cli.demo import set_aside_another_demo
 from oasis_spark.cli.main import app, main
+from oasis_spark.kinds import known_codes
 from oasis_spark.runtime.store import ArrowStore
 from oasis_spark.settings import known_keys
-from oasis_spark.stats.checks.registry import known_codes
-from oasis_spark.stats.estimators import ESTIMATORS
 from scripts import write_warnings
 from tests.support import (
     FORMAT_1,
@@ -222,8 +222,10 @@ def test_the_settings_page_matches_the_model():
         }
     keys = known_keys()
     assert set(listed) == set(keys)
+    least = api.load_config({"name": "example", "arms": [{"name": "control"}, {"name": "treatment"}]})
+    assert listed["estimate.estimator"] == f'`"{least.estimate.estimator}"`'
     for key, field in keys.items():
-        if key not in ("compensation.rate", "simulate.worlds"):
+        if key not in ("compensation.rate", "simulate.worlds", "estimate.estimator"):
             assert listed[key] == (
                 "required"
                 if field.is_required()

@@ -9,8 +9,8 @@ import pytest
 from oasis_spark import api
 from oasis_spark.config import Edges
 from oasis_spark.drafting import survey
+from oasis_spark.drafting.arms import intervals, takes_whole_consumers
 from oasis_spark.drafting.draft import Draft, to_text
-from oasis_spark.drafting.pilot import intervals, takes_whole_consumers
 from oasis_spark.tables.likely import likely_id
 from oasis_spark.tables.text.sniff import Expect, sniff
 from tests.support import codes, edge_frame, uneven_graph, uniform_hash, write_table

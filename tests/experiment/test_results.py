@@ -9,7 +9,7 @@ from concurrent.futures import ThreadPoolExecutor
 
 import pytest
 
-from oasis_spark.api.outputs import ESTIMATE, SIMULATE
+from oasis_spark.api.results import ESTIMATE, SIMULATE
 from oasis_spark.errors import InputError, StoreError
 from oasis_spark.experiment import lock
 from oasis_spark.experiment.results import ResultsFolder

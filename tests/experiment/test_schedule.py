@@ -11,8 +11,7 @@ import pytest
 
 from oasis_spark import api
 from oasis_spark.experiment.manifest import Manifest
-from oasis_spark.experiment.runs import Run
-from oasis_spark.experiment.schedule import schedule_of
+from oasis_spark.experiment.runs import Run, schedule_of
 from tests.support import FORMAT_1, by_estimator, codes, config, uniform_hash
 
 MANIFEST = json.loads((FORMAT_1 / "experiment" / "2026-03-05" / "manifest.json").read_text())

@@ -9,7 +9,7 @@ import pytest
 from oasis_spark import api
 from oasis_spark.graph import clusters, jars
 from oasis_spark.graph.leiden import capped_communities
-from oasis_spark.simulation.worlds.generators import planted
+from oasis_spark.simulation.worlds.graph import planted
 from oasis_spark.simulation.worlds.still import rehearsal_worlds
 from tests.support import config, edge_frame, need, real_graph
 

@@ -4,8 +4,7 @@ import sys
 
 import pytest
 
-from oasis_spark.cli.session import local_settings
-from oasis_spark.cli.submitted import submitted_session
+from oasis_spark.cli.session import local_settings, submitted_session
 from scripts.local_cluster import free_port
 from tests.platforms.components import Hadoop, documented_options, fetch, s3_settings
 

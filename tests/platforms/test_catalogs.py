@@ -9,8 +9,9 @@ import pandas as pd
 import pytest
 
 from oasis_spark import api
-from oasis_spark.design.inputs.graph import Request, read_graph
-from oasis_spark.runtime.cache import Cache
+from oasis_spark.boosts.design.graph import read_graph
+from oasis_spark.design.plan import Request
+from oasis_spark.runtime.memory import Cache
 from tests.support import FORMAT_1, SIX, SIX_INPUTS, config, spark_conf
 
 TIMES = {

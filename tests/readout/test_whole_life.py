@@ -12,9 +12,8 @@ import pandas as pd
 import pytest
 
 from oasis_spark import api
-from oasis_spark.simulation.trials.observation import Delivered, record
-from oasis_spark.simulation.trials.reading import analyse
-from oasis_spark.simulation.trials.trial import Trial
+from oasis_spark.simulation.reading import analyse
+from oasis_spark.simulation.trials import Delivered, Trial, record
 from oasis_spark.simulation.worlds.graph import from_pairs
 from tests.support import cells_of, codes, config, serving_example, spark_hash, uniform_hash
 

@@ -5,19 +5,20 @@ from dataclasses import replace
 import pytest
 
 from oasis_spark import api
-from oasis_spark.experiment.manifest import Manifest
-from oasis_spark.readout.results.diagnostics import Diagnostics
-from oasis_spark.readout.results.findings import Findings, TimelineEffect
-from oasis_spark.report.design import design_report
+from oasis_spark.boosts.kind import BOOSTS
+from oasis_spark.boosts.manifest import BoostManifest
+from oasis_spark.boosts.report.design import design_report
+from oasis_spark.boosts.report.readout import BoostDiagnostics
+from oasis_spark.readout.results import Findings, TimelineEffect
 from oasis_spark.report.estimate import estimate_report
-from oasis_spark.report.profile import profile_report
 from oasis_spark.report.simulate import simulate_report, simulation_summary
-from oasis_spark.simulation.repeats import studies
-from oasis_spark.simulation.repeats.summary import summarise
-from oasis_spark.stats.effects.comparison import Effect
-from oasis_spark.stats.power.rows import Need
-from oasis_spark.stats.segments.levels import Difference, LevelSize, SegmentEffect, SegmentSummary
-from oasis_spark.stats.verdict.decision import Decision, Verdict
+from oasis_spark.report.summaries import profile_report
+from oasis_spark.simulation import studies
+from oasis_spark.simulation.answers import summarise
+from oasis_spark.stats.effects import Effect
+from oasis_spark.stats.power import Need
+from oasis_spark.stats.segments import Difference, LevelSize, SegmentEffect, SegmentSummary
+from oasis_spark.stats.verdict import Decision, Verdict
 from tests.support import FORMAT_1, TOO_SMALL, config, need
 
 HOSTILE = "<img src=x onerror=alert(1)> $a$ {{7*7}} " + "a_very_long_name_" * 4
@@ -32,7 +33,7 @@ def readout(spark):
     result = api.estimate(
         spark, FORMAT_1 / "experiment" / "2026-03-02", FORMAT_1 / "responses.csv", overrides=[TOO_SMALL]
     )
-    return [Effect(*row) for row in result.effects.collect()], Diagnostics(**renamed(result.diagnostics))
+    return [Effect(*row) for row in result.effects.collect()], BoostDiagnostics(**renamed(result.diagnostics))
 
 
 def many(effects, metrics, arms):
@@ -58,6 +59,7 @@ def with_everything(effects, diagnostics, metrics, arms):
     return Findings(
         effects,
         diagnostics.model_copy(update={"segments": summaries}),
+        BOOSTS,
         [
             SegmentEffect(**vars(first) | {"p_adjusted": 0.01}, segment=one, level=other)
             for one in names
@@ -87,7 +89,7 @@ def reports(readout):
     }
     return {
         "design": design_report(
-            Manifest(**renamed(json.loads((FORMAT_1 / "experiment" / "2026-03-05" / "manifest.json").read_text())))
+            BoostManifest(**renamed(json.loads((FORMAT_1 / "experiment" / "2026-03-05" / "manifest.json").read_text())))
         ),
         "estimate": estimate_report(with_everything(*readout, 40, 2)),
         "simulate": simulate_report(rows, simulation_summary(rows, [], 0.95), 0.95),

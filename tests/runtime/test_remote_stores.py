@@ -9,8 +9,8 @@ from moto.server import DomainDispatcherApplication, create_backend_app
 from pyarrow import fs
 from werkzeug.serving import make_server
 
-from oasis_spark.api.outputs import CHECK
-from oasis_spark.common.locations import find
+from oasis_spark.api.results import CHECK
+from oasis_spark.common.folders import find
 from oasis_spark.errors import InputError, without_secrets
 from oasis_spark.experiment.results import ResultsFolder
 from oasis_spark.runtime.store import ArrowStore

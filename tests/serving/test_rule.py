@@ -13,10 +13,10 @@ from pyspark.sql import functions as F
 
 from oasis_spark import api
 from oasis_spark.groups.cells import POOL, arm_served
-from oasis_spark.groups.hashing import assignment_hash, hashed_cell, uniform
+from oasis_spark.groups.columns import assignment_hash, hashed_cell, uniform
 from oasis_spark.serving import Run
-from oasis_spark.serving.lookup import Lookup
 from oasis_spark.serving.rule import Rule, id_bytes
+from oasis_spark.serving.run import Lookup
 from tests.serving.runs import CASES, write_run
 from tests.support import FORMAT_1, ROOT, config, edge_frame, need, uneven_graph, uniform_hash
 

@@ -2,10 +2,8 @@
 
 import numpy as np
 
-from oasis_spark.simulation.repeats.draws import draw_assignment
-from oasis_spark.simulation.repeats.living import living_worlds
-from oasis_spark.simulation.trials.designing import design_in_memory
-from oasis_spark.simulation.trials.playing import play_experiment
+from oasis_spark.simulation.repeats import draw_assignment, living_worlds
+from oasis_spark.simulation.trials import design_in_memory, play_experiment
 from tests.support import config
 
 STEERED = config("solver.method=projection", "compensation.new_edges=true", "compensation.jitter=0.3")
@@ -25,8 +23,23 @@ def living_experiment(graph, name, settings, reading):
     return world, play_experiment(world, trial, [reading], rng, settings.pilot)[0]
 
 
+def spread(row):
+    return np.sqrt(row.rmse**2 - row.bias**2)
+
+
 def unbiased(row):
-    return abs(row.bias) < 0.4 * row.std_error
+    """The mean error is within three of its own standard errors of 0."""
+    return abs(row.bias) < 3 * spread(row) / np.sqrt(row.repeats)
+
+
+def biased(row):
+    """The bias is beyond chance, and is large enough to spoil the intervals."""
+    return not unbiased(row) and abs(row.bias) > 0.4 * row.std_error
+
+
+def covers(row):
+    """The share of intervals that held is at most three of its own standard errors below 95%."""
+    return row.coverage >= 0.95 - 3 * np.sqrt(0.95 * 0.05 / row.repeats)
 
 
 def assert_holds(row):
@@ -36,7 +49,6 @@ def assert_holds(row):
     beyond the bound again.
     """
     assert row.repeats == 200
-    spread = np.sqrt(row.rmse**2 - row.bias**2)
-    assert unbiased(row)
-    assert row.coverage >= 0.905
-    assert 0.86 < row.std_error / spread < 1.16, row.std_error / spread
+    assert unbiased(row), row.bias / spread(row)
+    assert covers(row)
+    assert 0.86 < row.std_error / spread(row) < 1.16, row.std_error / spread(row)

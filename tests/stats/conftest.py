@@ -1,6 +1,6 @@
 import pytest
 
-from oasis_spark.simulation.trials.playing import observe
+from oasis_spark.simulation.trials import observe
 from tests.stats.support import played
 
 

@@ -4,16 +4,15 @@ from dataclasses import replace
 
 import numpy as np
 
+from oasis_spark.boosts.kind import ESTIMATORS
+from oasis_spark.boosts.stats.members import BoostPreview, exposure_ranges
 from oasis_spark.config import EstimateSettings
-from oasis_spark.simulation.trials.designing import design_in_memory, draw_cells, draw_jitter
-from oasis_spark.simulation.worlds.generators import heavy_tailed
+from oasis_spark.simulation.trials import design_in_memory, draw_cells, draw_jitter
+from oasis_spark.simulation.worlds.graph import heavy_tailed
 from oasis_spark.simulation.worlds.still import rehearsal_worlds
-from oasis_spark.stats.effects.readout import read_out
-from oasis_spark.stats.estimators import ESTIMATORS
+from oasis_spark.stats.readout import read_out
 from oasis_spark.stats.specification import Metric, Specification
-from oasis_spark.stats.sums.by_bucket import Sums
-from oasis_spark.stats.sums.encoder import Encoder, Preview
-from oasis_spark.stats.sums.members import exposure_ranges
+from oasis_spark.stats.sums import Encoder, Sums
 from tests.support import config
 
 ARMS = ["a0", "a1"]
@@ -27,9 +26,12 @@ def played(name, *overrides, members=8000):
 
 
 def reduce(members, metrics=None, clustered=False, **settings):
-    has_values, settings = np.ones((1, members.values.shape[1]), bool), EstimateSettings(bootstrap=100, **settings)
+    has_values, settings = (
+        np.ones((1, members.values.shape[1]), bool),
+        EstimateSettings(**{"estimator": "dose", "bootstrap": 100} | settings),
+    )
     encoder = Encoder.fit(
-        Preview(members, exposure_ranges(members, len(ARMS))), ESTIMATORS, has_values, settings.winsorize
+        BoostPreview(members, exposure_ranges(members, len(ARMS))), ESTIMATORS, has_values, settings.winsorize
     )
     spec = Specification(ARMS, metrics or [Metric("y", 0)], has_values, settings.options, clustered)
     return Sums.of(members, encoder), encoder, spec
@@ -37,7 +39,7 @@ def reduce(members, metrics=None, clustered=False, **settings):
 
 def effects(members, values=None, **options):
     members = members if values is None else replace(members, values=np.reshape(values, (len(members.cell), -1)))
-    return {row.estimator: row for row in read_out(*reduce(members, **options)).effects}
+    return {row.estimator: row for row in read_out(*reduce(members, **options), ESTIMATORS).effects}
 
 
 def codes(notices):

@@ -117,7 +117,7 @@ def test_limits_in_combination_are_read_out_or_refused_under_a_cap_on_memory_and
     }
     for words, (status, errors) in run_capped(tmp_path, commands, seconds=900).items():
         assert (status, words in errors) == (2 if words else 0, True), errors
-        assert not words or "Working out each member" not in errors
+        assert not words or "Gathering each member" not in errors
     assert pd.read_csv(tmp_path / "out" / "timeline.csv").through.nunique() == 104
 
 

@@ -8,7 +8,7 @@ from chispa import assert_df_equality
 
 from oasis_spark.config import TextFormat
 from oasis_spark.errors import InputError
-from oasis_spark.runtime.driver import require_driver_memory
+from oasis_spark.runtime.memory import require_driver_memory
 from oasis_spark.tables import reader
 from oasis_spark.tables.table import InputTable
 from oasis_spark.tables.text import files as text_files

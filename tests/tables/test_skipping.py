@@ -4,9 +4,9 @@ import pandas as pd
 import pytest
 
 from oasis_spark import api
-from oasis_spark.tables.skipping import may_be_inside
 from oasis_spark.tables.table import InputTable
 from oasis_spark.tables.times import day_number, utc_day
+from oasis_spark.tables.window import may_be_inside
 from tests.support import config, spark_conf
 
 FORMS = ["%Y-%m-%d", "%Y%m%d", "%Y-%m-%dT%H:%M-11:00", "%Y-%m-%d %H:%M:%S+13", "%d-%m-%Y", "%Y/%m/%d", "%d %b %Y"]

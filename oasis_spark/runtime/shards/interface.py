@@ -1,7 +1,7 @@
 """Tables that are spread over numbered shards, and worked on with NumPy, one shard at a time.
 
 Spark stores and moves the contents as byte strings, and never sees their rows. This is the interface that a job uses.
-`on_frames` implements it on Spark's public API, `on_rdds` is quicker, and `engine.scan` chooses between them.
+`on_frames` implements it on Spark's public API, `on_rdds` is quicker, and `gathering.scan` chooses between them.
 """
 
 from abc import ABC, abstractmethod
@@ -14,7 +14,7 @@ from pyspark.sql import DataFrame, SparkSession
 from pyspark.sql import types as T
 
 from oasis_spark.common.arrays import Floats
-from oasis_spark.runtime.cache import Cache
+from oasis_spark.runtime.memory import Cache
 from oasis_spark.runtime.shards import packing
 from oasis_spark.runtime.shards.packing import Contents, Shard, Tally
 
@@ -36,32 +36,41 @@ class Shards(ABC):
     def scan(
         cls, frame: DataFrame, function: Callable[[pa.Table], Contents], mean_bytes: float, most_bytes: float
     ) -> Self:
-        """What the function makes of each chunk of the frame's rows, ready to be `sent`. The sizes are of one row."""
+        """Apply the function to each chunk of the frame's rows, ready for a `shuffle`.
+
+        The sizes are those of one row.
+        """
 
     @abstractmethod
     def map(self, function: Callable[[Shard], Contents]) -> Self: ...
 
     @abstractmethod
-    def only(self, *names: str) -> Self: ...
+    def select(self, *names: str) -> Self: ...
 
     @abstractmethod
-    def beside(self, *others: Any) -> Self:
-        """Each shard with the contents of the others' shards of its number. All must have been sent as widely."""
+    def zip_with(self, *others: Any) -> Self:
+        """Give each shard the contents of the others' shards of its number.
+
+        All must have been shuffled to as many shards.
+        """
 
     @abstractmethod
-    def sent(self, count: int) -> Self:
-        """A shuffle, in which each row of each table goes to the shard that its column `TO` names."""
+    def shuffle(self, count: int) -> Self:
+        """Send each row of each table to the shard that its column `TO` names."""
 
     @abstractmethod
-    def kept(self, cache: Cache) -> Self: ...
+    def persist(self, cache: Cache) -> Self: ...
 
     @abstractmethod
-    def saved(self, path: str) -> Self:
-        """The same contents with no lineage once they are kept, ready to be `sent`. It may write to the path."""
+    def checkpoint(self, path: str) -> Self:
+        """Return the same contents, which have no lineage once they are persisted, ready for a `shuffle`.
+
+        It may write to the path.
+        """
 
     @abstractmethod
     def collect(self, function: Callable[[Shard], Any]) -> list[Any]:
-        """The function's result for each shard, in their order."""
+        """Return the function's result for each shard, in their order."""
 
     def total(self, function: Callable[[Shard], Any], add: Callable[[Any, Any], Any] = packing.add) -> Tally:
         return reduce(add, self.collect(function) or [{}])
@@ -70,7 +79,7 @@ class Shards(ABC):
     def frame(
         self, function: Callable[[Shard], pa.Table], types: Mapping[str, T.DataType], parts: int = 0
     ) -> DataFrame:
-        """The rows that the function gives, with these of their columns, in at most `parts` partitions."""
+        """Return the rows that the function gives, with these of their columns, in at most `parts` partitions."""
 
     @abstractmethod
     def share(self, vector: Floats) -> Shared: ...

@@ -20,12 +20,11 @@ from pyspark.sql.pandas.types import to_arrow_schema
 from oasis_spark.common.arrays import Floats
 from oasis_spark.errors import InputError
 from oasis_spark.runtime.batches import for_spark, gathered
-from oasis_spark.runtime.cache import Cache
+from oasis_spark.runtime.memory import Cache
 from oasis_spark.runtime.platforms import release
-from oasis_spark.runtime.shards import framing, packing
-from oasis_spark.runtime.shards.framing import Group
+from oasis_spark.runtime.shards import packing
 from oasis_spark.runtime.shards.interface import Shards, as_schema
-from oasis_spark.runtime.shards.packing import Contents, Record, Shard
+from oasis_spark.runtime.shards.packing import Contents, Group, Record, Shard
 
 Step = Callable[[int, Iterable[Record]], Iterable[Record]]
 _SHARED_BYTES = 100_000_000  # a query travels to a Connect server as one message, of at most 128 MB
@@ -36,7 +35,7 @@ class _InTheQuery:
     value: Floats
 
     def destroy(self) -> None:
-        """It goes with the query."""
+        """Do nothing, since the value goes with the query."""
 
 
 def _scanned(
@@ -49,7 +48,10 @@ def _scanned(
 
 
 def _together(rows: DataFrame, count: int) -> DataFrame:
-    """Before Spark 4.1 a hash picks each shard's partition, so some partitions get several and some none."""
+    """Bring each shard's rows together.
+
+    Before Spark 4.1 a hash picks each shard's partition, so some partitions get several and some none.
+    """
     by_id = hasattr(type(rows), "repartitionById") and release(rows.sparkSession.version) >= (4, 1)
     moved = rows.repartitionById(count, "shard") if by_id else rows.repartition(count, "shard")
     return moved.sortWithinPartitions("shard", "origin", "place")
@@ -60,16 +62,19 @@ class FrameShards(Shards):
     """The `steps` are put off until the contents must leave Python, so that they run in one task."""
 
     spark: SparkSession
-    source: DataFrame  # rows as `framing` has them, with each shard's together, unless this is a scan
+    source: DataFrame  # rows as `packing.to_rows` has them, with each shard's together, unless this is a scan
     count: int
-    read: Callable[[Iterable[pa.RecordBatch]], Iterator[Group]] = framing.groups
+    read: Callable[[Iterable[pa.RecordBatch]], Iterator[Group]] = packing.groups
     steps: tuple[Step, ...] = ()
 
     @classmethod
     def scan(
         cls, frame: DataFrame, function: Callable[[pa.Table], Contents], mean_bytes: float, most_bytes: float
     ) -> Self:
-        """The session sizes the batches, within the limit that `bounded_batches` sets."""
+        """Apply the function to each chunk of the frame's rows.
+
+        The session sizes the batches, within the limit that `bounded_batches` sets.
+        """
         return cls(
             frame.sparkSession, frame, 0, partial(_scanned, function=function, schema=to_arrow_schema(frame.schema))
         )
@@ -86,8 +91,8 @@ class FrameShards(Shards):
         return self.source.mapInArrow(run, schema)
 
     def _rows(self) -> DataFrame:
-        is_as_stored = not self.steps and self.read is framing.groups
-        return self.source if is_as_stored else self._written(framing.staying, framing.SCHEMA)
+        is_as_stored = not self.steps and self.read is packing.groups
+        return self.source if is_as_stored else self._written(packing.staying, packing.SCHEMA)
 
     def _of_rows(self, rows: DataFrame, count: int) -> Self:
         return type(self)(self.spark, rows, count)
@@ -95,33 +100,35 @@ class FrameShards(Shards):
     def map(self, function: Callable[[Shard], Contents]) -> Self:
         return replace(self, steps=(*self.steps, packing.apply(function)))
 
-    def only(self, *names: str) -> Self:
+    def select(self, *names: str) -> Self:
         return replace(self, steps=(*self.steps, lambda _, records: (each for each in records if each[0] in names)))
 
-    def beside(self, *others: Self) -> Self:
+    def zip_with(self, *others: Self) -> Self:
         sides = [self, *others]
         assert all(each.count == self.count for each in others)
         rows = [each._rows().withColumn("origin", F.col("origin") * len(sides) + k) for k, each in enumerate(sides)]
         return self._of_rows(_together(reduce(lambda one, other: one.union(other), rows), self.count), self.count)
 
-    def sent(self, count: int) -> Self:
-        rows = self._written(partial(framing.leaving, count=count), framing.SCHEMA)
+    def shuffle(self, count: int) -> Self:
+        rows = self._written(partial(packing.leaving, count=count), packing.SCHEMA)
         every_shard = self.spark.range(0, count, 1, 1).select(
             F.col("id").cast("int"), F.lit(-1).cast("long"), F.lit(0).cast("long"), F.lit(bytearray())
         )
         return self._of_rows(_together(rows.union(every_shard), count), count)
 
-    def kept(self, cache: Cache) -> Self:
-        """A checkpoint keeps later queries short. It has no lineage, so a lost executor fails the job.
+    def persist(self, cache: Cache) -> Self:
+        """Keep the contents, as a local checkpoint.
+
+        A checkpoint keeps later queries short. It has no lineage, so a lost executor fails the job.
 
         Spark frees it once nothing refers to it. Spark Connect has no checkpoints before Spark 4.
         """
         rows = self._rows()
         return self._of_rows(
-            cache.keep(rows) if self.spark.version.startswith("3.") else rows.localCheckpoint(), self.count
+            cache.persist(rows) if self.spark.version.startswith("3.") else rows.localCheckpoint(), self.count
         )
 
-    def saved(self, path: str) -> Self:
+    def checkpoint(self, path: str) -> Self:
         return self
 
     def collect(self, function: Callable[[Shard], Any]) -> list[Any]:

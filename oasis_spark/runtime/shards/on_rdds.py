@@ -18,7 +18,7 @@ from pyspark.sql import types as T
 from pyspark.sql.pandas.types import to_arrow_schema
 
 from oasis_spark.common.arrays import Floats
-from oasis_spark.runtime.cache import Cache
+from oasis_spark.runtime.memory import Cache
 from oasis_spark.runtime.shards import packing
 from oasis_spark.runtime.shards.interface import Shards, as_schema
 from oasis_spark.runtime.shards.packing import Contents, Record, Shard, Tally
@@ -31,7 +31,10 @@ _FRAMES = T.StructType([T.StructField("frame", T.BinaryType())])
 
 
 def _as_bytes(records: RDD, function: Callable[[int, Iterable[Record]], Iterable[Any]], staying: bool) -> Any:
-    """The JVM's RDD of the byte strings that the function gives. Spark never shuffles those that are `staying`."""
+    """Return the JVM's RDD of the byte strings that the function gives.
+
+    Spark never shuffles those that are `staying`.
+    """
     encoded = records.mapPartitionsWithIndex(function, preservesPartitioning=staying)
     encoded._bypass_serializer = True  # type: ignore[attr-defined]
     return encoded._jrdd
@@ -39,7 +42,7 @@ def _as_bytes(records: RDD, function: Callable[[int, Iterable[Record]], Iterable
 
 @contextmanager
 def _sessions_settings(spark: SparkSession) -> Iterator[None]:
-    """Hands the session's settings to the tasks of this thread's jobs, as Spark does for a query.
+    """Hand the session's settings to the tasks of this thread's jobs, as Spark does for a query.
 
     An RDD's tasks would otherwise run the user's own plan under the defaults, and could read other rows than it does.
     A job's properties go into the event log. So, like Spark, we leave out Hadoop's settings, which hold secret keys.
@@ -97,10 +100,10 @@ class RddShards(Shards):
         mapped = self._records.mapPartitionsWithIndex(packing.apply(function), preservesPartitioning=True)
         return type(self)(self.spark, mapped)
 
-    def only(self, *names: str) -> Self:
+    def select(self, *names: str) -> Self:
         return type(self)(self.spark, self._records.filter(lambda record: record[0] in names))
 
-    def beside(self, *others: Self) -> Self:
+    def zip_with(self, *others: Self) -> Self:
         joined = reduce(lambda one, other: one.union(other), (each._bytes for each in (self, *others)))
         assert joined.getNumPartitions() == self._bytes.getNumPartitions()
         return self._of_bytes(joined)
@@ -110,24 +113,24 @@ class RddShards(Shards):
         pairs = jvm.PairwiseRDD(_as_bytes(records, partial(send, count=count), staying=False).rdd()).asJavaPairRDD()
         return self._of_bytes(jvm.PythonRDD.valueOfPair(pairs.partitionBy(jvm.PythonPartitioner(count, 0))))
 
-    def sent(self, count: int) -> Self:
+    def shuffle(self, count: int) -> Self:
         records = self._records
         if count > DIRECT_SHARDS:
             records = self._hop(records, packing.send_to_relay, count)._records.mapPartitions(packing.regrouped)
         return self._hop(records, packing.send, count)
 
-    def kept(self, cache: Cache) -> Self:
+    def persist(self, cache: Cache) -> Self:
         stored: RDD = RDD(self._bytes, self.spark.sparkContext, NoOpSerializer())
-        cache.keep_rdd(stored.persist(StorageLevel.MEMORY_AND_DISK_DESER))
+        cache.track_rdd(stored.persist(StorageLevel.MEMORY_AND_DISK_DESER))
         return self._of_bytes(self._bytes)
 
-    def saved(self, path: str) -> Self:
+    def checkpoint(self, path: str) -> Self:
         with _sessions_settings(self.spark):
             self._bytes.saveAsObjectFile(path)
         return self._of_bytes(self.spark.sparkContext._jsc.objectFile(literal(path).replace(",", "?"), 1))
 
     def _each(self, function: Callable[[Shard], Any]) -> RDD:
-        """An RDD with one record for each shard."""
+        """Return an RDD with one record for each shard."""
         return self._records.mapPartitionsWithIndex(lambda number, records: [function(Shard(number, records))])
 
     def collect(self, function: Callable[[Shard], Any]) -> list[Any]:

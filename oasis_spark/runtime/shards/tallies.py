@@ -19,7 +19,7 @@ TALLY, MERGED = "tally", "merged"  # as names of a shard's contents
 
 @dataclass(frozen=True)
 class Least:
-    """Of each entry. NaN stands for no value."""
+    """A tally that keeps the least value of each entry. NaN stands for no value."""
 
     values: Floats
 
@@ -54,7 +54,7 @@ def _unpickled(rows: pa.Table | None) -> list[Any]:
 
 
 def with_tally(rows: pa.Table, function: Callable[[pa.Table], tuple[Contents, Tally]]) -> Contents:
-    """For a scan, whose chunks each give tables and a tally. The tally also gets the tables' `bytes`."""
+    """Run a scan whose chunks each give tables and a tally. The tally also gets the tables' `bytes`."""
     tables, tally = function(rows)
     size = sum(table.nbytes for table in tables.values())
     return tables | {TALLY: pa.table({"pickled": _pickled([tally | {"bytes": size}])})}

@@ -1,4 +1,4 @@
-"""A feed that sorts and moves: the design sees one draw of requests, and the experiment runs on another."""
+"""A feed that sorts and moves."""
 
 from dataclasses import dataclass, replace
 from functools import cached_property
@@ -7,9 +7,111 @@ from typing import Self
 import numpy as np
 
 from oasis_spark.common.arrays import Flags, Floats, Ints
+from oasis_spark.common.compiled import compiled
 from oasis_spark.groups.cells import POOL, arm_served
 from oasis_spark.simulation.worlds.graph import ArrayGraph
-from oasis_spark.simulation.worlds.requests import Requests
+
+# ----------------------------------------------------------------------------------------------------------------------
+# A feed's requests, and the attention that each edge gets when they are sorted and cut.
+
+MEAN_REQUESTS = 3.0
+ITEM_CHANCE = 0.6  # that a parent has an item for a request
+SCORE_NOISE = 0.3  # the σ of an item's lognormal factor, which every ranker shares
+SHOWN = 10
+ATTENTION = 0.75 ** np.arange(SHOWN)  # at each position
+
+
+@compiled
+def _attention(starts: Ints, edge: Ints, luck: Floats, requests: Ints, scores: Floats, weights: Floats) -> Floats:
+    """Total each edge's attention.
+
+    Each request's best items are kept in order by insertion, and an item whose score is 0 is never shown.
+    """
+    total, shown = np.zeros(len(scores)), len(weights)
+    best, owner = np.empty(shown + 1), np.empty(shown + 1, np.int64)
+    for request in requests:
+        count = 0
+        for item in range(starts[request], starts[request + 1]):
+            score = scores[edge[item]] * luck[item]
+            if score <= 0:
+                continue
+            place = count
+            while place and best[place - 1] < score:
+                best[place], owner[place] = best[place - 1], owner[place - 1]
+                place -= 1
+            best[place], owner[place] = score, edge[item]
+            count = min(count + 1, shown)
+        for place in range(count):
+            total[owner[place]] += weights[place]
+    return total
+
+
+@compiled
+def _ranks(starts: Ints, scores: Floats) -> Ints:
+    ranks = np.empty(len(scores), np.int64)
+    for request in range(len(starts) - 1):
+        first = starts[request]
+        for place, item in enumerate(np.argsort(-scores[first : starts[request + 1]], kind="mergesort")):
+            ranks[first + item] = place
+    return ranks
+
+
+@dataclass(frozen=True)
+class Requests:
+    """Request k is made by `consumer[k]`, and its candidates are the items from `starts[k]` up to `starts[k + 1]`."""
+
+    consumer: Ints
+    starts: Ints
+    edge: Ints  # of each item
+    luck: Floats  # of each item: the factor on its edge's score. An item whose luck is 0 is absent
+    slots: tuple[float, ...] = tuple(ATTENTION)  # the attention that each position gets
+
+    @classmethod
+    def draw(
+        cls, graph: ArrayGraph, appetite: Floats, rng: np.random.Generator, item_chance: float = ITEM_CHANCE
+    ) -> Self:
+        """Draw the requests.
+
+        Each consumer makes one request, and a Poisson number more in proportion to its `appetite`.
+        """
+        degree = graph.consumer_degree.astype(int)
+        counts = (1 + rng.poisson((MEAN_REQUESTS - 1) * appetite)) * (degree > 0)
+        consumer = np.repeat(np.arange(graph.members), counts)
+        sizes = degree[consumer]
+        request = np.repeat(np.arange(len(consumer)), sizes)
+        # Edges are sorted by consumer, so a request's candidates are one run of them.
+        edge = np.arange(sizes.sum()) + ((degree.cumsum() - degree)[consumer] - (sizes.cumsum() - sizes))[request]
+        present = rng.random(len(edge)) < item_chance
+        starts = np.searchsorted(request[present], np.arange(len(consumer) + 1))
+        return cls(consumer, starts, edge[present], rng.lognormal(0, SCORE_NOISE, present.sum()))
+
+    def attention(self, scores: Floats, consumers: Flags | None = None, present: Flags | None = None) -> Floats:
+        """Total each edge's attention over the requests, or over those of some consumers.
+
+        Only the items `present` compete.
+        """
+        requests = np.arange(len(self.consumer)) if consumers is None else np.flatnonzero(consumers[self.consumer])
+        luck = self.luck if present is None else self.luck * present
+        return _attention(self.starts, self.edge, luck, requests, scores, np.array(self.slots))
+
+    def ranks(self, scores: Floats) -> Ints:
+        """Return each item's place in its request, from 0."""
+        return _ranks(self.starts, scores[self.edge] * self.luck)
+
+    def interleaved_attention(self, ranks: Ints, arm: Ints, rng: np.random.Generator) -> Floats:
+        """Total each edge's attention under counterfactual interleaving.
+
+        `ranks` has the shape (arms, items), and `arm` is that of each edge's producer.
+
+        An item claims its rank under its own arm, and a coin breaks ties.
+        """
+        claims = ranks[arm[self.edge], np.arange(len(self.edge))]
+        priority, every = (self.luck > 0) / (1 + claims + rng.random(len(claims))), np.arange(len(self.consumer))
+        return _attention(self.starts, self.edge, priority, every, np.ones(len(arm)), np.array(self.slots))
+
+
+# ----------------------------------------------------------------------------------------------------------------------
+# A feed that sorts and moves: the design sees one draw of requests, and the experiment runs on another.
 
 QUALITY = 0.5  # the σ of producers' hidden quality
 _UNSEEN_POPULARITY = 0.3  # in edges: what lets a producer that has none in the log gain some
@@ -29,7 +131,9 @@ class Feed:
 
     @classmethod
     def around(cls, graph: ArrayGraph, new_share: float, seed: int, consumers_return: bool = True) -> Self:
-        """The log is a draw of requests on `graph`. About `new_share` of the live edges are not in that log.
+        """Build a feed around a graph.
+
+        The log is a draw of requests on `graph`. About `new_share` of the live edges are not in that log.
 
         If consumers do not return, half of them are in the log, and only the other half are in the experiment.
         """
@@ -55,22 +159,22 @@ class Feed:
 
     @cached_property
     def attention(self) -> Floats:
-        """Shape (arms, live edges): what each edge gets if its consumer has that arm's ranker, with no boost."""
+        """Return what each edge gets under each arm's ranker with no boost, with shape (arms, live edges)."""
         return np.array([self.requests.attention(scores) for scores in self.live.p])
 
     @cached_property
     def ranks(self) -> Ints:
-        """Shape (arms, items): where each ranker places each item of each request."""
+        """Return where each ranker places each item of each request, with shape (arms, items)."""
         return np.array([self.requests.ranks(scores) for scores in self.live.p])
 
     @property
     def new_share(self) -> float:
-        """Of the likes under the control, the share that falls on pairs that the log lacks."""
+        """Return the share of the likes under the control that falls on pairs that the log lacks."""
         likes = self.attention[0] * self.appeal
         return float(likes[self.logged < 0].sum() / likes.sum())
 
     def served_attention(self, cell: Ints, factors: Floats, present: Flags | None = None) -> Floats:
-        """Each live edge's attention in an experiment, where the pool's scores are multiplied by `factors`."""
+        """Return each live edge's attention in an experiment, where the pool's scores are multiplied by `factors`."""
         consumer_cell, each = cell[self.live.consumer], np.arange(len(factors))
         arm, in_pool = arm_served(consumer_cell), consumer_cell == POOL
         scores = self.live.p[arm, each] * np.where(in_pool, factors, 1.0)
@@ -80,7 +184,7 @@ class Feed:
 
 
 def _logged(graph: ArrayGraph, quality: Floats, appetite: Floats, rng: np.random.Generator) -> ArrayGraph:
-    """Every candidate of one draw of requests, with its scores summed for each edge."""
+    """Log every candidate of one draw of requests, with its scores summed for each edge."""
     requests = Requests.draw(graph, appetite, rng)
     weight = np.bincount(requests.edge, requests.luck, len(graph.producer)) * np.exp(quality[graph.producer])
     log = replace(graph, p=graph.p * weight).keeping(weight > 0)
@@ -88,7 +192,7 @@ def _logged(graph: ArrayGraph, quality: Floats, appetite: Floats, rng: np.random
 
 
 def _churned(graph: ArrayGraph, share: float, rng: np.random.Generator) -> ArrayGraph:
-    """A share of each consumer's edges go to other producers, drawn by a popularity that degree only hints at.
+    """Move a share of each consumer's edges to other producers, drawn by a popularity that degree only hints at.
 
     A new edge takes the scores of one of its producer's others, or else of an edge of the smallest producers. Where
     there are clusters, an edge within one stays within it.

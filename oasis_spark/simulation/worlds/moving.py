@@ -29,18 +29,24 @@ class FeedWorld:
 
     @cached_property
     def producers(self) -> Flags:
-        """The members whose responses count: in a bipartite graph, not the consumers."""
+        """Mark the members whose responses count. In a bipartite graph, the consumers' do not."""
         side = self.feed.live.side
         return np.ones(self.feed.live.members, bool) if side is None else side == 0
 
     @cached_property
     def _baseline(self) -> Floats:
-        """Better and better-known producers are more active anyway."""
+        """Return each member's response before any feedback.
+
+        Better and better-known producers are more active anyway.
+        """
         return 2 * self.feed.quality + np.sqrt(np.log1p(self.feed.live.producer_degree))
 
     @cached_property
     def _enjoyment(self) -> Floats:
-        """Shape (arms, members): the response to one's own feed, which rises with the likes that one gives."""
+        """Return the response to one's own feed, which rises with the likes that one gives.
+
+        The shape is (arms, members).
+        """
         feed = self.feed
         return np.log1p([feed.live.by_consumer(attention * feed.appeal) for attention in feed.attention]) / 2
 
@@ -50,21 +56,33 @@ class FeedWorld:
 
     @cached_property
     def _posting_threshold(self) -> Floats:
-        """An edge's items are present if its producer's chance of posting is above this."""
+        """Return a threshold for each edge.
+
+        An edge's items are present if its producer's chance of posting is above this.
+        """
         return np.random.default_rng(0).random(len(self.feed.appeal))
 
     def expected_responses(self, arm: np.ndarray | int, likes: Floats) -> Floats:
-        """Shape (RESPONSES, members): a concave response, whether there was any like, and one that nothing moves."""
+        """Return a concave response, whether there was any like, and a response that nothing moves.
+
+        The shape is (RESPONSES, members).
+        """
         own = self._enjoyment[arm, np.arange(len(likes))]
         unmoved = self._baseline + self._enjoyment[0] + 3 * np.log1p(self._usual_likes)
         return np.array([self._baseline + own + 3 * np.log1p(likes), likes > 0, unmoved])
 
     def responses(self, arm: np.ndarray, likes: Floats, luck: Floats) -> Floats:
-        """Shape (members, RESPONSES), given each member's arm, its total likes and a standard normal draw."""
+        """Return the responses, from each member's arm, its total likes and a standard normal draw.
+
+        The shape is (members, RESPONSES).
+        """
         return self.expected_responses(arm, likes).T + self.noise * np.outer(luck, [1, 0, 1])
 
     def _halves(self, ranker: Ranker, rng: np.random.Generator) -> tuple[Floats, Floats]:
-        """Each live edge's likes so far, and those still to be expected. Without posting, all are still to come."""
+        """Return each live edge's likes so far, and those still to be expected.
+
+        Without posting, all are still to come.
+        """
         feed = self.feed
         if not self.posting:
             return np.zeros(len(feed.appeal)), ranker(None) * feed.appeal
@@ -75,7 +93,7 @@ class FeedWorld:
         return first, ranker(present[edge]) * feed.appeal / 2
 
     def likes(self, ranker: Ranker, rng: np.random.Generator) -> Floats:
-        """On each live edge, over the whole experiment."""
+        """Draw the likes on each live edge, over the whole experiment."""
         so_far, to_come = self._halves(ranker, rng)
         return so_far + rng.poisson(to_come)
 
@@ -86,13 +104,13 @@ class FeedWorld:
         )
 
     def launched_totals(self, arm: int, rng: np.random.Generator) -> tuple[Floats, Floats]:
-        """Each member's likes so far and still to be expected, if everyone had this arm."""
+        """Return each member's likes so far and still to be expected, if everyone had this arm."""
         so_far, to_come = self._halves(self.launched(arm), rng)
         return self.feed.live.by_producer(so_far), self.feed.live.by_producer(to_come)
 
     @cached_property
     def launched_responses(self) -> Floats:
-        """Shape (arms, RESPONSES, members): each one's expected response if everyone had each arm."""
+        """Return each member's expected response if everyone had each arm, with shape (arms, RESPONSES, members)."""
 
         def once(arm: int, draw: int) -> Floats:
             so_far, to_come = self.launched_totals(arm, np.random.default_rng(draw))
@@ -103,7 +121,7 @@ class FeedWorld:
 
     @cached_property
     def truth(self) -> Floats:
-        """Shape (arms, RESPONSES): the mean of those over the producers."""
+        """Return the producers' mean response if everyone had each arm, with shape (arms, RESPONSES)."""
         return self.launched_responses[..., self.producers].mean(axis=2)
 
 

@@ -8,12 +8,14 @@ import numpy as np
 from scipy import special
 
 from oasis_spark.common.arrays import Flags, Floats, Ints
-from oasis_spark.simulation.worlds.generators import paper_graph
-from oasis_spark.simulation.worlds.graph import ArrayGraph
+from oasis_spark.simulation.worlds.graph import ArrayGraph, paper_graph
 
 
 def over_counts(respond: Callable[[Floats], Floats], mean: Floats) -> Floats:
-    """The expected response to a Poisson total: summed where it is small, and from two points where it is large."""
+    """Return the expected response to a Poisson total.
+
+    It is summed where the total is small, and taken from two points where it is large.
+    """
     summed, chance = np.zeros(len(mean)), np.exp(-mean)
     for count in range(100):
         summed = summed + chance * respond(np.full(len(mean), float(count)))
@@ -36,19 +38,19 @@ class World:
 
     @cached_property
     def seen(self) -> Floats:
-        """W, shape (arms, members): how much a consumer likes its ranking, relative to an even one."""
+        """Return W, how much a consumer likes its ranking relative to an even one. The shape is (arms, members)."""
         graph = self.graph
         even = graph.by_consumer(self.level) / np.maximum(graph.consumer_degree, 1)
         return np.array([graph.by_consumer(self.level * p) for p in graph.p]) / np.where(even > 0, even, 1)
 
     @cached_property
     def target(self) -> Floats:
-        """Shape (arms, members): the expected total feedback if everyone had that arm."""
+        """Return the expected total feedback if everyone had each arm, with shape (arms, members)."""
         return np.array([self.graph.by_producer(self.level * self.shape(p)) for p in self.graph.p])
 
     @cached_property
     def launched_responses(self) -> Floats:
-        """Shape (arms, members): each one's expected response if everyone had that arm."""
+        """Return each member's expected response if everyone had each arm, with shape (arms, members)."""
         by_arm = zip(self.seen, self.target, strict=True)
         if not self.counts:
             return np.array([self.respond(seen, total) for seen, total in by_arm])
@@ -56,7 +58,7 @@ class World:
 
     @cached_property
     def truth(self) -> Floats:
-        """The population's mean of those."""
+        """Return the population's mean response if everyone had each arm."""
         return self.launched_responses.mean(axis=1)
 
     def deliver(self, expected: Floats, rng: np.random.Generator) -> Floats:
@@ -66,13 +68,13 @@ class World:
         return self.deliver(self.level[edges] * self.shape(p), rng)
 
     def responses(self, arm: Ints, total: Floats, luck: Floats) -> Floats:
-        """Every member's response, given the arm it sees, its total feedback and a standard normal draw."""
+        """Return every member's response, given the arm it sees, its total feedback and a standard normal draw."""
         expected = self.respond(self.seen[arm, np.arange(len(arm))], total)
         return (special.ndtr(luck) < expected).astype(float) if self.binary else expected + self.noise * luck
 
 
 def paper_worlds(degree: int, members: int = 50_000, seed: int = 0) -> list[World]:
-    """The paper's three worlds on one graph. The design is not told α."""
+    """Return the paper's three worlds on one graph. The design is not told α."""
     graph = paper_graph(degree, members, seed)
     rng = np.random.default_rng([seed, degree])
     own, other = graph.consumer_degree[graph.consumer], graph.producer_degree[graph.producer]
@@ -91,13 +93,13 @@ def paper_worlds(degree: int, members: int = 50_000, seed: int = 0) -> list[Worl
 
 
 def keen_producers(members: int, rng: np.random.Generator) -> tuple[Flags, Flags]:
-    """The 40% who answer to feedback, and those whom a model calls keen. It is right 85% of the time."""
+    """Return the 40% who answer to feedback, and those whom a model calls keen. It is right 85% of the time."""
     keen = rng.random(members) < 0.4
     return keen, keen == (rng.random(members) < 0.85)
 
 
 def rehearsal_worlds(graph: ArrayGraph, names: list[str], noise: float = 1.0, seed: int = 0) -> list[World]:
-    """Worlds on any graph. Those that share a `graph` share each repeat's design."""
+    """Build the named worlds on any graph. Those that share a `graph` share each repeat's design."""
     rng = np.random.default_rng([seed, 1])
     quality = rng.normal(0, 0.7, graph.members)
     level = graph.strength / (graph.strength.mean() or 1) * rng.uniform(0.5, 1.5, len(graph.producer))

@@ -2,6 +2,7 @@
 
 import io
 import re
+from collections.abc import Iterable, Iterator
 from dataclasses import dataclass
 
 import pyarrow as pa
@@ -9,7 +10,9 @@ import pyarrow.compute as pc
 from pyarrow import csv
 
 from oasis_spark.common import limits
+from oasis_spark.errors import InputError
 from oasis_spark.tables.spellings import DOUBTFUL_DOT, NULL_MARKERS, WHOLE_FLOAT
+from oasis_spark.tables.text.encoding import decode, gunzip
 
 LINE = "_oasis_line"  # null for a row of data, empty for a skipped line, or what is wrong with the line
 _STAND_IN = "\x1f"  # stands in for separators that the CSV parser cannot take
@@ -57,9 +60,9 @@ def _blank_pattern(separator: str) -> str:
 
 
 def _fields(lines: pa.Array, dialect: Dialect) -> tuple[list[pa.Array], list[str]]:
-    """The columns of those lines that have the right number of fields, and a fault for each of the others."""
+    """Return the columns of those lines that have the right number of fields, and a fault for each of the others."""
     width, separator, faults = len(dialect.names), dialect.separator, []
-    if dialect.networkx:
+    if dialect.networkx:  # its attributes are a Python dict on every line, which no reader of CSV can split
         fits = _matches(lines, NETWORKX)
         faults = [
             f"is not two ids and a dictionary: {line[:100]}" for line in lines.filter(pc.invert(fits)).to_pylist()
@@ -75,7 +78,7 @@ def _fields(lines: pa.Array, dialect: Dialect) -> tuple[list[pa.Array], list[str
             pc.utf8_trim_whitespace(lines), r'("(?:[^"]|"")*"|\S+)\s*', rf"\1{_STAND_IN}"
         )
         lines, separator = pc.utf8_rtrim(joined, _STAND_IN), _STAND_IN
-    elif len(separator.encode()) > 1:
+    elif len(separator.encode()) > 1:  # such as "::". Arrow splits only at one byte
         lines, separator = pc.replace_substring(lines, separator, _STAND_IN), _STAND_IN
     if dialect.padded_quotes:
         lines = pc.replace_substring_regex(lines, f'(^|{re.escape(separator)}) +"', r'\1"')
@@ -129,7 +132,10 @@ def _plain_numbers(values: pa.Array, dialect: Dialect) -> pa.Array:
 
 
 def _comments(lines: pa.Array, dialect: Dialect) -> tuple[pa.Array, list[str]]:
-    """Which lines are comments. One that is also a whole row, like `#python,ann,3`, is ambiguous and so a fault."""
+    """Mark the lines that are comments.
+
+    One that is also a whole row, like `#python,ann,3`, is ambiguous and so a fault.
+    """
     markers = f"[{re.escape(dialect.comments)}]"
     marked = _matches(lines, rf"^\s*{markers}")
     doubtful = lines.filter(_matches(lines, rf"^\s*{markers}[^\s#%]")) if not dialect.comments_certain else lines[:0]
@@ -140,14 +146,17 @@ def _comments(lines: pa.Array, dialect: Dialect) -> tuple[pa.Array, list[str]]:
 
 
 def outcome(faults: list[str], skipped: int, width: int) -> pa.Table:
-    """Rows that stand for lines that are not data."""
+    """Return rows that stand for the lines that are not data."""
     line = pa.concat_arrays([pa.array(faults, pa.string()), pa.repeat("", skipped)])
     empty = pa.nulls(len(line), pa.string())  # one for all the columns, which may be thousands
     return pa.table({**{f"c{k}": empty for k in range(width)}, LINE: line})
 
 
 def parse(lines: pa.Array, dialect: Dialect) -> pa.Table:
-    """Text columns c0, c1, … with null for an empty cell, and `LINE`. No line goes unaccounted for but the header."""
+    """Split lines into the text columns c0, c1, and so on, with null for an empty cell, and `LINE`.
+
+    No line goes unaccounted for but the header.
+    """
     total = len(lines)
     too_long = pc.greater(pc.binary_length(lines), limits.LINE_BYTES)
     faults = [f"is longer than the limit of {limits.LINE_BYTES:,} bytes"] * (pc.sum(too_long).as_py() or 0)
@@ -173,3 +182,44 @@ def parse(lines: pa.Array, dialect: Dialect) -> pa.Table:
         cleaned[f"c{k}"] = pc.if_else(pc.is_in(column, pa.array(["", *NULL_MARKERS])), None, column)
     rows = pa.table({**cleaned, LINE: pa.nulls(len(columns[0]), pa.string())})
     return pa.concat_tables([rows, outcome(faults + ragged, skipped, len(columns))])
+
+
+# ----------------------------------------------------------------------------------------------------------------------
+# What executors run on the bulk of a text table. A fault becomes a row, so that all can be reported together.
+
+_ROWS_IN_A_BATCH = 50_000
+
+
+def _parse_bytes(data: bytes, dialect: Dialect) -> pa.Table:
+    try:
+        data = gunzip(data, limits.WHOLE_FILE_BYTES + 1)
+        if len(data) > limits.WHOLE_FILE_BYTES:
+            raise InputError(f"unzips to more than the limit of {limits.WHOLE_FILE_BYTES:,} bytes.")
+        return parse(split_lines(decode(data, dialect.encoding)), dialect)
+    except InputError as error:
+        return outcome([f"the file {error}"], 0, len(dialect.names))
+
+
+def parse_files(batches: Iterable[pa.RecordBatch], dialect: Dialect) -> Iterator[pa.RecordBatch]:
+    for batch in batches:
+        for content in batch.column(0):
+            yield from _parse_bytes(content.as_py(), dialect).to_batches(_ROWS_IN_A_BATCH)
+
+
+def _joined(batch: pa.RecordBatch, between: bytes) -> bytes:
+    cells = pa.ListArray.from_arrays([0, len(batch)], batch.column(0).cast(pa.binary()))
+    return pc.binary_join(cells, between)[0].as_py()
+
+
+def parse_lines(batches: Iterable[pa.RecordBatch], dialect: Dialect) -> Iterator[pa.RecordBatch]:
+    for batch in batches:
+        yield from _parse_bytes(_joined(batch, b"\n") + b"\n", dialect).to_batches()
+
+
+def parse_frames(batches: Iterable[pa.RecordBatch], dialect: Dialect) -> Iterator[pa.RecordBatch]:
+    """Parse lines that come with their ends. The long ones have been cut into several rows."""
+    rest = b""
+    for batch in batches:
+        lines, end, rest = (rest + _joined(batch, b"")).rpartition(b"\n")
+        if end:
+            yield from _parse_bytes(lines + end, dialect).to_batches()

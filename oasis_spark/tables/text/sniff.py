@@ -1,4 +1,4 @@
-"""Work out a text file's dialect from its first bytes."""
+"""Works out a text file's dialect from its first bytes."""
 
 import csv
 import re
@@ -9,7 +9,7 @@ import pyarrow as pa
 import pyarrow.compute as pc
 
 from oasis_spark.common import limits
-from oasis_spark.common.names import fold
+from oasis_spark.common.words import fold
 from oasis_spark.config import TextFormat
 from oasis_spark.errors import InputError
 from oasis_spark.tables.likely import likely_id
@@ -78,12 +78,12 @@ def _is_comment(line: str, markers: str) -> bool:
 
 
 def _agreement(lines: list[str], separator: str, width: int) -> bool:
-    """Whether most lines have this many fields. A few bad rows must not change the dialect."""
+    """Say whether most lines have this many fields. A few bad rows must not change the dialect."""
     return sum(len(_split(line, separator)) == width for line in lines) * 2 >= len(lines)
 
 
 def _named_header(lines: list[str], separators: list[str], expect: Expect, markers: str) -> tuple[int, str] | None:
-    """The line that names the id columns, and its separator."""
+    """Return the line that names the id columns, and its separator."""
     ids, best = {fold(name) for name in expect.ids}, None
     for at, line in enumerate(lines[:200]):
         for separator in separators if expect.guessing or any(name in line.casefold() for name in ids) else ():
@@ -100,7 +100,11 @@ def _named_header(lines: list[str], separators: list[str], expect: Expect, marke
 
 
 def _bare_separator(rows: list[str], separators: list[str], columns: int | None) -> tuple[str, int]:
-    """With no header to go by: the separator that cuts most lines into the same, and the most, fields."""
+    """Return the separator that cuts most lines into the same, and the most, fields, and how many those are.
+
+    This is for a file with no header to go by. Neither `csv.Sniffer` nor CleverCSV knows "::", and both can take a
+    decimal comma for the separator. Nor can they use the number of `columns` that the settings give.
+    """
 
     def rank(separator: str) -> tuple[tuple[bool, bool, bool, int], str, int]:
         width = Counter(len(_split(row, separator)) for row in reversed(rows)).most_common(1)[0][0]
@@ -127,12 +131,18 @@ def _looks_like_header(rows: list[list[str]]) -> bool:
 
 
 def _unescaped(separator: str) -> str:
-    """A shell makes it hard to type a tab or ctrl-A, so their escapes will do."""
+    """Turn an escape into the separator that it stands for.
+
+    A shell makes it hard to type a tab or ctrl-A, so their escapes will do.
+    """
     return re.sub(r"\\(001|x01|u0001)", "\x01", separator.replace("\\t", "\t"))
 
 
 def _matrix_market(lines: list[str], expect: Expect, dialect: Dialect) -> Dialect:
-    """Its first line that is no comment gives the matrix's size, and is not an edge."""
+    """Work out the dialect of a Matrix Market file.
+
+    Its first line that is no comment gives the matrix's size, and is not an edge.
+    """
     _, _, storage, field, symmetry, *_ = [*lines[0].lower().split(), "", "", "", ""]
     if storage != "coordinate" or field == "complex":
         raise InputError("is a Matrix Market file, but not a list of real entries. Export it in the coordinate format.")
@@ -155,7 +165,7 @@ def _matrix_market(lines: list[str], expect: Expect, dialect: Dialect) -> Dialec
 
 
 def _split_into_columns(lines: list[str], expect: Expect, encoding: str) -> Dialect:
-    """The separator, the header and the names."""
+    """Find the separator, the header and the names."""
     given, section = expect.given, expect.section
     markers = "#%" if given.comments is None else given.comments
     separators = [_unescaped(given.separator)] if given.separator else list(SEPARATORS)
@@ -226,7 +236,7 @@ def _decimal_mark(values: list[str], separator: str) -> str | None:
 
 
 def _typed(dialect: Dialect, lines: pa.Array, expect: Expect) -> Dialect:
-    """Which columns hold ids, numbers and booleans, and how numbers are written."""
+    """Find which columns hold ids, numbers and booleans, and how numbers are written."""
     ids = tuple(k for k, name in enumerate(dialect.names) if fold(name) in map(fold, expect.ids))
     sample = parse(lines, replace(dialect, ids=ids, multiline=True)).drop_columns(LINE)
     float_ids, numbers, booleans, figures = [], [], [], []
@@ -262,8 +272,10 @@ def _typed(dialect: Dialect, lines: pa.Array, expect: Expect) -> Dialect:
 
 
 def sniff(head: bytes, whole: bool, expect: Expect) -> Dialect | None:
-    """The dialect of a file that starts with `head`, which may be the `whole` of it. None for an empty file."""
-    encoding = expect.given.encoding or encoding_of(head + b"\n" * (whole and b"\0" not in head))
+    """Return the dialect of a file that starts with `head`, which may be the `whole` of it. None for an empty file."""
+    # Half a character of UTF-8 at the end would pass for a letter of Windows-1252.
+    head = head if whole else head.rstrip(bytes(range(128, 256)))
+    encoding = expect.given.encoding or encoding_of(head)
     lines = split_lines(decode(head, encoding, whole))
     if max(map(len, lines.to_pylist()), default=0) > limits.LINE_BYTES or (len(lines) == 1 and not whole):
         raise InputError(
@@ -289,7 +301,7 @@ def sniff(head: bytes, whole: bool, expect: Expect) -> Dialect | None:
 
 
 def describe(dialect: Dialect) -> str:
-    """What was decided, in one line."""
+    """Say in one line what was decided."""
     separator = SEPARATORS.get(dialect.separator, f'"{dialect.separator}"')
     parts = [
         {"ascii": "UTF-8", "cp1252": "Windows-1252"}.get(dialect.encoding, dialect.encoding.upper()),

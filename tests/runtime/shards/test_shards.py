@@ -11,9 +11,10 @@ import pytest
 from pyspark.sql import functions as F
 
 from oasis_spark import api
-from oasis_spark.design.inputs.graph import Request, read_graph
-from oasis_spark.runtime import batch_limit, batches
-from oasis_spark.runtime.cache import Cache
+from oasis_spark.boosts.design.graph import read_graph
+from oasis_spark.design.plan import Request
+from oasis_spark.runtime import batches, session
+from oasis_spark.runtime.memory import Cache
 from oasis_spark.runtime.shards import on_rdds, packing
 from tests.support import config, spark_conf
 
@@ -74,7 +75,7 @@ def test_the_sessions_batches_are_lowered_for_wide_rows_and_then_restored(spark)
 
     with spark_conf(spark, **NO_LIMITS):
         before = spark.version.startswith("3.") or spark.conf.get(IN_BYTES)
-        with batch_limit.bounded_batches(spark, batch_limit.MOST_BYTES // 7):
+        with session.bounded_batches(spark, session.MOST_BYTES // 7):
             assert spark.range(0, 21, 1, 1).mapInArrow(sizes, "rows long").toPandas().rows.tolist() == [7, 7, 7]
         assert spark.conf.get("spark.sql.execution.arrow.maxRecordsPerBatch") == "0"
         if not spark.version.startswith("3."):

@@ -5,13 +5,13 @@ import pandas as pd
 import pytest
 
 from oasis_spark import api
-from oasis_spark.simulation.repeats.moving import feed_repeat
-from oasis_spark.simulation.repeats.summary import summarise
-from oasis_spark.simulation.worlds.generators import gently_favour_the_small, heavy_tailed, planted
+from oasis_spark.boosts.kind import ESTIMATORS
+from oasis_spark.simulation.answers import summarise
+from oasis_spark.simulation.repeats import feed_repeat
+from oasis_spark.simulation.worlds.feed import Requests
+from oasis_spark.simulation.worlds.graph import gently_favour_the_small, heavy_tailed, planted
 from oasis_spark.simulation.worlds.moving import FeedWorld, feed_worlds
-from oasis_spark.simulation.worlds.requests import Requests
-from oasis_spark.stats.estimators import ESTIMATORS
-from tests.simulation.support import STRONG_STEERING, STRONGLY_STEERED, assert_holds, unbiased
+from tests.simulation.support import STRONG_STEERING, STRONGLY_STEERED, assert_holds, biased
 from tests.support import config, edge_frame
 
 PLAIN = {name: ESTIMATORS[name] for name in ("dose", "unadjusted", "classic")}
@@ -54,8 +54,8 @@ def test_dose_holds_where_three_quarters_of_the_edges_are_new():
     rows = study(feed_worlds(heavy_tailed(6000, 15, 0), ["moving"], 0.75), settings)
     assert_holds(rows["moving", "dose"])
     assert_holds(rows["moving_binary", "dose"])
-    assert not unbiased(rows["moving_binary", "unadjusted"])
-    assert not unbiased(rows["moving", "classic"])
+    assert biased(rows["moving_binary", "unadjusted"])
+    assert biased(rows["moving", "classic"])
     assert 0 < rows["moving", "dose"].disturbance != rows["moving", "dose"].planned_disturbance
 
 
@@ -73,7 +73,7 @@ def test_the_interval_allows_for_which_consumers_fell_in_each_arm(monkeypatch):
     worlds = [Linear("linear", replace(world.feed, appeal=world.feed.appeal * generosity))]
     row = study(worlds)["linear", "dose"]
     assert_holds(row)
-    monkeypatch.setattr("oasis_spark.stats.estimators.dose.observed._with_consumers_error", lambda means, *_: means)
+    monkeypatch.setattr("oasis_spark.boosts.stats.dose_observed._with_consumers_error", lambda means, *_: means)
     assert study(worlds, repeats=10)["linear", "dose"].std_error < 0.86 * row.rmse
 
 

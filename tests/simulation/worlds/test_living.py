@@ -5,14 +5,14 @@ from dataclasses import replace
 import numpy as np
 import pytest
 
+from oasis_spark.boosts.kind import ESTIMATORS
 from oasis_spark.config import Compensation
-from oasis_spark.simulation.repeats.living import living_interleaving, living_worlds, read_out_world
-from oasis_spark.simulation.repeats.summary import summarise
-from oasis_spark.simulation.trials.playing import Reading
-from oasis_spark.simulation.worlds.generators import gently_favour_the_small, heavy_tailed
-from oasis_spark.simulation.worlds.living.rankers import launched
-from oasis_spark.stats.estimators import ESTIMATORS
-from tests.simulation.support import STEERED, STRONGLY_STEERED, living_experiment, unbiased
+from oasis_spark.simulation.answers import summarise
+from oasis_spark.simulation.repeats import living_interleaving, living_worlds, read_out_world
+from oasis_spark.simulation.trials import Reading
+from oasis_spark.simulation.worlds.graph import gently_favour_the_small, heavy_tailed
+from oasis_spark.simulation.worlds.living import launched
+from tests.simulation.support import STEERED, STRONGLY_STEERED, biased, covers, living_experiment, unbiased
 
 PLAIN = {name: ESTIMATORS[name] for name in ("dose", "unadjusted")}
 
@@ -87,14 +87,16 @@ def test_dose_finds_what_the_measured_members_do_not_show(name, settings):
     rows = study(world_of(name, 6000, draws=40), settings, 100, columns=[0])
     dose = rows[name, "dose"]
     assert abs(dose.bias) < 0.2 * dose.true_effect
-    assert dose.coverage >= 0.885  # three standard errors below 95%
-    assert not unbiased(rows[name, "unadjusted"])
+    assert covers(dose)
+    assert biased(rows[name, "unadjusted"])
     assert rows[name, "oracle_adjusted"].std_error < rows[name, "oracle"].std_error
 
 
+@pytest.mark.slow
 def test_with_no_pool_dose_still_learns_from_luck():
     settings = STEERED.model_copy(update={"compensation": Compensation(rate=0)})
-    world = replace(world_of("living", 12_000, draws=2), elasticity=0.0)
-    row = study(world, settings, 1, columns=[1])["living_binary", "dose"]
+    world = replace(world_of("living", 6_000, draws=40), elasticity=0.0)
+    row = study(world, settings, 60, columns=[1])["living_binary", "dose"]
     assert row.fallback_rate == 0
-    assert row.coverage == 1
+    assert unbiased(row)
+    assert covers(row)

@@ -7,10 +7,9 @@ import pandas as pd
 import pytest
 
 from oasis_spark import api
+from oasis_spark.boosts.stats.design_checks import check_log_cover
 from oasis_spark.simulation.job import BUILT_IN, QUICK
-from oasis_spark.simulation.worlds.generators import gently_favour_the_small, heavy_tailed
-from oasis_spark.simulation.worlds.pilot import fill_pilot
-from oasis_spark.stats.checks.log_cover import check_log_cover
+from oasis_spark.simulation.worlds.graph import fill_pilot, gently_favour_the_small, heavy_tailed
 from scripts.studies import shown
 from tests.support import config, edge_frame, uniform_hash
 

@@ -10,12 +10,11 @@ from hypothesis import given, settings
 from hypothesis import strategies as st
 
 from oasis_spark.common import limits
-from oasis_spark.common.names import fold
+from oasis_spark.common.words import fold
 from oasis_spark.config import Edges
 from oasis_spark.errors import InputError
-from oasis_spark.tables.text.bulk import parse_files, parse_lines
 from oasis_spark.tables.text.encoding import gunzip
-from oasis_spark.tables.text.parse import LINE
+from oasis_spark.tables.text.parse import LINE, parse_files, parse_lines
 from oasis_spark.tables.text.sniff import Expect, sniff
 
 CLEAN = [("007", "zoë", "0.5"), ("1e5", "NA", "2"), ("9007199254740993", "b", "1234.5")]
@@ -25,7 +24,7 @@ NAMES = ("producer", "consumer", "score")
 def read(data, sample=None, **settings):
     """The rows as (producer, consumer, score, …), the faults, and the number of lines skipped."""
     data = data.encode() if isinstance(data, str) else data
-    head = gunzip(data, 10**8, True)[:sample]
+    head = gunzip(data, 10**8)[:sample]
     dialect = sniff(head, sample is None, Expect("edges", NAMES[:2], Edges(**settings), pair=True))
     parser, pieces = (parse_lines, data.splitlines()) if sample else (parse_files, [data])
     rows = pa.Table.from_batches(parser([pa.record_batch([pieces], ["bytes"])], dialect)).to_pylist()
@@ -196,3 +195,18 @@ def test_any_dialect_reads_back(rows, separator, encoding, end, above, order, fl
     writer.writerows([(a, b, c.replace(".", ",") if comma else c)[k] for k in order] for a, b, c in rows)
     data = (above + text.getvalue()).encode(encoding)
     assert read(gzip.compress(data) if zipped else data)[:2] == (rows, [])
+
+
+@pytest.mark.parametrize("name", ["€", "é", "Ægir", "œuvre", "d’or", "ÿ", "São Tomé"])
+@pytest.mark.parametrize("encoding", ["utf-8", "utf-16", "cp1252"])
+def test_one_lone_name_is_read_right_wherever_the_sample_ends(name, encoding):
+    rows = [*[("a", "b", "1")] * 5, (name, "b", "2"), ("c", "d", "3")]
+    data = written(rows=rows).encode(encoding)
+    assert read(data)[:2] == (rows, [])
+    for sample in range(45, len(data)) if encoding != "utf-16" else ():
+        assert read(data, sample)[:2] == (rows, []), sample
+
+
+def test_one_bad_byte_among_utf_8_is_refused_and_not_read_as_another_encoding():
+    with pytest.raises(InputError, match="name its encoding"):
+        read(written(rows=CLEAN * 5).encode() + b"caf\xe9,b,1\n")

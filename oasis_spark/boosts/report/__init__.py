@@ -1,0 +1,1 @@
+"""What boosts add to the summaries and the reports."""

@@ -1,1 +1,0 @@
-"""The edge table: read, checked, and merged into a graph with every arm's probabilities."""

@@ -1,1 +1,0 @@
-"""From the graph to boosts: each producer's target, the quadratic program, and what each consumer is served."""

@@ -1,1 +1,0 @@
-"""The design and the user's tables, read and checked. Start at `reading`."""

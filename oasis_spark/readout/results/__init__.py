@@ -1,1 +1,0 @@
-"""What a readout reports beside its effects: the diagnostics, the timeline and the verdicts."""

@@ -1,1 +1,0 @@
-"""Many experiments in one world, and how each estimator did over them."""

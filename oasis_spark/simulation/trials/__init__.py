@@ -1,1 +1,0 @@
-"""One experiment in memory: designed, played and read out by the same array functions as the Spark jobs."""

@@ -1,1 +1,0 @@
-"""From each arm's mean to effects, intervals and lifts. Start at `readout`."""

@@ -1,1 +1,0 @@
-"""`dose`, the default estimator. Start at `estimator`."""

@@ -1,1 +1,0 @@
-"""`importance`, the paper's estimator. Start at `estimator`."""

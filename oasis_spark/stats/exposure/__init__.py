@@ -1,1 +1,0 @@
-"""From edges and feedback to what each producer got, and what it would get after a launch."""

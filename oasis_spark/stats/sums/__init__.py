@@ -1,1 +1,0 @@
-"""Members to regression columns, and columns to sums for each bucket."""

@@ -1,1 +1,0 @@
-"""The variance estimators. Each has a module, with its equation and its source."""

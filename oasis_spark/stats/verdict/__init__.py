@@ -1,1 +1,0 @@
-"""From the headline's effects to launch, reject, wait or invalid. Start at `decision`."""

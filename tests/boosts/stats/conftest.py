@@ -1,0 +1,3 @@
+from tests.stats.conftest import members
+
+__all__ = ["members"]
