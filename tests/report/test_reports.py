@@ -5,7 +5,7 @@ from dataclasses import replace
 import pytest
 
 from oasis_spark import api
-from oasis_spark.boosts.kind import BOOSTS
+from oasis_spark.boosts.kind import BOOSTS, ESTIMATORS
 from oasis_spark.boosts.manifest import BoostManifest
 from oasis_spark.boosts.report.design import design_report
 from oasis_spark.boosts.report.readout import BoostDiagnostics
@@ -92,8 +92,8 @@ def reports(readout):
             BoostManifest(**renamed(json.loads((FORMAT_1 / "experiment" / "2026-03-05" / "manifest.json").read_text())))
         ),
         "estimate": estimate_report(with_everything(*readout, 40, 2)),
-        "simulate": simulate_report(rows, simulation_summary(rows, [], 0.95), 0.95),
-        "planning": simulate_report(rows, simulation_summary(rows, [], 0.95, needs=[wanted]), 0.95),
+        "simulate": simulate_report(rows, simulation_summary(rows, [], 0.95), 0.95, ESTIMATORS),
+        "planning": simulate_report(rows, simulation_summary(rows, [], 0.95, needs=[wanted]), 0.95, ESTIMATORS),
         "profile": profile_report(profile | figures),
     }
 
