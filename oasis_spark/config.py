@@ -183,7 +183,8 @@ class Compensation(Section):
     @classmethod
     def _default_rate(cls, given: object) -> object:
         if isinstance(given, dict) and given.get("rate") is None and given.get("share") is None:
-            return {**given, "rate": 0.5}
+            method = given.get("method", "boosts")
+            return {**given, "rate": kind_named(method).pool_rate if method in list(KINDS) else 0.0}
         return given
 
     @model_validator(mode="after")
@@ -332,7 +333,7 @@ class Config(Section):
     traits: TraitsFormat = TraitsFormat()
     served: ServedFormat = ServedFormat()
     arms: list[Arm] = Field(min_length=2, max_length=limits.ARMS)
-    compensation: Compensation = Compensation()
+    compensation: Compensation = Field(default_factory=Compensation)  # whose defaults come from a kind of design
     risk: Risk = Risk()
     solver: Solver = Solver()
     guardrails: Guardrails = Guardrails()

@@ -21,17 +21,22 @@ KINDS = {
 class Kind:
     """One way to run an experiment.
 
-    The last four fields each name a Python object, as "module:name". They are imported only when a command needs them,
+    The last five fields each name a Python object, as "module:name". They are imported only when a command needs them,
     so that reading the settings loads no Spark. Their defaults add nothing to an ordinary A/B test.
     """
 
     tables: tuple[str, ...] = ("members",)  # all that a run may have. Every run has members/
+    format_version: int = 1  # of its runs. A ranker refuses one that is newer than it knows
+    pool_rate: float = 0.5  # the default of `compensation.rate`
+    models_feedback: bool = False  # its estimates rest on the table of feedback, which must then be whole and dated
+    is_redesigned: bool = False  # every few days. If not, the timeline has a point for each week
     estimators: Registry  # the first is the default for the total effect
     checks: Sequence[Check] = ()  # beside those that every readout runs
-    planner: str  # a function of a request, the earlier runs and a cache, which returns a `design.job.Plan`
+    planner: str  # a function of a request, the earlier runs and a cache, which returns a `design.plan.Plan`
     manifest: str = "oasis_spark.experiment.manifest:Manifest"  # or a subclass with more keys
     plugin: str = "oasis_spark.readout.plugin:Plugin"  # or a subclass that attaches columns to the members
     reporter: str = "oasis_spark.report.reporter:Reporter"  # or a subclass that has more to say
+    checker: str | None = None  # a function from a `checking.served.Request` to a `report.check.Checked`
 
 
 def kind_named(name: str) -> Kind:

@@ -7,6 +7,7 @@ import shlex
 import uuid
 from collections.abc import Iterable
 from dataclasses import asdict
+from pkgutil import resolve_name
 from typing import Any
 
 from pyspark.sql import DataFrame, SparkSession
@@ -40,7 +41,7 @@ from oasis_spark.api.results import (
     to_csv,
     to_frame,
 )
-from oasis_spark.checking import job as checking_job
+from oasis_spark.checking.served import Request as CheckRequest
 from oasis_spark.common.records import to_json
 from oasis_spark.config import Config, usable_day
 from oasis_spark.design import assignment
@@ -55,10 +56,11 @@ from oasis_spark.readout import job as readout_job
 from oasis_spark.readout.experiment import Published
 from oasis_spark.readout.inputs import Sources
 from oasis_spark.readout.results import TimelineEffect
+from oasis_spark.report.check import Checked
 from oasis_spark.report.estimate import estimate_report, estimate_summary
+from oasis_spark.report.profile import profile_report
 from oasis_spark.report.reporter import reporter_of
 from oasis_spark.report.simulate import simulate_report, simulation_summary
-from oasis_spark.report.summaries import profile_report
 from oasis_spark.runtime.memory import Cache
 from oasis_spark.runtime.platforms import require_supported
 from oasis_spark.runtime.session import bounded_batches
@@ -248,13 +250,16 @@ def check(
     runs, only = _runs(store_for(spark), os.fspath(design))
     settings = with_recorded(spark, (only or runs[-1]).manifest, config, overrides)
     results = open_results(spark, out, CHECK)
-    found = checking_job.check(
-        spark, runs, only, as_source(served), settings, None if since is None else _as_time(since)
-    )
+    if settings.kind.checker is None:
+        raise InputError(f'compensation.method is "{settings.compensation.method}", which has nothing to check.')
+    request = CheckRequest(spark, runs, only, as_source(served), settings, None if since is None else _as_time(since))
+    checked: Checked = resolve_name(settings.kind.checker)(request)
+    found = checked.findings
     if results:
         results.publish({"check.json": to_json(found.to_dict())})
     rows = [(mistake.code, mistake.rows, mistake.message) for mistake in found.mistakes]
-    return Check(not rows, spark.createDataFrame(rows, "code string, rows long, message string"), found.to_dict())
+    mistakes = spark.createDataFrame(rows, "code string, rows long, message string")
+    return Check(not rows, mistakes, found.to_dict(), checked.summary, checked.problems)
 
 
 # ----------------------------------------------------------------------------------------------------------------------
@@ -291,6 +296,7 @@ def estimate(
     *,
     feedback: Table | None = None,
     traits: Tables | None = None,
+    served: Table | None = None,
     config: Settings | None = None,
     overrides: Iterable[str] = (),
     out: Path | None = None,
@@ -299,7 +305,9 @@ def estimate(
     published = _published(spark, design, config, overrides)
     results = open_results(spark, out, ESTIMATE, _expected_files(published.config))
     known = None if traits is None else as_sources(traits) or None
-    found = readout_job.estimate(published, Sources(as_sources(responses), known), as_source(feedback))
+    found = readout_job.estimate(
+        published, Sources(as_sources(responses), known, as_source(feedback), as_source(served))
+    )
     diagnostics, decision = found.diagnostics.to_dict(), found.decision.to_dict() if found.decision else None
     if results:
         files = {

@@ -12,13 +12,12 @@ from typing import Any
 from pyspark.sql import DataFrame, SparkSession
 
 from oasis_spark.api.arguments import Path
-from oasis_spark.checking.mistakes import Findings
 from oasis_spark.common.folders import PRODUCER_BOOSTS
 from oasis_spark.config import Config
 from oasis_spark.experiment.manifest import parse_manifest
 from oasis_spark.experiment.results import ResultFiles, ResultsFolder
+from oasis_spark.report.profile import profile_summary
 from oasis_spark.report.reporter import reporter_of
-from oasis_spark.report.summaries import check_summary, profile_summary
 from oasis_spark.report.text import Summary, notebook
 from oasis_spark.runtime.store import store_for
 
@@ -44,9 +43,11 @@ class Check:
     agrees: bool
     mistakes: DataFrame
     findings: dict[str, Any] = field(repr=False)
+    _summary: Summary = field(repr=False)
+    _problems: list[str] = field(repr=False)  # each mistake in words
 
     def _repr_html_(self) -> str:
-        return notebook(check_summary(Findings.model_validate(self.findings)))
+        return notebook(self._summary)
 
 
 @dataclass(frozen=True)

@@ -35,10 +35,13 @@ _CHECKS = [
 
 BOOSTS = Kind(
     tables=("members", "edges", "boosts", "producers", PRODUCER_BOOSTS),
+    models_feedback=True,
+    is_redesigned=True,
     estimators=ESTIMATORS,
     checks=[resolve_name(f"oasis_spark.boosts.stats.{each}") for each in _CHECKS],
     planner="oasis_spark.boosts.design.job:build_problem",
     manifest="oasis_spark.boosts.manifest:BoostManifest",
     plugin="oasis_spark.boosts.readout.plugin:BoostPlugin",
     reporter="oasis_spark.boosts.report.reporter:BoostReporter",
+    checker="oasis_spark.boosts.check:check",
 )

@@ -259,15 +259,12 @@ def check(
     with showing_progress():
         spark = _spark(context, served)
         from oasis_spark import api
-        from oasis_spark.checking.mistakes import Findings
         from oasis_spark.cli.summary import show
-        from oasis_spark.report.summaries import check_summary, mistake_text
 
         result = api.check(spark, design, served, since=since, config=config, overrides=overrides or (), out=out)
-    found = Findings.model_validate(result.findings)
-    show(check_summary(found), *([f"Written: {out.rstrip('/')}/check.json"] if out else []))
-    if found.mistakes:  # also as errors, which is what a scheduler keeps
-        raise InputError(*(f"{served}: {mistake_text(mistake)}" for mistake in found.mistakes))
+    show(result._summary, *([f"Written: {out.rstrip('/')}/check.json"] if out else []))
+    if not result.agrees:  # also as errors, which is what a scheduler keeps
+        raise InputError(*(f"{served}: {problem}" for problem in result._problems))
 
 
 @app.command(
@@ -294,6 +291,10 @@ def estimate(
             help="Facts about members from before the experiment, such as country. May be given several times.",
         ),
     ] = None,
+    served: Annotated[
+        str | None,
+        typer.Option(metavar="TABLE", help="With placement: a sample of the ranker's log, as for oasis check."),
+    ] = None,
     config: OptionalConfig = None,
     overrides: Overrides = None,
 ) -> None:
@@ -303,7 +304,7 @@ def estimate(
     launch, reject, wait or invalid.
     """
     with showing_progress():
-        spark = _spark(context, *responses, feedback, *(traits or ()))
+        spark = _spark(context, *responses, feedback, served, *(traits or ()))
         from oasis_spark import api
         from oasis_spark.cli.summary import show
 
@@ -313,6 +314,7 @@ def estimate(
             responses,
             feedback=feedback,
             traits=traits,
+            served=served,
             config=config,
             overrides=overrides or (),
             out=out,
@@ -394,7 +396,7 @@ def profile(
     from oasis_spark import api
     from oasis_spark.cli.summary import show
     from oasis_spark.graph import jars
-    from oasis_spark.report.summaries import profile_summary
+    from oasis_spark.report.profile import profile_summary
 
     with showing_progress():
         settings = _settings(context, config, overrides)

@@ -9,7 +9,6 @@ from pyspark.sql import DataFrame, SparkSession
 from pyspark.sql import functions as F
 
 from oasis_spark import __version__
-from oasis_spark.common.folders import FORMAT_VERSION
 from oasis_spark.config import Config
 from oasis_spark.errors import InputError, counted
 from oasis_spark.experiment.manifest import ArmSizes, Assignment, Manifest
@@ -51,7 +50,7 @@ class Plan(Protocol):
 def opening_keys(config: Config, as_of: dt.date) -> dict[str, Any]:
     """Return the keys with which every manifest begins."""
     return {
-        "format_version": FORMAT_VERSION,
+        "format_version": config.kind.format_version,
         "version": __version__,
         "as_of": as_of.isoformat(),
         "settings": config.recorded(),

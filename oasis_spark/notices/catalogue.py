@@ -338,6 +338,14 @@ declare(
         page="decisions.md#rows-by-day",
     ),
     Code(
+        "supply_changes",
+        Action.DIRECT_ONLY,
+        meaning="A launch would clearly change what producers supply, so the effect on consumers is only the"
+        " direct one.",
+        cure="To learn the rest, keep a holdout after the launch.",
+        page="producers.md#producers-answer-back",
+    ),
+    Code(
         "stand_in",
         Action.WAIT,
         meaning="The estimator that the settings ask for could not be fitted, so another took its place.",

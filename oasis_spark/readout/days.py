@@ -113,11 +113,18 @@ def last_day_of(experiment: Experiment, responses: InPeriod) -> dt.date | None:
 
 
 def timeline_days(experiment: Experiment, responses: InPeriod) -> list[dt.date]:
-    """Return the last day of each run. There are none unless the responses have a time, and a timeline is wanted."""
+    """Return the last day of each run, and of each week if a run serves for weeks.
+
+    There are none unless the responses have a time, and a timeline is wanted.
+    """
     last_day = last_day_of(experiment, responses)
     if not (responses.is_dated and last_day) or not experiment.config.estimate.timeline:
         return []
-    return [*(run.start - dt.timedelta(days=1) for run in experiment.runs[1:]), last_day]
+    days = {*(run.start - dt.timedelta(days=1) for run in experiment.runs[1:]), last_day}
+    if not experiment.config.kind.is_redesigned:
+        ends = range(6, min((last_day - experiment.first_day).days, 7 * limits.LOOKS), 7)
+        days |= {experiment.first_day + dt.timedelta(days=end) for end in ends}
+    return sorted(days)
 
 
 # ----------------------------------------------------------------------------------------------------------------------

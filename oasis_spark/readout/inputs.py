@@ -103,6 +103,9 @@ class Sources:
 
     responses: list[Source]
     traits: list[Source] | None
+    # A kind of design reads these, if it has a use for them:
+    feedback: Source | None
+    served: Source | None
 
 
 class OwnTables(Protocol):

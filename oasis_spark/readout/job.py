@@ -34,13 +34,12 @@ from oasis_spark.runtime.shards.packing import FRAME_BYTES
 from oasis_spark.stats.checks import check_stand_ins
 from oasis_spark.stats.effects import Effect, direction
 from oasis_spark.stats.verdict import Decision, Evidence, Results, Rules, decide
-from oasis_spark.tables.reader import Source
 
 
-def estimate(published: Published, sources: Sources, pairs: Source | None) -> Findings:
-    """Read an experiment out. `pairs` is the table that its kind of design may ask for."""
+def estimate(published: Published, sources: Sources) -> Findings:
+    """Read an experiment out."""
     spark, experiment, config = published.spark, published.as_dated(), published.config
-    plugin: Plugin = resolve_name(config.kind.plugin)(pairs)
+    plugin: Plugin = resolve_name(config.kind.plugin)(published, sources)
     require_a_hash(experiment)
     budget = plugin.budget(
         Budget.from_settings(spark, experiment, plugin.recorded(experiment)), experiment
@@ -96,7 +95,8 @@ class Earlier(NamedTuple):
 
 
 def _lacks_days(inputs: Inputs) -> bool:
-    return inputs.pairs is not None and not inputs.pairs.period.is_dated
+    is_modelled = inputs.experiment.config.kind.models_feedback
+    return is_modelled and inputs.pairs is not None and not inputs.pairs.period.is_dated
 
 
 def earlier_readouts(latest: Analysis, members: MemberShards, plugin: Plugin, step: int) -> Earlier:

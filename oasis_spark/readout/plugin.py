@@ -8,8 +8,8 @@ from oasis_spark.readout.accounts import Owned
 from oasis_spark.readout.analysis import Analysis
 from oasis_spark.readout.budget import Budget
 from oasis_spark.readout.days import InPeriod, RowCounter
-from oasis_spark.readout.experiment import Experiment
-from oasis_spark.readout.inputs import Inputs
+from oasis_spark.readout.experiment import Experiment, Published
+from oasis_spark.readout.inputs import Inputs, Sources
 from oasis_spark.readout.members import Attachments, DayPass, MemberShards
 from oasis_spark.readout.population import Population, Recorded
 from oasis_spark.readout.results import Diagnostics
@@ -18,7 +18,6 @@ from oasis_spark.readout.traits import Traits
 from oasis_spark.runtime.memory import Cache
 from oasis_spark.stats.checks import Subject
 from oasis_spark.stats.segments import SegmentSummary
-from oasis_spark.tables.reader import Source
 
 
 class Plugin:
@@ -28,11 +27,12 @@ class Plugin:
     """
 
     diagnostics: type[Diagnostics] = Diagnostics  # the model of diagnostics.json, with the records of the kind's checks
+    takes: tuple[str, ...] = ()  # which of the `Sources` "feedback" and "served" it reads
 
-    def __init__(self, pairs: Source | None) -> None:
-        """Start a readout. `pairs` is the user's `--feedback`: a table with a row for each producer and consumer."""
-        if pairs is not None:
-            raise InputError("--feedback is given, but this kind of design has no use for it. Leave it out.")
+    def __init__(self, published: Published, sources: Sources) -> None:
+        for name in ("feedback", "served"):
+            if getattr(sources, name) is not None and name not in self.takes:
+                raise InputError(f"--{name} is given, but this kind of design has no use for it. Leave it out.")
 
     def recorded(self, experiment: Experiment) -> Recorded:
         """Say what the first run's members/ holds of each member."""

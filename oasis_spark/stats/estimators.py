@@ -8,7 +8,7 @@ from typing import Any, ClassVar, Protocol, Self
 
 import numpy as np
 
-from oasis_spark.common.arrays import Floats
+from oasis_spark.common.arrays import Floats, Ints
 from oasis_spark.groups.cells import MEASURED, SHADOW
 from oasis_spark.stats.members import PRODUCER_SIDE
 from oasis_spark.stats.specification import Metric, Specification
@@ -105,6 +105,11 @@ class Fit:
     def newcomer_correction(self) -> NewcomerCorrection | None:
         return None
 
+    @property
+    def newcomer_weights(self) -> Floats | None:
+        """Return each cell's weight in each arm's mean, shape (sides, arms, cells), unless it just pools its groups."""
+        return None
+
 
 class Estimator(ABC):
     name: ClassVar[str]  # in the settings and in effects.csv
@@ -149,23 +154,27 @@ def group_means(data: Aggregates, group: slice) -> Means:
     return means_by_bucket(data, group) if data.spec.clustered else _means_by_member(data, group)
 
 
-def covariate_slopes(cross: Floats, positions: Positions) -> Floats:
-    """Return θ, from the cross products of all the members compared. The shape is (covariates, values)."""
-    x, totals = positions.covariates, column_totals(cross)
+def covariate_slopes(cross: Floats, x: Ints, y: Ints) -> Floats:
+    """Return θ for the columns `x` and `y`, from the cross products of all the members compared."""
+    totals = column_totals(cross)
     centred = cross[x] - np.outer(totals[x], totals) / member_counts(cross)
-    return np.linalg.pinv(centred[:, x], rcond=1e-10, hermitian=True) @ centred[:, positions.values]
+    return np.linalg.pinv(centred[:, x], rcond=1e-10, hermitian=True) @ centred[:, y]
+
+
+def adjusted_means(cross: Floats, x: Ints, y: Ints) -> Floats:
+    """Return mean_r on each of the jackknife's samples, from one group's cross products by bucket and arm."""
+    theta = covariate_slopes(cross.sum(axis=(0, 1)), x, y)
+    totals, counts = leave_one_out(column_totals(cross)), leave_one_out(member_counts(cross))[..., None]
+    with np.errstate(invalid="ignore", divide="ignore"):
+        means = totals / counts
+        overall = totals.sum(axis=1, keepdims=True) / counts.sum(axis=1, keepdims=True)
+    return means[..., y] - (means - overall)[..., x] @ theta
 
 
 def means_by_bucket(data: Aggregates, group: slice) -> Means:
     """Return the group's means, with the error from a jackknife over buckets."""
     positions, cross = data.positions, data.cross[:, group]
-    theta = covariate_slopes(cross.sum(axis=(0, 1)), positions)
-    totals, counts = leave_one_out(column_totals(cross)), leave_one_out(member_counts(cross))[..., None]
-    with np.errstate(invalid="ignore", divide="ignore"):
-        means = totals / counts
-        overall = totals.sum(axis=1, keepdims=True) / counts.sum(axis=1, keepdims=True)
-    estimates = means[..., positions.values] - (means - overall)[..., positions.covariates] @ theta
-    return jackknife(estimates, member_counts(cross))
+    return jackknife(adjusted_means(cross, positions.covariates, positions.values), member_counts(cross))
 
 
 def _means_by_member(data: Aggregates, group: slice) -> Means:
@@ -173,7 +182,7 @@ def _means_by_member(data: Aggregates, group: slice) -> Means:
     x, y = data.positions.covariates, data.positions.values
     by_arm = data.cross[:, group].sum(axis=0)
     squares = data.sums.squares[list(data.sides)].sum(axis=0)[group]
-    theta = covariate_slopes(by_arm.sum(axis=0), data.positions)
+    theta = covariate_slopes(by_arm.sum(axis=0), x, y)
     counts, totals = member_counts(by_arm), column_totals(by_arm)
 
     # The means and the cross products of Y − θ·X:

@@ -71,17 +71,26 @@ class NewcomerMeans:
     data: Aggregates
     groups: tuple[slice, ...]  # of `cells`: those whose responses the estimator uses
     correction: NewcomerCorrection | None
+    weights: Floats | None  # as in `Fit.newcomer_weights`
 
     def _by_bucket(self) -> Floats:
         return self.newcomers.totals[self.data.sums.buckets][:, list(self.data.sides)].sum(axis=1)
 
+    def _multipliers(self) -> Floats:
+        """Return what scales each cell's totals up to all arms, in each arm's. The shape is (sides, arms, cells)."""
+        shares, weights = self.newcomers.shares, self.weights
+        if weights is None:
+            pooled = np.sum([np.diag(shares)[group] for group in self.groups], axis=0) / self._own_shares()[:, None]
+            weights = np.array([pooled] * len(self.data.sides))
+        return np.asarray(weights * shares.sum() / np.where(shares > 0, shares, np.inf))
+
     def _sums(self) -> tuple[Floats, Floats]:
         """Return each sample's count in all arms, and what their scaled values would add up to under each arm."""
-        totals, shares, scale = leave_one_out(self._by_bucket()), self.newcomers.shares, self.data.encoder.values
+        totals = leave_one_out(self.newcomers.totals[self.data.sums.buckets][:, list(self.data.sides)])
+        scale = self.data.encoder.values
         values, zero = len(scale.spread), -scale.centre / scale.spread  # what a response of 0 is, once scaled
         zero[list(self.data.spec.presence)] = 0.0  # and no response at all
-        own = sum(totals[:, group] for group in self.groups) * (shares.sum() / self._own_shares())[:, None]
-        everyone = totals.sum(axis=1, keepdims=True)
+        own, everyone = np.einsum("nscv,sac->nav", totals, self._multipliers()), totals.sum(axis=(1, 2))[:, None]
         count = everyone[..., :1]
         sums = own[..., 1 : 1 + values] + (count - own[..., :1]) * zero
         if self.correction:

@@ -86,7 +86,9 @@ class _Estimates:
 
     def with_newcomers(self, newcomers: Newcomers, alone: bool) -> "_Estimates":
         views = {
-            name: NewcomerMeans(newcomers, self.data, self.estimators[name].groups, fit.newcomer_correction)
+            name: NewcomerMeans(
+                newcomers, self.data, self.estimators[name].groups, fit.newcomer_correction, fit.newcomer_weights
+            )
             for name, fit in self.fits.items()
         }
 

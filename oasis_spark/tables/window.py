@@ -11,6 +11,7 @@ from pyspark.sql import functions as F
 from pyspark.sql import types as T
 
 from oasis_spark.common.words import fold
+from oasis_spark.config import Config
 from oasis_spark.tables.listing import Partition
 from oasis_spark.tables.table import InputTable, Value
 from oasis_spark.tables.times import CLOCK_DIGITS, EPOCH, REAL_DAYS, TICKS, day_number, utc_day
@@ -171,3 +172,11 @@ class Window:
         if time_is_partition:
             frame = frame.where(F.coalesce(inside, F.lit(True)))
         return frame, inside, day
+
+
+def edge_window(config: Config, as_of: dt.date) -> Window | None:
+    """Return the days of the edge log that a run is made from, or None if the log has no time."""
+    edges, end = config.edges, day_number(as_of)
+    return (
+        Window(end - edges.window_days, end - 1, edges.time, edges.date_order, edges.partition) if edges.time else None
+    )

@@ -47,7 +47,7 @@ def warnings_on_metrics(number: int, rng: np.random.Generator) -> list[str]:
     listed = [Metric(name, k) for k, name in enumerate(names)]
     with_cap, without = (prepare(seen, each, metrics=listed, presence={2: 3}) for each in (capped, uncapped))
     found = checks.check_cap(with_cap.read_out(), without.read_out())
-    found += checks.check(subject_of(without, without.read_out())).warnings
+    found += checks.review_outliers(subject_of(without, without.read_out())).warnings
     return [
         each.code for each in found + checks.check_who_has_values(with_cap.sums, with_cap.encoder, with_cap.spec, names)
     ]

@@ -16,8 +16,8 @@ import pandas as pd
 import pytest
 
 from oasis_spark import api
+from oasis_spark.boosts.check import MEANINGS
 from oasis_spark.boosts.kind import ESTIMATORS
-from oasis_spark.checking.mistakes import MEANINGS
 from oasis_spark.cli.demo import set_aside_another_demo
 from oasis_spark.cli.main import app, main
 from oasis_spark.kinds import known_codes

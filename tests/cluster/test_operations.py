@@ -13,7 +13,7 @@ from tests.support import ROOT, SIX_INPUTS, need
 
 KILLED_BEFORE_THE_AUDIT = """
 import os, runpy, signal
-from oasis_spark.design import job
+from oasis_spark.boosts.design import job
 
 job.audit = lambda *_: os.killpg(0, signal.SIGKILL)
 runpy.run_module("oasis_spark", run_name="__main__")

@@ -20,7 +20,7 @@ from tests.support import FORMAT_1, assert_same_design, collect, config, edge_fr
 KILLED_WHILE_PUBLISHING = """
 import json, os, signal, sys
 from oasis_spark import api
-from oasis_spark.cli.submitted import submitted_session
+from oasis_spark.cli.session import submitted_session
 from oasis_spark.runtime.store import HadoopStore
 
 edges, settings, out = sys.argv[1:]

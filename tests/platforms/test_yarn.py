@@ -28,7 +28,7 @@ def shell(spark, hadoop, home, tmp_path_factory):
     """Runs a script in a copy of the checkout, on a machine that is set up for the cluster."""
     rows = edge_frame(uneven_graph(1500, 0, arms=2)).rename(columns={"s0": "control_score", "s1": "treatment_score"})
     spark.sql("create database if not exists feed")
-    table = spark.createDataFrame(rows.assign(day=str(TODAY - dt.timedelta(days=2))))
+    table = spark.createDataFrame(rows.assign(day=[str(TODAY - dt.timedelta(days=1 + k % 7)) for k in rows.index]))
     table.coalesce(1).write.partitionBy("day").option("path", f"{hadoop.url}/feed/edges").saveAsTable("feed.edges")
 
     work = tmp_path_factory.mktemp("checkout")

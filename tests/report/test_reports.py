@@ -11,8 +11,8 @@ from oasis_spark.boosts.report.design import design_report
 from oasis_spark.boosts.report.readout import BoostDiagnostics
 from oasis_spark.readout.results import Findings, TimelineEffect
 from oasis_spark.report.estimate import estimate_report
+from oasis_spark.report.profile import profile_report
 from oasis_spark.report.simulate import simulate_report, simulation_summary
-from oasis_spark.report.summaries import profile_report
 from oasis_spark.simulation import studies
 from oasis_spark.simulation.answers import summarise
 from oasis_spark.stats.effects import Effect

@@ -27,9 +27,9 @@ def spread(row):
     return np.sqrt(row.rmse**2 - row.bias**2)
 
 
-def unbiased(row):
-    """The mean error is within three of its own standard errors of 0."""
-    return abs(row.bias) < 3 * spread(row) / np.sqrt(row.repeats)
+def unbiased(row, allowed=0.0):
+    """The mean error is within three of its own standard errors of 0, or of an `allowed` share of the spread."""
+    return abs(row.bias) < (allowed + 3 / np.sqrt(row.repeats)) * spread(row)
 
 
 def biased(row):
@@ -42,13 +42,13 @@ def covers(row):
     return row.coverage >= 0.95 - 3 * np.sqrt(0.95 * 0.05 / row.repeats)
 
 
-def assert_holds(row):
+def assert_holds(row, allowed_bias=0.0):
     """Over 200 repeats, the estimates' spread is known to 5% and their coverage to 1.5 points.
 
     Each bound is three of those from the ideal. An error that is a quarter too small, or a third too large, is as far
     beyond the bound again.
     """
     assert row.repeats == 200
-    assert unbiased(row), row.bias / spread(row)
+    assert unbiased(row, allowed_bias), row.bias / spread(row)
     assert covers(row)
     assert 0.86 < row.std_error / spread(row) < 1.16, row.std_error / spread(row)

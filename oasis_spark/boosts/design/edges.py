@@ -33,8 +33,7 @@ from oasis_spark.tables.table import (
 )
 from oasis_spark.tables.text.parse import LINE
 from oasis_spark.tables.text.sniff import Expect
-from oasis_spark.tables.times import day_number
-from oasis_spark.tables.window import Window
+from oasis_spark.tables.window import edge_window
 
 # Our columns sit beside the user's, which `score_sql` must still see under their own names.
 PRODUCER, CONSUMER, STATE, COPY = "_oasis_producer", "_oasis_consumer", "_oasis_state", "_oasis_copy"
@@ -54,13 +53,6 @@ class EdgeTable:
     empty: list[Column]  # for each arm, whether the row's score is empty, or a column that it is worked out from is
     degrees_used: frozenset[str]
     rows_expected: int | None  # of the table's own, in `rows`
-
-
-def _window(config: Config, as_of: dt.date) -> Window | None:
-    edges, end = config.edges, day_number(as_of)
-    return (
-        Window(end - edges.window_days, end - 1, edges.time, edges.date_order, edges.partition) if edges.time else None
-    )
 
 
 def recent_days(config: Config) -> int:
@@ -130,7 +122,7 @@ def score_label(arm: Arm) -> str:
 
 
 def read_edges(spark: SparkSession, source: Source, config: Config, as_of: dt.date, cache: Cache) -> EdgeTable:
-    edges, window = config.edges, _window(config, as_of)
+    edges, window = config.edges, edge_window(config, as_of)
     keep = window.keeps if window else None
     table = read_table(spark, source, Expect("edges", (edges.producer, edges.consumer), edges, pair=True), keep)
     wanted = {getattr(edges, side): id_cure("edges", side, table.names) for side in SIDES}

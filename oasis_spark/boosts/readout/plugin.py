@@ -16,7 +16,7 @@ from oasis_spark.boosts.readout import edge_tasks
 from oasis_spark.boosts.readout.budget import BoostBudget, FeedbackShape
 from oasis_spark.boosts.readout.edge_tasks import FeedbackDay
 from oasis_spark.boosts.readout.edges import design_facts, direction, is_compared, read_run_edges
-from oasis_spark.boosts.readout.feedback import Feedback, FeedbackRows, read_feedback, total_feedback
+from oasis_spark.boosts.readout.feedback import Feedback, total_feedback
 from oasis_spark.boosts.readout.feedback_tasks import Survey
 from oasis_spark.boosts.readout.member_tasks import (
     AttachDay,
@@ -62,8 +62,9 @@ from oasis_spark.readout.budget import Budget
 from oasis_spark.readout.census import group_left_out
 from oasis_spark.readout.days import InPeriod, RowCounter
 from oasis_spark.readout.diagnose import barely_shared, empty_cells_warnings
-from oasis_spark.readout.experiment import Experiment
-from oasis_spark.readout.inputs import Inputs
+from oasis_spark.readout.experiment import Experiment, Published
+from oasis_spark.readout.feedback import FeedbackRows, read_feedback
+from oasis_spark.readout.inputs import Inputs, Sources
 from oasis_spark.readout.member_tasks import added, route
 from oasis_spark.readout.members import Attachments, DayPass, DayView, MemberShards
 from oasis_spark.readout.plugin import Plugin
@@ -80,17 +81,18 @@ from oasis_spark.stats.members import PRODUCER_SIDE, MemberRows, Members
 from oasis_spark.stats.newcomers import SEGMENT, NewcomerEncoder
 from oasis_spark.stats.segments import SegmentSummary
 from oasis_spark.stats.sums import SAMPLE_MEMBERS, Encoder
-from oasis_spark.tables.reader import Source
 
 
 class BoostPlugin(Plugin):
     diagnostics = BoostDiagnostics
+    takes = ("feedback",)
     _by_pair: Shards  # the design's edges
     _model: FeedbackModel  # through the latest day
     _to_left_out: Floats | None  # as in `BoostSubject`
 
-    def __init__(self, pairs: Source | None) -> None:
-        self._source = pairs
+    def __init__(self, published: Published, sources: Sources) -> None:
+        super().__init__(published, sources)
+        self._source = sources.feedback
         self._moderators: Moderators | None = None
         self._rows: FeedbackRows | None = None
         self._feedback: Feedback | None = None

@@ -356,18 +356,6 @@ _LIKELY_P, _CLEAR_P = 0.05, 0.001
 _LEAST_LOOP, _LEAST_CHANGE = 0.05, 0.001
 
 
-declare(
-    Code(
-        "supply_changes",
-        Action.DIRECT_ONLY,
-        meaning="A launch would clearly change what producers supply, so the effect on consumers is only the"
-        " direct one.",
-        cure="To learn the rest, keep a holdout after the launch.",
-        page="producers.md#producers-answer-back",
-    ),
-)
-
-
 def _changes_supply(kind: KindEstimate, fit: ObservedFit) -> bool:
     """Say whether a launch would change supply.
 

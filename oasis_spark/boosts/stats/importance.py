@@ -219,7 +219,8 @@ def fit_densities(grid: ExposureGrid, counts: Floats, sums: ExposureMoments) -> 
 def _bootstrapped(data: Aggregates) -> Means:
     positions, draws = data.positions, data.spec.options.bootstrap
     totals, all_arms = column_totals(data.cross[:, MEASURED]), data.cross[:, MEASURED].sum(axis=(0, 1))
-    theta, mean_covariates = covariate_slopes(all_arms, positions), column_means(all_arms)[positions.covariates]
+    theta = covariate_slopes(all_arms, positions.covariates, positions.values)
+    mean_covariates = column_means(all_arms)[positions.covariates]
     estimates = np.empty((1 + draws, data.encoder.arms, len(positions.values)))
     used = totals[..., CONSTANT] > 0
     for arm, grid in enumerate(exposure_grids(data.encoder)):

@@ -11,7 +11,8 @@ import pytest
 import xxhash
 
 from oasis_spark import api
-from oasis_spark.checking.mistakes import Example, Group, Seen, explain, likely_slip
+from oasis_spark.boosts.check import Example, Group, explain_groups
+from oasis_spark.checking.mistakes import Seen, likely_slip
 from oasis_spark.experiment.manifest import Manifest
 from oasis_spark.tables.table import InputTable
 from oasis_spark.tables.times import utc_minute
@@ -168,7 +169,7 @@ def test_a_few_rows_in_the_wrong_arm_do_not_take_the_blame_for_another_mistake()
         frozenset({"other_group", "producer_boosts_ignored", "boosts_not_applied"}), None, 500, None, None, example
     )
     stray = replace(ignored, suspects=frozenset({"wrong_assignment"}), rows=40)
-    assert explain([stray, ignored]) == {"producer_boosts_ignored": [ignored], "wrong_assignment": [stray]}
+    assert explain_groups([stray, ignored]) == {"producer_boosts_ignored": [ignored], "wrong_assignment": [stray]}
 
 
 def test_times_in_any_spelling_are_read_to_the_minute(spark):
