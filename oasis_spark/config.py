@@ -29,7 +29,19 @@ Share = Annotated[float, Field(ge=0, le=1)]
 StillWorld = Literal["plain", "hidden_quality", "counts", "binary", "saturating", "no_effect", "aa"]
 FeedWorld = Literal["moving", "moving_aa", "posting", "no_return"]
 LivingWorld = Literal[
-    "living", "living_aa", "keen", "views", "popular", "newcomers", "leaving", "fickle", "resentful", "views_talent"
+    "living",
+    "living_aa",
+    "keen",
+    "views",
+    "popular",
+    "newcomers",
+    "leaving",
+    "fickle",
+    "resentful",
+    "views_talent",
+    "quitting",
+    "capped",
+    "rivals",
 ]
 
 
@@ -122,6 +134,8 @@ class TraitsFormat(MemberIds):
 class ServedFormat(PairIds):
     arm: Name = "arm"
     boost: Name = "boost"
+    request: Name = "request"
+    position: Name = "position"
     grace_hours: float = Field(default=6.0, ge=0, le=168)
 
 

@@ -14,6 +14,7 @@ from oasis_spark.stats.estimators import Registry
 
 KINDS = {
     "boosts": "oasis_spark.boosts.kind:BOOSTS",
+    "placement": "oasis_spark.placement.kind:PLACEMENT",
 }
 
 

@@ -351,11 +351,8 @@ def simulate(
 
     With `responses`, real metrics from before the experiment, it runs A/A tests on them and plans its size.
     """
-    if (
-        study not in (None, *simulation_job.STUDIES)
-        or (study is None) == (edges is None)
-        or (edges is not None and config is None)
-    ):
+    has_graph = edges is not None or (members is not None and not study)
+    if study not in (None, *simulation_job.STUDIES) or (study is None) != has_graph or (has_graph and config is None):
         raise InputError("simulate takes one of: --paper, --designs, --feeds, or both --config and --edges.")
     if study and members is not None:
         raise InputError("--members goes with --edges. A built-in study makes its own members.")
@@ -370,6 +367,8 @@ def simulate(
     request = as_request(
         spark, edges, members, build_config(merge(simulation_job.QUICK, given), overrides, "settings"), as_of
     )
+    if study and request.config.compensation.method != "boosts":
+        raise InputError("The built-in studies are of boosts. To rehearse placement, pass your log as --edges.")
     expected = {
         "planning.csv": responses is not None,
         "launch_chances.csv": responses is not None and request.config.decision,

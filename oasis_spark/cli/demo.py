@@ -1,7 +1,10 @@
 """The demo: design an experiment on a made-up marketplace, play it, and read it out."""
 
+import tempfile
 import tomllib
+from collections.abc import Callable
 from itertools import count
+from pathlib import Path
 
 import numpy as np
 from pyspark.sql import SparkSession
@@ -9,12 +12,14 @@ from pyspark.sql import SparkSession
 from oasis_spark import api
 from oasis_spark.common import progress
 from oasis_spark.common.arrays import Floats
+from oasis_spark.common.folders import MANIFEST
 from oasis_spark.common.words import number, percent
 from oasis_spark.errors import InputError
 from oasis_spark.experiment.runs import list_runs
 from oasis_spark.report.answer import LABELS, TOTAL_EFFECT
 from oasis_spark.report.text import Summary, TextTable, verdict_text
 from oasis_spark.runtime.store import Store, store_for
+from oasis_spark.serving import Run
 from oasis_spark.simulation import demo
 from oasis_spark.simulation.worlds.moving import FeedWorld
 from oasis_spark.stats.effects import Effect, interval
@@ -31,6 +36,7 @@ _LEFT_BEHIND = [
     "responses.csv",
     "feedback.csv",
     "results",
+    "placement",
     "experiment",
 ]
 
@@ -38,6 +44,10 @@ _LEFT_BEHIND = [
 def demo_settings(overrides: list[str]) -> api.Config:
     settings, overrides = tomllib.loads(demo.SETTINGS + demo.DECISION), [*_ONE_LOOK, *overrides]
     plain = api.load_config(settings | {"compensation": {"rate": settings["compensation"]["rate"]}}, overrides)
+    if plain.compensation.method != "boosts":
+        raise InputError(
+            "The demo shows both designs, and --set changes the one with boosts. Leave its method as it is."
+        )
     # Overrides can take away the pool or the targets that the demo's jitter needs.
     if not plain.compensation.enabled or plain.compensation.targets == "pilot":
         return plain
@@ -95,7 +105,26 @@ def run_demo(spark: SparkSession, config: api.Config, out: str) -> Summary:
     )
     result = api.estimate(spark, f"{out}/experiment", responses, feedback=feedback, config=config, out=f"{out}/results")
 
-    return _against_the_truth(world, result, design, config, out)
+    return _against_the_truth(world, result, _with_placement(spark, world, leave, out), design, config, out)
+
+
+def _with_placement(spark: SparkSession, world: FeedWorld, leave: Callable[[str, str], str], out: str) -> Effect:
+    """Run the same marketplace with placement, and return its total effect. `leave` writes a file of the demo's."""
+    settings, folder = leave("placement/experiment.toml", demo.PLACEMENT), f"{out}/placement/experiment"
+    before = demo.earlier_responses(world).rename(columns={"engagement": "engagement_before"})
+    members = leave("placement/members.csv", before.to_csv(index=False, float_format="%.4f"))
+    api.design(spark, None, settings, members=members, as_of=AS_OF, out=folder, skip_existing=True)
+    progress.stage("Playing it again with placement")
+    with tempfile.TemporaryDirectory() as local:  # the hash gives every group, so a ranker needs only the manifest
+        (Path(local) / AS_OF).mkdir()
+        (Path(local) / AS_OF / MANIFEST).write_bytes(store_for(spark).read(f"{folder}/{AS_OF}/{MANIFEST}"))
+        played = demo.play_placement(world, Run.current(local, AS_OF))
+    responses, served = (
+        leave(f"placement/{name}.csv", table.to_csv(index=False, float_format="%.4f"))
+        for name, table in zip(("responses", "served"), played, strict=True)
+    )
+    result = api.estimate(spark, folder, responses, traits=members, served=served, out=f"{out}/placement/results")
+    return Effect(*result.effects.where("estimator = 'placement'").collect()[0])
 
 
 def _beside(who: str, launched: Floats, effects: list[Effect]) -> list[list[str]]:
@@ -113,10 +142,11 @@ def _beside(who: str, launched: Floats, effects: list[Effect]) -> list[list[str]
 
 
 def _against_the_truth(
-    world: FeedWorld, result: api.Estimate, design: api.Design, config: api.Config, out: str
+    world: FeedWorld, result: api.Estimate, placed: Effect, design: api.Design, config: api.Config, out: str
 ) -> Summary:
     launched, audience = world.launched_responses[:, 0], world.feed.log.producer_degree
     rows = _beside("Everyone", launched, [Effect(*row) for row in result.effects.collect()])
+    rows.append(["", "With placement", number(placed.effect, True), interval(placed), percent(placed.lift, True)])
     by_level = [SegmentEffect(**row.asDict()) for row in result.segments.collect()] if result.segments else []
     levels = list(dict.fromkeys(row.level for row in by_level if row.segment == "producer_size"))
     starts = [int(level.split()[0]) for level in levels[1:]]
@@ -126,7 +156,8 @@ def _against_the_truth(
         rows += _beside(f"{size} ({level})", launched[:, mine], [row for row in by_level if row.level == level])
     lines = ["What does showing small creators more often do to engagement? A creator's size is its audience."]
     details = [
-        "The truth is known because the marketplace is simulated. The total effect is our estimate of it.",
+        "The truth is known because the marketplace is simulated. The total effect is our estimate, from boosts.",
+        f"Our other design, placement, needs no log. The same experiment with it is in {out}/placement.",
         f"Reports: {design.path}/report.html and {out}/results/report.html",
         f"The inputs in {out} are a template for your own.",
         *(f"\n{verdict_text(verdict)}" for verdict in result._summary.verdicts),

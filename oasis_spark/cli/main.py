@@ -185,7 +185,7 @@ def design(
     members: Annotated[
         str | None,
         typer.Option(
-            metavar="TABLE", help="A table that adds members who are not in the log, or gives their groups or clusters."
+            metavar="TABLE", help="The members to analyse, beside any in the log. It may give their groups or clusters."
         ),
     ] = None,
     as_of: AsOf = None,
@@ -201,10 +201,11 @@ def design(
     ] = False,
     overrides: Overrides = None,
 ) -> None:
-    """Work out the boosts for your ranker to serve.
+    """Publish a design for your ranker to serve.
 
-    A boost multiplies one producer's score in one consumer's feed. Together, the boosts give each measured producer
-    about the exposure that a full launch would. They are published only if they pass an audit. Run this twice a week.
+    With placement, it needs only --members, and you run it once. With boosts, it needs --edges, and you run it twice a
+    week. A boost multiplies one producer's score in one consumer's feed. Together, the boosts give each measured
+    producer about the exposure that a full launch would. They are published only if they pass an audit.
     """
     if out is None and not dry_run:
         raise InputError("--out is missing. Name the experiment's folder.")
@@ -242,7 +243,7 @@ def check(
     design: Annotated[str, typer.Option(metavar="DIR", help="The experiment's folder, or one run's.")],
     served: Annotated[
         str,
-        typer.Option(metavar="TABLE", help=f"The ranker's log: consumer, producer, arm, boost and a time. {_TABLE}"),
+        typer.Option(metavar="TABLE", help=f"A sample of the ranker's own log. {_TABLE}"),
     ],
     since: Annotated[
         str | None, typer.Option(metavar="YYYY-MM-DD[THH:MM]", help="Check only the rows from this time on, in UTC.")

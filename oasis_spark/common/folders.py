@@ -11,7 +11,7 @@ from pyarrow import fs
 # ----------------------------------------------------------------------------------------------------------------------
 # The names in an experiment's folder. The jobs that write it and the rankers that read it share them.
 
-FORMAT_VERSION = 1
+FORMAT_VERSION = 2  # the newest. Boosts write format 1 and placement format 2, which a ranker from before it refuses
 RUN_NAME = re.compile(r"\d{4}-\d\d-\d\d")
 MANIFEST = "manifest.json"
 PRODUCER_BOOSTS = "producer_boosts"

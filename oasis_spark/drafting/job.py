@@ -28,6 +28,10 @@ from oasis_spark.tables.text.sniff import UNNAMED, Expect
 from oasis_spark.tables.times import EPOCH, day_number
 from oasis_spark.tables.window import Window
 
+_WHICH_DESIGN = (
+    "Can both rankers run on one request? If so, we recommend placement, which needs no scores and no model. For that,"
+    " run init again with --set compensation.method=placement and another --out. These settings are for boosts."
+)
 _WINDOW_DAYS = 7
 _OF_ALL_IDS = ("ids_barely_shared", "ids_overlap_by_chance", "window_days_missing")  # which a sample cannot judge
 
@@ -122,6 +126,16 @@ def _draft_steering(new_share: float | None, draft: Draft) -> None:
     )
 
 
+def _draft_placement(draft: Draft) -> None:
+    for arm, name in enumerate(("control", "treatment")):
+        draft.set(f"arms.{arm}.name", name, "" if arm else "The first arm is the control. Placement needs no scores.")
+        reason = "Shares of all members. To size them for your metrics, run simulate with --responses."
+        draft.set(f"arms.{arm}.measured", 0.03, "" if arm else reason)
+        draft.set(f"arms.{arm}.shadow", 0.04)
+    draft.set("compensation.method", "placement")
+    draft.set("compensation.rate", 1.0, "The share of the members in no arm whose requests go to every ranker.")
+
+
 def _with_overrides(draft: Draft, overrides: list[str]) -> None:
     before = flattened(draft.settings)
     draft.settings = build_config(draft.settings, overrides, "settings").given()
@@ -159,12 +173,18 @@ def draft_settings(
         given = given.model_copy(
             update={"edges": given.edges.model_copy(update={"bipartite": draft.settings["edges"]["bipartite"]})}
         )
+    last_day = EPOCH + dt.timedelta(days=window.last + 1) if window else None
+    if given.compensation.method == "placement":
+        _draft_placement(draft)
+        _with_overrides(draft, overrides)
+        return Drafted(draft, last_day, None, log.share, list(table.warnings))
+    if "method" not in given.compensation.model_fields_set:
+        draft.questions.insert(0, _WHICH_DESIGN)
     members = draft_arms(log, given, overrides, draft, cache)
     draft.set("solver.method", "projection", "The faster of the two solvers.")
 
     progress.stage("Trying the settings")
     config = build_config(draft.settings, overrides, "settings")
-    last_day = EPOCH + dt.timedelta(days=window.last + 1) if window else None
     sampled = survey.is_sampled(table.id(ids["consumer"]).column.cast("string"), log.share)
     edges = source if log.share == 1 else table.frame.where(sampled)
     listed = config.members.table if members is None else members

@@ -29,8 +29,10 @@ class Rule:
 
     def __init__(self, settings: Mapping[str, Any]) -> None:
         self.arms: list[str] = [arm["name"] for arm in settings["arms"]]
+        self.measured: list[float] = [arm["measured"] for arm in settings["arms"]]
         self.salt = f"{settings['name']}:".encode()
         self.side = b"c:" if settings["edges"]["bipartite"] else b""  # that a consumer's id carries
+        self.producer_side = b"p:" if settings["edges"]["bipartite"] else b""
 
         # The shares are added one at a time, in this order, so that every implementation rounds alike.
         end, ends = 0.0, []

@@ -2,8 +2,9 @@
 
 import datetime as dt
 import os
-from collections.abc import Callable, Iterable, Iterator
+from collections.abc import Callable, Iterable, Iterator, Mapping, Sequence
 from contextlib import contextmanager
+from dataclasses import dataclass
 from typing import Any, Self
 
 import numpy as np
@@ -12,9 +13,11 @@ import pyarrow as pa
 import pyarrow.compute as pc
 from xxhash import xxh64_intdigest
 
+from oasis_spark.common import limits
 from oasis_spark.common.folders import PRODUCER_BOOSTS
-from oasis_spark.groups.cells import POOL, REST, arm_served, measured_cell
+from oasis_spark.groups.cells import NO_ARM, POOL, REST, arm_served, measured_cell, shadow_cell
 from oasis_spark.serving.folder import Folder, RunError
+from oasis_spark.serving.merge import HashedCoins, Item, chances_to_win, merge
 from oasis_spark.serving.rule import Id, Rule, id_bytes
 
 # ----------------------------------------------------------------------------------------------------------------------
@@ -67,6 +70,8 @@ class Lookup:
         return Lookup, self._arrays
 
 
+_REMEMBERED = 200_000  # producers, which is about 20 MB
+_MEASURED_IN = {measured_cell(arm): arm for arm in range(limits.ARMS)}
 _TRIES = 3  # to read a run that is replaced meanwhile
 _Rows = tuple[Any, Any, Any]  # as `Lookup.of` takes them
 
@@ -92,15 +97,49 @@ def reading(path: str | os.PathLike[str]) -> Iterator[None]:
         raise RunError(f"{os.fspath(path)}: its current run cannot be read ({cause}).") from error
 
 
+@dataclass(frozen=True)
+class _Groups:
+    rule: Rule
+    listed: Lookup | None  # the members' cells, with clusters or given groups
+    are_given: bool
+
+    def place(self, member: bytes) -> tuple[int, int]:
+        """Return a member's hash and its cell."""
+        hashed = self.rule.hash(member)
+        cell = self.listed.get(hashed, xxh64_intdigest(member)) if self.listed else None
+        if cell is None:
+            cell = REST if self.are_given else self.rule.cell(hashed)
+        return hashed, cell
+
+
+class _MeasuredArms(dict[Id, int]):
+    """The arm in which each producer is measured, or NO_ARM. Most requests have producers that earlier ones had."""
+
+    def __init__(self, groups: _Groups) -> None:
+        self._groups = groups
+
+    def __missing__(self, producer: Id) -> int:
+        if len(self) >= _REMEMBERED:
+            self.clear()
+        cell = self._groups.place(self._groups.rule.producer_side + id_bytes(producer))[1]
+        arm = self[producer] = _MEASURED_IN.get(cell, NO_ARM)
+        return arm
+
+
 class Run:
-    """It never changes once loaded, so any number of threads may share it. Ids are plain, as text or integers."""
+    """One run. Its answers never change, and any number of threads may share it. Ids are plain, as text or integers.
+
+    A run of boosts is served with `arm` and `factor`, and a run of placement with `rankers` and `merge`.
+    """
 
     def __init__(self, folder: Folder, date: str, manifest: dict[str, Any]) -> None:
         """Load a run. This is not public: use `Run.current`."""
         self.as_of: dt.date = dt.date.fromisoformat(date)
         self.run_id: str = manifest["run_id"]
         self.path = f"{folder.path}/{date}"
+        self.method: str = manifest["settings"]["compensation"].get("method", "boosts")
         self._rule = Rule(manifest["settings"])
+        self._chances = chances_to_win(self._rule.measured)
         self._has_groups: bool = manifest["assignment"]["table"]
         counts = manifest["counts"]
 
@@ -108,14 +147,17 @@ class Run:
             parts = map(rows, folder.batches(date, table, columns))
             return _filled(parts, counts.get(table, 0), kind, f"{self.path}/{table}")
 
-        self._pairs = load("boosts", ["producer", "consumer", "boost"], self._pair_rows, np.float64)
-        self._producers = None
-        if manifest["settings"]["compensation"].get("new_edges"):
-            self._producers = load(PRODUCER_BOOSTS, ["producer", "boost"], _producer_rows, np.float64)
-        self._members = None
+        self._pairs = self._producers = None
+        if self.method == "boosts":
+            self._pairs = load("boosts", ["producer", "consumer", "boost"], self._pair_rows, np.float64)
+            if manifest["settings"]["compensation"].get("new_edges"):
+                self._producers = load(PRODUCER_BOOSTS, ["producer", "boost"], _producer_rows, np.float64)
+        members = None
         if self._has_groups or manifest["assignment"]["clusters"]:
             columns = ["member", *(["group", "arm", "in_pool"] if self._has_groups else ["cluster"])]
-            self._members = load("members", columns, self._member_rows, np.int8)
+            members = load("members", columns, self._member_rows, np.int8)
+        self._groups = _Groups(self._rule, members, self._has_groups)
+        self._measured_in = _MeasuredArms(self._groups)
 
     @classmethod
     def current(cls, folder: str | os.PathLike[str], as_of: dt.date | str | None = None) -> Self:
@@ -141,7 +183,7 @@ class Run:
         return self._rule.arms[arm_served(self._place(consumer)[1])]
 
     def in_pool(self, consumer: Id) -> bool:
-        """Say whether the consumer is in the pool. Outside the pool every factor is 1, so a ranker can skip them."""
+        """Say whether the consumer is in the pool. Outside the pool every factor is 1, and no lists are merged."""
         return self._place(consumer)[1] == POOL
 
     def factor(self, producer: Id, consumer: Id) -> float:
@@ -149,6 +191,8 @@ class Run:
 
         In the pool that is the pair's factor, or else the producer's. Otherwise it is 1.
         """
+        if self._pairs is None:
+            raise TypeError(f"{self.path}: is a run of {self.method}, and has no factors. Serve it with merge.")
         text = id_bytes(producer)
         consumer_hash, cell = self._place(consumer)
         if cell != POOL:
@@ -159,18 +203,49 @@ class Run:
             factor = self._producers.get(0, producer_hash)
         return 1.0 if factor is None else factor
 
+    def rankers(self, consumer: Id) -> list[str]:
+        """Return the names of the arms whose lists this consumer's requests need. In the pool that is every arm's."""
+        cell, arms = self._place(consumer)[1], self._rule.arms
+        return list(arms) if cell == POOL and self.method == "placement" else [arms[arm_served(cell)]]
+
+    def merge(
+        self,
+        consumer: Id,
+        lists: Mapping[str, Sequence[Item] | None],
+        producer_of: Callable[[Item], Id] | None = None,
+        request: Id = "",
+    ) -> list[Item]:
+        """Return the list to show, from each ranker's final list of items, best first, by its arm's name.
+
+        Without `producer_of`, an item is its producer's id. `request` is any text that differs between requests. If a
+        treatment's list is missing or None, as after a timeout, the consumer gets the control's as it is.
+        """
+        rule = self._rule
+        if self.method != "placement":
+            raise TypeError(f"{self.path}: is a run of {self.method}, and merges no lists. Serve it with factor.")
+        if unknown := [name for name in lists if name not in rule.arms]:
+            raise ValueError(f"lists has {unknown[0]!r}, which is no arm. The arms are: {', '.join(rule.arms)}.")
+        cell = self._place(consumer)[1]
+        wanted = rule.arms if cell == POOL else [rule.arms[arm_served(cell)]]
+        given = [each for name in wanted if (each := lists.get(name)) is not None]
+        if len(given) < len(wanted):
+            if (control := lists.get(rule.arms[0])) is None:
+                raise ValueError(f"This consumer needs the lists of {wanted}, or else the control's to fall back on.")
+            return list(control)
+        if cell != POOL:
+            return list(given[0])
+
+        def measured_in(items: list[Any]) -> list[int]:
+            return list(map(self._measured_in.__getitem__, map(producer_of, items) if producer_of else items))
+
+        return merge(given, measured_in, self._chances, HashedCoins(rule.salt, id_bytes(consumer), id_bytes(request)))
+
     def __repr__(self) -> str:
         return f"<Run {self.path}>"
 
     def _place(self, consumer: Id) -> tuple[int, int]:
         """Return a consumer's hash and its cell."""
-        rule = self._rule
-        member = rule.side + id_bytes(consumer)
-        hashed = rule.hash(member)
-        cell = self._members.get(hashed, xxh64_intdigest(member)) if self._members else None
-        if cell is None:
-            cell = REST if self._has_groups else rule.cell(hashed)
-        return hashed, cell
+        return self._groups.place(self._rule.side + id_bytes(consumer))
 
     def _pair_rows(self, rows: pa.RecordBatch) -> _Rows:
         consumers = for_each_id(rows["consumer"], lambda consumer: self._rule.hash(self._rule.side + consumer))
@@ -182,7 +257,8 @@ class Run:
             arm = pc.index_in(rows["arm"], pa.array(rule.arms, rows["arm"].type)).fill_null(-1).to_numpy()
             # A run that lacks `in_pool` shows only those of the pool who have a measured parent.
             in_pool = rows["in_pool"] if "in_pool" in rows.schema.names else pc.equal(rows["group"], "compensating")
-            cells = np.where(arm >= 0, measured_cell(arm), np.where(np.asarray(in_pool), POOL, REST))
+            in_arm = np.where(np.asarray(pc.equal(rows["group"], "shadow")), shadow_cell(arm), measured_cell(arm))
+            cells = np.where(arm >= 0, in_arm, np.where(np.asarray(in_pool), POOL, REST))
         else:
             cells = for_each_id(rows["cluster"], lambda cluster: rule.cell(rule.hash(cluster)), np.int8)
         return for_each_id(members, rule.hash), for_each_id(members, xxh64_intdigest), cells

@@ -9,10 +9,11 @@ import numpy as np
 from threadpoolctl import threadpool_limits
 
 from oasis_spark.boosts.kind import ESTIMATORS
-from oasis_spark.common.arrays import Flags, Floats
+from oasis_spark.common.arrays import BUCKETS, Flags, Floats
 from oasis_spark.config import Config
 from oasis_spark.groups.cells import REST, arm_of, in_arm
 from oasis_spark.simulation.answers import Answer, Truth, readout_answers
+from oasis_spark.simulation.placed import Placed, draw_units
 from oasis_spark.simulation.reading import Checked, prepare, read_out_and_check
 from oasis_spark.simulation.repeats import draw_assignment, has_two_measured
 from oasis_spark.simulation.trials import Delivered, Observation, Trial, design_in_memory, play, record
@@ -180,19 +181,23 @@ def null_repeats(
             (cell, jitter), rng = assignment, np.random.default_rng([config.simulate.seed, number, 4])
             if not all(has_two_measured(np.where(side, cell, REST), len(config.arms)) for side in sides):
                 continue
-            seen, inside = (
-                _served(design_in_memory(graph, cell, sized, jitter), world, config.pilot, rng),
-                in_arm(cell),
-            )
-            both = np.c_[
-                values[inside],
-                values[inside] * (arm_of(cell[inside]) > 0)[:, None],
-                ~np.isnan(values[inside][:, real.means]),
-            ]
-            seen = replace(seen, members=replace(seen.members, values=both, covariates=covariates[inside]))
-            ready = prepare(seen, sized, world is not None, has_values, metrics, presence=presence)
-            checked = read_out_and_check(ready, estimators) if factor == 1 else Checked(ready.read_out(estimators), [])
-            readout, moved = checked.readout, seen.trial.disturbance
+            both = np.c_[values, values * (arm_of(cell) > 0)[:, None], ~np.isnan(values[:, real.means])]
+            if config.compensation.method == "placement":
+                bucket = draw_units(graph, rng) % BUCKETS
+                checked = Placed(graph, cell, bucket, both, covariates, has_values).read_out(sized, metrics, presence)
+                moved = 0.0
+            else:
+                seen, inside = (
+                    _served(design_in_memory(graph, cell, sized, jitter), world, config.pilot, rng),
+                    in_arm(cell),
+                )
+                seen = replace(seen, members=replace(seen.members, values=both[inside], covariates=covariates[inside]))
+                ready = prepare(seen, sized, world is not None, has_values, metrics, presence=presence)
+                checked = (
+                    read_out_and_check(ready, estimators) if factor == 1 else Checked(ready.read_out(estimators), [])
+                )
+                moved = seen.trial.disturbance
+            readout = checked.readout
             for k, ((look, metric), shape) in enumerate(zip(tested, shapes, strict=True)):
                 truth = Truth(metric.name, np.full(len(config.arms), shape.mean), inert=True)
                 is_reported = look is None and factor == 1

@@ -15,6 +15,7 @@ from oasis_spark.common.grouped import row_products
 from oasis_spark.config import Config
 from oasis_spark.groups.cells import arm_served, is_measured, measured_cell
 from oasis_spark.notices import Notice, warn
+from oasis_spark.placement.estimator import Placement
 from oasis_spark.simulation.reading import Checked
 from oasis_spark.simulation.worlds.graph import ArrayGraph
 from oasis_spark.stats.estimators import NETWORK
@@ -35,7 +36,7 @@ class Answer:
     covered: bool
     rejected: bool  # the interval leaves out 0
     fell_back: bool = False
-    disturbance: float = 0.0  # the share of the average consumer's attention that the boosts moved
+    disturbance: float = 0.0  # the share of the average consumer's attention that the design moved
     planned_disturbance: float = 0.0  # the same as the design reckons it, from probabilities
     warnings: frozenset[str] = frozenset()  # the codes of those that were raised
     withheld: tuple[str, ...] = ()  # those for which a real readout would have given no total effect
@@ -129,6 +130,7 @@ _COMPARISONS = (
     "cluster_unadjusted",
     "oasis",
     "hybrid",
+    "boosts",
     "interleaving",
     "oracle",
     FAIR_ORACLE,
@@ -140,7 +142,7 @@ def summarise(answers: Iterable[Answer], confidence: float) -> list[Performance]
     for answer in answers:
         groups[answer.setting][answer.estimator].append(answer)
     detectable_errors = stats.norm.ppf((1 + confidence) / 2) + stats.norm.ppf(0.8)
-    order, rows = [*ESTIMATORS, NETWORK, *_COMPARISONS], []
+    order, rows = [Placement.name, *ESTIMATORS, NETWORK, *_COMPARISONS], []
     for setting, by_estimator in groups.items():
         for estimator in sorted(by_estimator, key=order.index):
             group = by_estimator[estimator]

@@ -10,6 +10,8 @@ from pyspark.sql import functions as F
 from oasis_spark.config import Config
 from oasis_spark.groups.cells import arm_served, in_arm
 from oasis_spark.groups.columns import cell_of
+from oasis_spark.serving import Run
+from oasis_spark.simulation.worlds.feed import ATTENTION, SHOWN
 from oasis_spark.simulation.worlds.graph import heavy_tailed
 from oasis_spark.simulation.worlds.moving import FeedWorld, feed_worlds
 
@@ -33,6 +35,26 @@ shadow = 0.1
 rate = 0.5                 # the share of the other members whose rankings may be nudged
 new_edges = true           # also steer pairs that the log does not have
 jitter = 0.3               # random steering, from which the readout learns what exposure does
+"""
+PLACEMENT = """\
+# The same question, for a team that can run both rankers on a request. It needs no log and no scores.
+name = "small-creators"
+
+[[arms]]
+name = "control"
+measured = 0.1
+shadow = 0.04
+
+[[arms]]
+name = "treatment"
+measured = 0.1
+shadow = 0.04
+
+[compensation]
+method = "placement"
+
+[estimate]
+covariates = ["engagement_before"]   # a column of --traits, which narrows the interval
 """
 DECISION = """\
 # For the readout: oasis estimate --config decision.toml
@@ -94,3 +116,30 @@ def play(
     responses = pd.DataFrame({"member": np.arange(live.members), "engagement": engagement})
     feedback = pairs.assign(feedback=likes.astype(int))
     return responses[in_arm(cell)], feedback[in_arm(cell)[live.producer] & (likes > 0)]
+
+
+_LOGGED_EVERY = 30  # requests
+
+
+def play_placement(world: FeedWorld, run: Run) -> tuple[pd.DataFrame, pd.DataFrame]:
+    """Serve a run of placement as a ranker would. Return the responses, and the ranker's log of some requests."""
+    live, requests, rng = world.feed.live, world.feed.requests, np.random.default_rng(0)
+    names, producer_of = ["control", "treatment"], live.producer[requests.edge].tolist()
+    attention, log = np.zeros(len(live.producer)), []
+    for number, consumer in enumerate(requests.consumer.tolist()):
+        first, last = requests.starts[number : number + 2]
+        ranked = (first + np.argsort(world.feed.ranks[:, first:last])).tolist()
+        lists = {name: ranked[names.index(name)] for name in run.rankers(consumer)}
+        shown = run.merge(consumer, lists, producer_of.__getitem__, request=number)[:SHOWN]
+        attention[requests.edge[shown]] += ATTENTION[: len(shown)]
+        if number % _LOGGED_EVERY == 0:
+            columns = {"position": shown} | {f"position_{name}": lists.get(name, []) for name in names}
+            for item in range(first, last):
+                positions = {name: each.index(item) + 1 if item in each else None for name, each in columns.items()}
+                log.append({"request": number, "consumer": consumer, "producer": producer_of[item], **positions})
+
+    likes = live.by_producer(rng.poisson(attention * world.feed.appeal).astype(float))
+    arm = np.array([names.index(run.arm(member)) for member in range(live.members)])
+    engagement = world.responses(arm, likes, rng.normal(size=live.members))[:, 0]
+    responses = pd.DataFrame({"member": np.arange(live.members), "engagement": engagement})
+    return responses, pd.DataFrame(log, dtype="Int64")

@@ -10,9 +10,9 @@ from pyspark.sql import Column, DataFrame
 from pyspark.sql import functions as F
 from pyspark.sql.pandas.types import from_arrow_schema
 
-from oasis_spark.boosts.design.graph import Graph
 from oasis_spark.common import limits
 from oasis_spark.common.arrays import Ints
+from oasis_spark.config import Config
 from oasis_spark.errors import InputError, counted, some
 from oasis_spark.groups.columns import side_of
 from oasis_spark.notices import Notice
@@ -41,9 +41,9 @@ class Figures:
     warnings: list[Notice]
 
 
-def _rules(graph: Graph, responses: Responses, notes: list[str]) -> Rules | None:
+def _rules(config: Config, responses: Responses, notes: list[str]) -> Rules | None:
     try:
-        return decision_rules(graph.config, responses)
+        return decision_rules(config, responses)
     except InputError as error:
         notes.append(f"The verdict is not planned for, only each metric alone. {error.problems[0]}")
         return None
@@ -93,12 +93,10 @@ def _through(totals: Totals, day: dt.date | None) -> DataFrame:
     return parts.tables.shuffle(count_shards(parts.size)).frame(rows, types)
 
 
-def _count_by_side(joined: DataFrame, graph: Graph, responses: Responses) -> list[dict[str, int]]:
+def _count_by_side(joined: DataFrame, config: Config, responses: Responses) -> list[dict[str, int]]:
     """Count each side's members and rows. A side of None has the rows of members who are not the graph's."""
     values, suspects = range(len(responses.roles.values)), range(len(responses.suspects))
-    by_side = joined.groupBy(
-        F.when(F.col("cell").isNotNull(), side_of(graph.config, F.col("member"))).alias("side")
-    ).agg(
+    by_side = joined.groupBy(F.when(F.col("cell").isNotNull(), side_of(config, F.col("member"))).alias("side")).agg(
         F.count("*").alias("members"),
         F.count("is_row").alias("with_rows"),
         F.coalesce(F.sum("is_row"), F.lit(0)).alias("is_row"),
@@ -112,10 +110,10 @@ def _count_by_side(joined: DataFrame, graph: Graph, responses: Responses) -> lis
     return [row.asDict() for row in by_side.collect()]
 
 
-def _covariates(responses: Responses, graph: Graph, absent: int, notes: list[str]) -> list[Column]:
+def _covariates(responses: Responses, config: Config, absent: int, notes: list[str]) -> list[Column]:
     """Choose the covariates. As in a readout, none is used where having a row could be an effect of the treatment."""
     roles, columns = responses.roles, []
-    if unused := [name for name in graph.config.estimate.covariates if absent or not responses.tables_with(name)]:
+    if unused := [name for name in config.estimate.covariates if absent or not responses.tables_with(name)]:
         notes.append(
             f"Planned without these covariates, which the responses do not have for every member: {some(unused)}."
         )
@@ -125,15 +123,18 @@ def _covariates(responses: Responses, graph: Graph, absent: int, notes: list[str
     return columns
 
 
-def read_figures(graph: Graph, responses: Responses, start: dt.date, cache: Cache) -> Figures:
-    """Read each member's figures. `start` is the experiment's first day, which the looks count from."""
+def read_figures(members: DataFrame, config: Config, responses: Responses, start: dt.date, cache: Cache) -> Figures:
+    """Read the figures of `members`, who have a cell.
+
+    `start` is the experiment's first day, which the looks count from.
+    """
     roles, notes = responses.roles, list[str]()
-    rules = _rules(graph, responses, notes)
+    rules = _rules(config, responses, notes)
     cuts = _look_cuts(rules, responses, start, notes) if rules else {}
     key, days = F.xxhash64("member"), sorted({cut for cut in cuts.values() if cut})
     totals = responses.by_member(responses.rows.withColumn("key", key), F.lit(True), days, cache)
-    joined = cache.persist(graph.members.withColumn("key", key).join(_through(totals, None), "key", "full"))
-    by_side = _count_by_side(joined, graph, responses)
+    joined = cache.persist(members.withColumn("key", key).join(_through(totals, None), "key", "full"))
+    by_side = _count_by_side(joined, config, responses)
     answered = [row for row in by_side if row["side"] is not None and row["with_rows"]]
     for k, each in enumerate(responses.tables):
         if not any(row[f"with_rows_{k}"] for row in answered):
@@ -141,7 +142,7 @@ def read_figures(graph: Graph, responses: Responses, start: dt.date, cache: Cach
                 f"{each.table.label}: shares no id with the members of the graph. Check that both use the same ids."
             )
     sources = list(range(len(roles.values)))  # for each column of figures, the column of the responses that it is from
-    filled, nonzero = np.zeros((2, 2 if graph.config.edges.bipartite else 1, len(sources)), bool)
+    filled, nonzero = np.zeros((2, 2 if config.edges.bipartite else 1, len(sources)), bool)
     for row in answered:
         filled[row["side"]], nonzero[row["side"]] = (
             [row[f"{each}_{k}"] for k in sources] for each in ("filled", "nonzero")
@@ -166,7 +167,7 @@ def read_figures(graph: Graph, responses: Responses, start: dt.date, cache: Cach
             joined = joined.join(_through(totals, cut).select("key", *renamed), "key", "left")
             figures, sources = figures + [F.col(f"figure_{place}") for place in places.values()], sources + list(places)
         at_looks[look] = [Metric(metric.name, *(places[k] for k in metric.columns)) for metric in named]
-    figures = [F.coalesce(each, F.lit(math.nan)) for each in (*figures, *_covariates(responses, graph, absent, notes))]
+    figures = [F.coalesce(each, F.lit(math.nan)) for each in (*figures, *_covariates(responses, config, absent, notes))]
 
     real = RealMetrics(roles.metrics, sides_with_values(filled, ~nonzero)[:, sources], None, at_looks)
     real = replace(real, means=[place for place, k in enumerate(sources) if roles.is_mean(roles.values[k])])

@@ -1,17 +1,20 @@
 """One repeat of an experiment in each kind of world, and of the rival design in the same world."""
 
 from collections.abc import Collection
+from dataclasses import replace
 from typing import get_args
 
 import numpy as np
 
 from oasis_spark import config as settings
 from oasis_spark.boosts.kind import ESTIMATORS
+from oasis_spark.boosts.stats.dose import Dose
 from oasis_spark.common.arrays import Floats, Ints
 from oasis_spark.common.grouped import sums_by
-from oasis_spark.config import Config
+from oasis_spark.config import Compensation, Config
 from oasis_spark.groups.cells import MEASURED, REST, arm_served, cell_count, in_arm, measured_cell
 from oasis_spark.simulation.answers import Answer, Truth, oracle_answers, plain_answers, readout_answers
+from oasis_spark.simulation.placed import play_placed
 from oasis_spark.simulation.reading import prepare, read_out_and_check
 from oasis_spark.simulation.trials import (
     Reading,
@@ -154,9 +157,7 @@ def feed_repeat(
 
 
 def interleaving(world: FeedWorld, config: Config, number: int) -> list[Answer]:
-    """Run counterfactual interleaving, in which all producers are split evenly among the arms, and no consumer is in
-    one.
-    """
+    """Run counterfactual interleaving, which splits all producers evenly among the arms, and no consumers."""
     feed, rng = world.feed, world_rng("interleaving", config, number)
     arm, luck = rng.integers(len(config.arms), size=feed.live.members), rng.normal(size=feed.live.members)
     attention = feed.requests.interleaved_attention(feed.ranks, arm[feed.live.producer], rng)
@@ -204,6 +205,18 @@ def _living_truths(world: LivingWorld, columns: Collection[int]) -> dict[int, Tr
     return truths
 
 
+def _counted_assignment(world: LivingWorld, config: Config, number: int) -> tuple[Ints, Floats] | None:
+    """Return a repeat's cells and jitter, or None unless every response has two measured members in each arm."""
+    assignment = draw_assignment(world.log, config, number)
+    counted = np.where(world.counted.T & world.known, assignment[0] if assignment else REST, REST)
+    return assignment if all(has_two_measured(each, len(config.arms)) for each in counted) else None
+
+
+def main_responses(world: LivingWorld) -> range:
+    """Return the responses that a world is about. In `keen`, whether there was any like hardly moves."""
+    return range(1 if world.name == "keen" or world.inert else 2)
+
+
 def read_out_world(
     world: LivingWorld,
     config: Config,
@@ -216,9 +229,7 @@ def read_out_world(
 
     `columns` are the responses to give answers for.
     """
-    assignment = draw_assignment(world.log, config, number)
-    counted = np.where(world.counted.T & world.known, assignment[0] if assignment else REST, REST)
-    if not assignment or not all(has_two_measured(each, len(config.arms)) for each in counted):
+    if (assignment := _counted_assignment(world, config, number)) is None:
         return [[] for _ in readings]
     (cell, jitter), rng = assignment, world_rng(world.name, config, number)
     trial = design_in_memory(world.log, cell, config, jitter)
@@ -237,27 +248,22 @@ def read_out_world(
 def living_repeat(
     worlds: list[LivingWorld], config: Config, number: int, estimators: Registry = ESTIMATORS
 ) -> list[Answer]:
-    """Run one repeat, and answer for the response that each world is about.
-
-    In `keen`, whether there was any like hardly moves.
-    """
     answers = []
     for world in worlds:
-        columns = range(1 if world.name == "keen" or world.inert else 2)
-        answers += read_out_world(world, config, number, [usual_reading(world)], columns, estimators)[0]
+        answers += read_out_world(world, config, number, [usual_reading(world)], main_responses(world), estimators)[0]
     return answers
 
 
-def living_interleaving(world: LivingWorld, config: Config, number: int) -> list[Answer]:
-    """Run counterfactual interleaving, in which all producers are split evenly among the arms, and no consumer is in
-    one.
-    """
+def living_interleaving(
+    world: LivingWorld, config: Config, number: int, columns: Collection[int] = (0, 1)
+) -> list[Answer]:
+    """Run counterfactual interleaving, which splits all producers evenly among the arms, and no consumers."""
     rng = world_rng("interleaving", config, number)
     arm = rng.integers(len(config.arms), size=world.log.members)
     responses = world.play(interleaved(arm, rng), rng).responses
     return [
         answer
-        for column, truth in _living_truths(world, range(2)).items()
+        for column, truth in _living_truths(world, columns).items()
         for answer in plain_answers(
             truth,
             config,
@@ -266,3 +272,40 @@ def living_interleaving(world: LivingWorld, config: Config, number: int) -> list
             responses[:, column],
         )
     ]
+
+
+# ----------------------------------------------------------------------------------------------------------------------
+# One repeat of placement in a living world, and of the rival designs in the same world.
+
+
+def placed_repeat(
+    world: LivingWorld, config: Config, number: int, columns: Collection[int], covariates: Floats | None = None
+) -> list[Answer]:
+    """Run one experiment with placement. `columns` are the responses to give answers for."""
+    if (assignment := _counted_assignment(world, config, number)) is None:
+        return []
+    cell = assignment[0]
+    seen, moved = play_placed(world, cell, config, world_rng(world.name, config, number))
+    seen = seen if covariates is None else replace(seen, covariates=covariates)
+    checked, moved = seen.read_out(config), moved * config.pool_width
+    ideal = world.launches[number % world.draws, arm_served(cell), np.arange(len(cell))].astype(float)
+    answers = []
+    for column, truth in _living_truths(world, columns).items():
+        everyone = np.where(world.counted[:, column], cell, REST)
+        answers += oracle_answers(truth, config, world.log, everyone, ideal[:, column])
+        answers += readout_answers(truth, config, checked, str(column), moved, moved)
+    return answers
+
+
+def with_boosts(config: Config) -> Config:
+    """Return the same arms under the boosts that `init` would draft for a feed that moves."""
+    compensation = Compensation(new_edges=True, jitter=0.3)
+    estimate = config.estimate.model_copy(update={"estimator": Dose.name})
+    return config.model_copy(update={"compensation": compensation, "estimate": estimate})
+
+
+def rivals_repeat(world: LivingWorld, config: Config, number: int, columns: Collection[int]) -> list[Answer]:
+    """Run boosts with the same arms, and interleaving, in a world that placement is tried in."""
+    [boosted] = read_out_world(world, with_boosts(config), number, [usual_reading(world)], columns, ESTIMATORS)
+    totals = [replace(answer, estimator="boosts") for answer in boosted if answer.estimator == Dose.name]
+    return totals + living_interleaving(world, config, number, columns)

@@ -43,13 +43,21 @@ _ENOUGH_MEASURED = 70
 
 
 def greatest_factor(config: Config) -> float:
-    """Return the greatest factor that every arm's shares can be multiplied by."""
+    """Return the greatest factor that every arm's shares can be multiplied by.
+
+    With placement, larger arms leave a smaller pool. The error is then least where the arms have a third of all
+    members.
+    """
+    if config.compensation.method == "placement" and config.compensation.share is None:
+        return max(1 / 3 / config.boundaries[-1], 1.0)
     pool = config.compensation.share or (_LEAST_POOL if config.compensation.enabled else 0.0)
     return (1 - pool) / config.boundaries[-1]
 
 
 def other_factors(config: Config, members: float) -> tuple[float, ...]:
-    measured, larger = members * min(arm.measured for arm in config.arms), min(_LARGER, greatest_factor(config))
+    measured, larger = members * min(arm.measured for arm in config.arms), greatest_factor(config)
+    if config.compensation.method == "boosts":  # whose largest designs would take most of the time
+        larger = min(larger, _LARGER)
     factors = [factor for factor in _SMALLER if factor * measured >= _ENOUGH_MEASURED]
     return (*factors, *(each for each in (larger**0.6, larger) if each > 1.1))
 

@@ -23,7 +23,10 @@ from oasis_spark.simulation.repeats import (
     interleaving,
     living_repeat,
     living_worlds,
+    main_responses,
+    placed_repeat,
     repeat,
+    rivals_repeat,
 )
 from oasis_spark.simulation.worlds.graph import ArrayGraph, fill_pilot, gently_favour_the_small, heavy_tailed, planted
 from oasis_spark.simulation.worlds.moving import feed_worlds
@@ -65,6 +68,23 @@ def rehearsal_repeats(
             for a in repeat(still, config, n, estimators)
             + feed_repeat(moving, config, n, estimators)
             + living_repeat(living, config, n, estimators)
+        ]
+
+
+def placement_repeats(
+    packed: bytes, numbers: Iterable[int], config: Config, estimators: Registry = ESTIMATORS
+) -> list[Answer]:
+    """Rehearse placement in the living worlds, with boosts and interleaving beside it."""
+    settings = config.simulate
+    new_share = DEFAULT_NEW_SHARE if settings.new_share is None else settings.new_share
+    worlds = living_worlds(pickle.loads(packed), settings.worlds, new_share, settings.seed)
+    with threadpool_limits(1):
+        return [
+            answer
+            for number in numbers
+            for world in worlds
+            for run in (placed_repeat, rivals_repeat)
+            for answer in run(world, config, number, main_responses(world))
         ]
 
 
@@ -118,7 +138,7 @@ def design_repeats(
 
 
 def pack_graph(table: pa.Table) -> bytes | None:
-    """Turn edges into a pickled `ArrayGraph`, or return None if there is no edge.
+    """Turn edges into a pickled `ArrayGraph`, or return None if there is nothing to simulate.
 
     Members are numbered in the order of their ids.
 
@@ -137,7 +157,7 @@ def pack_graph(table: pa.Table) -> bytes | None:
     producer, consumer = np.split(ends, 2)
     order = np.lexsort((producer, consumer))
     order = order[np.asarray(table["strength"].is_valid())[order]]
-    if not len(order):
+    if not len(order) and "figures" not in table.column_names:
         return None
     p, strength = matrix(table, "p")[:, order], np.asarray(table["strength"])[order]
     graph = ArrayGraph(len(ids), producer[order], consumer[order], p, strength)

@@ -25,8 +25,8 @@ def read_and_group(spark: SparkSession, *tables: str) -> None:
     """Sum every number in each table by its first column. Commas join the folders of one table."""
     for path in tables:
         table = spark.read.parquet(*path.split(","))
-        numbers = [name for name, kind in table.dtypes[1:] if kind == "double"]
-        table.groupBy(table.columns[0]).agg(*map(F.sum, numbers)).write.format("noop").mode("overwrite").save()
+        totals = [F.sum(name) for name, kind in table.dtypes[1:] if kind == "double"] or [F.count("*")]
+        table.groupBy(table.columns[0]).agg(*totals).write.format("noop").mode("overwrite").save()
 
 
 def read_out(spark: SparkSession, folder: str) -> None:

@@ -153,7 +153,21 @@ def segments() -> None:
     against_itself(tables, "logged edges", tables.command(), segments=tables.command(*options))
 
 
-CASES = {case.__name__: case for case in (observed, observed_24, observed_large, logged, segments)}
+def placed() -> None:
+    """Placement has one run and no edges. Each member has a row of 20 metrics."""
+    tables, rng = Tables(work / "placed", *scaled(5_000_000, 0), runs=1), np.random.default_rng(0)
+    tables.folder.mkdir(parents=True, exist_ok=True)
+    members = pd.DataFrame({"member": np.arange(tables.members)})
+    tables.write("members", members)
+    tables.write("responses", members.assign(**{f"metric_{k}": rng.normal(5, 1, tables.members) for k in range(20)}))
+    [run], options = tables.run_folders, ["--set=compensation.method=placement", "--set=compensation.rate=1"]
+    options += ["--config", write_settings(tables.folder), "--members", tables.folder / "members", "--as-of", run.name]
+    timed("-m", "oasis_spark", "design", *options, "--skip-existing", "--out", run.parent)
+    ours = partial(timed, "-m", "oasis_spark", *tables.arguments()[:-1])
+    against_baseline("placement", ours, "group", tables.folder / "responses", run / "members", repeats=given.repeats)
+
+
+CASES = {case.__name__: case for case in (observed, observed_24, observed_large, logged, segments, placed)}
 parser = argparse.ArgumentParser(description=__doc__)
 parser.add_argument("cases", nargs="*", default=list(CASES), help=f"any of: {', '.join(CASES)}")
 parser.add_argument("--work", type=Path, default=Path("build/bench"))

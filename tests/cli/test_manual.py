@@ -21,9 +21,11 @@ from oasis_spark.boosts.kind import ESTIMATORS
 from oasis_spark.cli.demo import set_aside_another_demo
 from oasis_spark.cli.main import app, main
 from oasis_spark.kinds import known_codes
+from oasis_spark.placement import check_tasks
 from oasis_spark.runtime.store import ArrowStore
 from oasis_spark.settings import known_keys
 from scripts import write_warnings
+from tests.serving.runs import CASES, write_run
 from tests.support import (
     FORMAT_1,
     ROOT,
@@ -195,8 +197,22 @@ def test_the_python_ranker_of_the_serving_page_gives_the_designs_probabilities(m
     assert [score / sum(scores) for score in scores] == pytest.approx(list(rows.p))
 
 
-def test_the_serving_page_lists_every_mistake():
+def test_the_serving_pages_list_every_mistake():
     assert all(f"`{code}`" in (ROOT / "docs" / "serving.md").read_text() for code in MEANINGS)
+    assert all(f"`{code}`" in (ROOT / "docs" / "placement.md").read_text() for code in check_tasks.MEANINGS)
+
+
+def test_the_placement_pages_ranker_gives_its_example(tmp_path, monkeypatch):
+    case = CASES["placements"][0]
+    write_run(tmp_path / "experiment", "2026-01-05", case)
+    monkeypatch.chdir(tmp_path)
+    scope, example = {}, case["merges"][0]
+    exec(blocks("docs/placement.md", "python")[0], scope)
+    rows = {name: letters for name, *letters in map(str.split, blocks("docs/placement.md", "text")[0].splitlines())}
+    ids = dict(zip(rows["control"], example["lists"]["control"], strict=True))
+    items = {name: [{"author": ids[letter]} for letter in letters] for name, letters in rows.items()}
+    rankers = {name: lambda _, name=name: items[name] for name in items}
+    assert scope["feed"](example["consumer"], "r1", rankers) == items["merged"]
 
 
 def test_every_example_of_settings_is_valid():

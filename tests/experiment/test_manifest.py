@@ -40,6 +40,6 @@ def test_a_missing_key_is_named(tmp_path):
 
 
 def test_a_newer_format_is_refused(tmp_path):
-    ArrowStore().write(f"{tmp_path}/{DAY}/manifest.json", b'{"format_version": 2}')
-    with pytest.raises(InputError, match=r"format_version 2.*Upgrade"):
+    ArrowStore().write(f"{tmp_path}/{DAY}/manifest.json", b'{"format_version": 3}')
+    with pytest.raises(InputError, match=r"format_version 3.*Upgrade"):
         list_runs(ArrowStore(), str(tmp_path))

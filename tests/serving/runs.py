@@ -15,7 +15,7 @@ _TYPES = {"boost": pa.float64(), "in_pool": pa.bool_()}
 def write_run(folder, date, case):
     """`case` is like one of the runs in cases.json. The manifest comes last, and all at once."""
     run = folder / date
-    tables = {name: case[name] for name in ("members", "boosts", "producer_boosts")}
+    tables = {name: case[name] for name in ("members", "boosts", "producer_boosts") if name in case}
     for name, rows in tables.items():
         (run / name).mkdir(parents=True)
         (run / name / "_SUCCESS").touch()
@@ -23,7 +23,7 @@ def write_run(folder, date, case):
             schema = pa.schema({column: _TYPES.get(column, pa.string()) for column in part[0]})
             pq.write_table(pa.Table.from_pylist(part, schema), run / name / f"part-{k}.parquet")
     counts = {name: len(rows) for name, rows in tables.items()}
-    manifest = {"format_version": 1, "run_id": uuid.uuid4().hex, "counts": counts}
+    manifest = {"format_version": 1 if "boosts" in case else 2, "run_id": uuid.uuid4().hex, "counts": counts}
     (run / "partial").write_text(json.dumps(manifest | {key: case[key] for key in ("settings", "assignment")}))
     (run / "partial").rename(run / "manifest.json")
     return run

@@ -56,7 +56,7 @@ DAMAGE = {
     "a lost table": lambda run: shutil.rmtree(run / "producer_boosts"),
     "a cut manifest": lambda run: (run / "manifest.json").write_text('{"format_ver'),
     "an empty manifest": lambda run: (run / "manifest.json").write_text("{}"),
-    "a newer format": lambda run: with_manifest(run, format_version=2),
+    "a newer format": lambda run: with_manifest(run, format_version=3),
 }
 
 

@@ -65,7 +65,8 @@ def test_java_passes_every_case(tmp_path):
     done = subprocess.run(["mvn", "-B", "-q", "test"], cwd=project, capture_output=True, text=True)
     assert done.returncode == 0, done.stdout[-4000:]
     report = ElementTree.parse(project / "target" / "surefire-reports" / "TEST-oasis.RunTest.xml").getroot()
-    assert int(report.get("tests")) == len(CASES["hashes"]) + sum(len(case["expected"]) for case in CASES["runs"])
+    rows = [*(case["expected"] for case in CASES["runs"]), *(case["merges"] for case in CASES["placements"])]
+    assert int(report.get("tests")) == len(CASES["hashes"]) + sum(map(len, rows))
 
 
 def assert_serves_the_design(run, edges):

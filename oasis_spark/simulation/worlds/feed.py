@@ -22,27 +22,32 @@ ATTENTION = 0.75 ** np.arange(SHOWN)  # at each position
 
 
 @compiled
-def _attention(starts: Ints, edge: Ints, luck: Floats, requests: Ints, scores: Floats, weights: Floats) -> Floats:
-    """Total each edge's attention.
+def best_items(first: int, last: int, edge: Ints, luck: Floats, scores: Floats, best: Floats, items: Ints) -> int:
+    """Put one request's best items into `items`, in order, and return their number.
 
-    Each request's best items are kept in order by insertion, and an item whose score is 0 is never shown.
+    `items` and `best`, for their scores, have one place to spare. An item whose score is 0 is never shown.
     """
-    total, shown = np.zeros(len(scores)), len(weights)
-    best, owner = np.empty(shown + 1), np.empty(shown + 1, np.int64)
+    count = 0
+    for item in range(first, last):
+        score = scores[edge[item]] * luck[item]
+        if score <= 0:
+            continue
+        at = count
+        while at and best[at - 1] < score:
+            best[at], items[at] = best[at - 1], items[at - 1]
+            at -= 1
+        best[at], items[at] = score, item
+        count = min(count + 1, len(items) - 1)
+    return count
+
+
+@compiled
+def _attention(starts: Ints, edge: Ints, luck: Floats, requests: Ints, scores: Floats, weights: Floats) -> Floats:
+    """Total each edge's attention."""
+    total, best, items = np.zeros(len(scores)), np.empty(len(weights) + 1), np.empty(len(weights) + 1, np.int64)
     for request in requests:
-        count = 0
-        for item in range(starts[request], starts[request + 1]):
-            score = scores[edge[item]] * luck[item]
-            if score <= 0:
-                continue
-            place = count
-            while place and best[place - 1] < score:
-                best[place], owner[place] = best[place - 1], owner[place - 1]
-                place -= 1
-            best[place], owner[place] = score, edge[item]
-            count = min(count + 1, shown)
-        for place in range(count):
-            total[owner[place]] += weights[place]
+        for place in range(best_items(starts[request], starts[request + 1], edge, luck, scores, best, items)):
+            total[edge[items[place]]] += weights[place]
     return total
 
 

@@ -9,7 +9,9 @@ from typing import ClassVar
 import numpy as np
 
 from oasis_spark.common.arrays import Flags, Floats, Ints
-from oasis_spark.simulation.worlds.feed import ATTENTION, Feed, Requests
+from oasis_spark.common.compiled import compiled
+from oasis_spark.common.grouped import sums_by
+from oasis_spark.simulation.worlds.feed import ATTENTION, SCORE_NOISE, Feed, Requests
 from oasis_spark.simulation.worlds.graph import ArrayGraph, from_pairs
 from oasis_spark.simulation.worlds.still import keen_producers
 
@@ -100,6 +102,12 @@ class LivingWorld(ABC):
         return self.play(launched(arm), named_rng(draw, "launch")).responses
 
     @cached_property
+    def earlier_views(self) -> Floats:
+        """Return each producer's views in a time when everyone had the control, as a column."""
+        history = self.play(launched(0), named_rng(0, "earlier"))
+        return sums_by(history.producer, history.feedback["views"], self.log.members)[:, None]
+
+    @cached_property
     def launches(self) -> Floats:
         """Play each arm's launch several times. The result has the shape (draws, arms, members, responses)."""
         arms = range(len(self.log.p))
@@ -130,6 +138,9 @@ class LivingWorld(ABC):
 #     fickle         producers answer only to a loss
 #     resentful      a boost of either sign does harm by itself
 #     views_talent   as `views`, and the hidden quality that earns likes also raises the response
+#     quitting       a producer who gets no like in a step quits, half of the time
+#     capped         a producer has up to four items in a request, of which every ranker keeps the best two
+#     rivals         as `keen`, but they post seldom and answer strongly, so a launch gives each of them more rivals
 
 _STEPS = 3
 _SLOTS = tuple(ATTENTION[:6])
@@ -139,6 +150,9 @@ _ELASTICITY = 0.4  # ε
 _KEEN_ELASTICITY = 0.6
 _POPULARITY = 0.6
 _TALENT, _RESENTMENT = 0.15, 0.1
+_QUITTING = 0.5
+_RIVALS_POSTS, _RIVALS_ELASTICITY = 1.0, 1.0
+_STACKED, _CAP = 4, 2
 _NEWCOMER_SHARE, _NEWCOMER_SCORES = 0.15, (0.3, 0.9)
 _SCORE_NOISE, _NOISE_LEFT = 0.8, 0.25  # the control's σ about a pair's appeal, and the share that the treatment keeps
 
@@ -154,6 +168,8 @@ class PostingWorld(LivingWorld):
     popularity: float = 0.0  # every ranker multiplies by last step's likes over the usual, to this power
     most_urge: float = np.inf
     talent: float = 0.0  # how much hidden quality adds to the first response
+    quitting: float = 0.0  # the chance that a producer who got no like in a step never posts again
+    usual_posts: float = _USUAL_POSTS
 
     @cached_property
     def _steps(self) -> list[tuple[Requests, Floats]]:
@@ -166,7 +182,7 @@ class PostingWorld(LivingWorld):
 
     @cached_property
     def _usual_posts(self) -> Floats:
-        return _USUAL_POSTS * named_rng(self.seed, "posts").lognormal(0, 0.3, self.log.members)
+        return self.usual_posts * named_rng(self.seed, "posts").lognormal(0, 0.3, self.log.members)
 
     def _requests(self, step: int, chance: Floats) -> Requests:
         requests, threshold = self._steps[step]
@@ -193,6 +209,9 @@ class PostingWorld(LivingWorld):
                 feedback[kind] += amount
                 relative[kind] = (1 + live.by_producer(amount)) / (1 + self._usual[kind])
             urges.append(np.minimum(relative[self.answers_to] ** self.elasticity, self.most_urge))
+            if self.quitting:
+                quits = (live.by_producer(likes) == 0) & (rng.random(members) < self.quitting)
+                urges[-1] *= ~quits & (urges[-2] > 0)
             if self.popularity:
                 scored = replace(live, p=live.p * (relative["likes"] ** self.popularity)[live.producer])
         responses = [
@@ -202,6 +221,42 @@ class PostingWorld(LivingWorld):
             np.log1p(live.by_consumer(feedback["likes"])),
         ]
         return History(live.producer, live.consumer, feedback, np.column_stack(responses))
+
+
+@dataclass(frozen=True, kw_only=True)
+class CappedWorld(PostingWorld):
+    """A producer's items share their edge's score, so its best two are the same under every ranker."""
+
+    @cached_property
+    def _stacks(self) -> list[tuple[Requests, np.ndarray, np.ndarray]]:
+        """Return each step's requests with room for a producer's items, and those items' luck and thresholds."""
+        rng, stacks = named_rng(self.seed, "stacks"), []
+        for requests, _ in self._steps:
+            shape = (len(requests.edge), _STACKED)
+            luck = -np.sort(-rng.lognormal(0, SCORE_NOISE, shape).astype(np.float32))
+            roomy = replace(requests, starts=_CAP * requests.starts, edge=np.repeat(requests.edge, _CAP))
+            stacks.append((roomy, luck, rng.random(shape, np.float32)))
+        return stacks
+
+    def _requests(self, step: int, chance: Floats) -> Requests:
+        requests, luck, threshold = self._stacks[step]
+        each_item = 1 - (1 - chance) ** 0.5
+        return replace(
+            requests, luck=_best_present(luck, threshold, each_item[self.feed.live.producer][requests.edge[::_CAP]])
+        )
+
+
+@compiled
+def _best_present(luck: Floats, threshold: Floats, chance: Floats) -> Floats:
+    """Keep the luck of the first items in each row that are present, with 0 in the places that are left."""
+    kept = np.zeros(_CAP * len(luck))
+    for row in range(len(luck)):
+        count = 0
+        for item in range(_STACKED):
+            if count < _CAP and threshold[row, item] < chance[row]:
+                kept[_CAP * row + count] = luck[row, item]
+                count += 1
+    return kept
 
 
 def _rescored(feed: Feed, on_log: list[Floats], on_live: list[Floats]) -> Feed:
@@ -231,11 +286,12 @@ def posting_world(
 ) -> PostingWorld:
     """Build a world in which producers post more or less.
 
-    `living`, `popular`, `fickle` and `resentful` have the graph's own arms. The others keep only its control.
+    `living_aa`, `keen`, `views`, `views_talent`, `rivals` and `newcomers` make up a treatment of their own.
     """
     feed, rng = Feed.around(graph, new_share, seed), named_rng(seed, "producers")
     everyone, ones = np.ones(graph.members, bool), np.ones(graph.members)
-    world = PostingWorld(name=name, log=feed.log, exists=everyone, known=everyone, draws=draws, feed=feed, seed=seed)
+    kind = CappedWorld if name == "capped" else PostingWorld
+    world = kind(name=name, log=feed.log, exists=everyone, known=everyone, draws=draws, feed=feed, seed=seed)
     if name == "living_aa":
         feed, world = _favouring(feed, ones, ones), replace(world, inert=True)
     elif name == "keen":
@@ -253,6 +309,12 @@ def posting_world(
         world = replace(world, popularity=_POPULARITY)
     elif name == "resentful":
         world = replace(world, resentment=_RESENTMENT)
+    elif name == "rivals":
+        keen = keen_producers(graph.members, rng)[0]
+        feed = _favouring(feed, ones, np.where(keen, 2.0, 1.0))
+        world = replace(world, usual_posts=_RIVALS_POSTS, elasticity=np.where(keen, _RIVALS_ELASTICITY, 0.0))
+    elif name == "quitting":
+        world = replace(world, quitting=_QUITTING)
     elif name == "fickle":
         world = replace(world, elasticity=1.0, most_urge=1.0)
     elif name == "newcomers":

@@ -7,7 +7,8 @@ import net.jpountz.xxhash.XXHash64;
 import net.jpountz.xxhash.XXHashFactory;
 
 /**
- * One run of an experiment, as a ranker serves it. Fill it from the run's manifest.json and its Parquet tables.
+ * One run of boosts, as a ranker serves it. Fill it from the run's manifest.json and its Parquet tables. Do so only if
+ * its {@code format_version} is 1. A run of placement has 2, and is served by {@link PlacementRun}.
  *
  * <p>Ids are text. For an integer id pass {@code Long.toString(id)}. To reload, build a new Run and swap it into one
  * volatile field, which each request reads once.
@@ -41,6 +42,8 @@ public record Run(
 
   private static final XXHash64 XXH64 = XXHashFactory.fastestJavaInstance().hash64();
   private static final long SEED = 42;
+  static final int POOL = -1;
+  static final int REST = -2;
 
   public static long hash(String experiment, String member) {
     // Name the charset. getBytes() alone takes the machine's, and then only ASCII ids come out right.
@@ -80,18 +83,29 @@ public record Run(
       return listed != null ? listed : new Member(null, false, null);
     }
     String unit = listed != null ? listed.cluster() : member;
+    int cell = cell(settings, unit);
+    return new Member(cell >= 0 ? settings.arms().get(cell / 2).name() : null, cell == POOL, unit);
+  }
+
+  /** The group of a member or a cluster: 2k if it is measured in arm k, 2k + 1 if it is a shadow, POOL or REST. */
+  static int cell(Settings settings, String unit) {
     double u = u(hash(settings.name(), unit));
     double end = 0;
+    int cell = 0;
     for (Arm arm : settings.arms()) {
       // Add the shares one at a time, in this order, or the sum may round differently.
       end += arm.measured();
+      if (u < end) {
+        return cell;
+      }
       end += arm.shadow();
       if (u < end) {
-        return new Member(arm.name(), false, unit);
+        return cell + 1;
       }
+      cell += 2;
     }
     Compensation pool = settings.compensation();
     double width = pool.share() != null ? pool.share() : pool.rate() * Math.max(0, 1 - end);
-    return new Member(null, u >= 1 - width, unit);
+    return u >= 1 - width ? POOL : REST;
   }
 }

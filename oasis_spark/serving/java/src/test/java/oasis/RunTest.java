@@ -10,13 +10,14 @@ import java.io.IOException;
 import java.nio.file.Files;
 import java.nio.file.Path;
 import java.util.List;
+import java.util.Map;
 import java.util.stream.Stream;
 import org.junit.jupiter.api.DynamicTest;
 import org.junit.jupiter.api.TestFactory;
 
 /** Runs every case in cases.json. Gson gives an integer id as its digits, however large it is. */
 class RunTest {
-  record Cases(List<Hash> hashes, List<Design> runs) {}
+  record Cases(List<Hash> hashes, List<Design> runs, List<Placement> placements) {}
 
   record Hash(String name, String member, String xxh64, double u) {}
 
@@ -31,11 +32,16 @@ class RunTest {
 
   record Assignment(boolean table) {}
 
-  record Listed(String member, String arm, boolean inPool, String cluster) {}
+  record Listed(String member, String group, String arm, boolean inPool, String cluster) {}
 
   record Boost(String producer, String consumer, double boost) {}
 
   record Expected(String why, String producer, String consumer, String arm, boolean inPool, double factor) {}
+
+  record Placement(String about, Run.Settings settings, Assignment assignment, List<Listed> members, List<Merge> merges) {}
+
+  record Merge(
+      String why, String consumer, String request, Map<String, List<String>> lists, List<String> rankers, List<String> shown) {}
 
   private static Cases cases() throws IOException {
     return new GsonBuilder()
@@ -53,6 +59,25 @@ class RunTest {
   Stream<DynamicTest> runs() throws IOException {
     return cases().runs().stream()
         .flatMap(design -> design.expected().stream().map(each -> dynamicTest(each.why(), () -> check(design, each))));
+  }
+
+  @TestFactory
+  Stream<DynamicTest> placements() throws IOException {
+    return cases().placements().stream()
+        .flatMap(design -> design.merges().stream().map(each -> dynamicTest(each.why(), () -> check(design, each))));
+  }
+
+  private static void check(Placement design, Merge expected) {
+    PlacementRun run =
+        new PlacementRun(
+            design.settings(),
+            design.assignment().table(),
+            design.members().stream()
+                .collect(toMap(Listed::member, m -> new PlacementRun.Member(m.group(), m.arm(), m.cluster()))));
+    String where = design.about() + ": " + expected.why();
+    assertEquals(expected.rankers(), run.rankers(expected.consumer()), where);
+    List<String> shown = run.merge(expected.consumer(), expected.lists(), item -> item.split("/")[0], expected.request());
+    assertEquals(expected.shown(), shown, where);
   }
 
   private static void check(Hash expected) {

@@ -1,0 +1,309 @@
+"""`check` for placement: a bounded sample of the ranker's logged requests is replayed through the merge.
+
+Only counts, a few examples and a bounded sample of consumers reach the driver.
+"""
+
+import datetime as dt
+import math
+from collections import Counter
+from dataclasses import dataclass
+from functools import partial
+from itertools import zip_longest
+from typing import Any
+
+from pyspark.sql import Column, DataFrame, Row
+from pyspark.sql import functions as F
+from pyspark.sql import types as T
+from pyspark.sql.pandas.types import to_arrow_schema
+
+from oasis_spark.checking.mistakes import Counts, Findings, Mistake, explain
+from oasis_spark.checking.served import Log, OwnColumns, Request, as_time, name_the_slip, read_log
+from oasis_spark.common import progress
+from oasis_spark.common.words import percent
+from oasis_spark.config import Config
+from oasis_spark.errors import counted
+from oasis_spark.groups.cells import NO_ARM, is_measured
+from oasis_spark.groups.columns import SIDES, arm_index, hashed
+from oasis_spark.notices import Notice, enforce, warn
+from oasis_spark.placement.check_tasks import MEANINGS, Replay
+from oasis_spark.placement.review import MOST_FALLBACKS, Requests
+from oasis_spark.report.check import Checked
+from oasis_spark.runtime.memory import Cache
+from oasis_spark.serving.rule import Rule
+from oasis_spark.tables.table import Check, InputTable
+from oasis_spark.tables.times import DAY_MINUTES, day_number
+
+# ----------------------------------------------------------------------------------------------------------------------
+# From the log's rows, one for each item of any list, to a verdict on each request.
+
+MOST_ROWS = 3_000_000  # that are replayed. A larger log is sampled, in whole requests
+_LAST_POSITION = 1_000_000
+_LONGEST_TEXT = 200
+_VERDICT = {
+    "outcome": T.StringType(),
+    "suspects": T.ArrayType(T.StringType()),
+    "logged_arm": T.IntegerType(),
+    "own_coin": T.BooleanType(),
+    "luck": T.ArrayType(T.DoubleType()),
+    "spread": T.ArrayType(T.DoubleType()),
+    "shown": T.ArrayType(T.StringType()),
+    "designed": T.ArrayType(T.StringType()),
+}
+
+
+def _own_columns(config: Config) -> OwnColumns:
+    settings = config.served
+    positions = {"position": settings.position}
+    positions |= {f"position_{k}": f"{settings.position}_{name}" for k, name in enumerate(config.arm_names)}
+
+    def read(table: InputTable) -> tuple[dict[str, Column], list[Check]]:
+        request = table.id(settings.request)
+        columns, checks = {"request": request.column.cast("string")}, list(request.checks)
+        for ours, name in positions.items():
+            number = table.number(name)
+            is_sound = number.column.between(1, _LAST_POSITION) & (number.column == F.round(number.column))
+            cure = "The top is 1. Leave it empty where the list lacks the item."
+            checks += [*number.checks, Check(~is_sound, f'column "{name}" is no position', cure, number.column)]
+            columns[ours] = F.when(is_sound, number.column).cast("int")
+        return columns, checks
+
+    cures = dict.fromkeys(positions.values(), "Log each item's position in each arm's list, and as it was shown.")
+    return OwnColumns({settings.request: "Name the column that tells requests apart in served.request."} | cures, read)
+
+
+def _requests(log: Log) -> DataFrame:
+    """Gather the rows of a sample of the requests, with the groups that the run in force gave their members."""
+    rows, run = log.rows.where(hashed("request", "consumer") < MOST_ROWS / log.size), F.col("run")
+    for side in SIDES:
+        rows = log.with_cells(rows, side)
+    producer_cell = log.cell(run, "producer")
+    item = F.struct(
+        "position",
+        *(f"position_{k}" for k in range(len(log.config.arms))),
+        "producer",
+        F.when(is_measured(producer_cell), arm_index(producer_cell)).otherwise(NO_ARM).alias("measured_in"),
+    )
+    has_groups = F.lit(log.runs[0].manifest.assignment.table)
+    may_be_stale = F.lit(not log.runs[0].manifest.assignment.by_member_hash) & (run > 0)
+    in_grace = may_be_stale & (log.minutes_into(run) < 60 * log.config.served.grace_hours)
+    return rows.groupBy("request", "consumer", "run").agg(
+        F.min(log.cell(run, "consumer")).alias("cell"),
+        F.min("minute").alias("minute"),
+        F.count("*").alias("rows"),
+        F.bool_or(has_groups & F.try_element_at("consumer_cells", run).isNull()).alias("is_unlisted"),
+        F.bool_or(F.coalesce(in_grace, F.lit(False))).alias("in_grace"),
+        F.sort_array(F.collect_set(item)).alias("items"),
+    )
+
+
+def _verdicts(log: Log) -> DataFrame:
+    """Replay the requests. Just after a run has changed who is listed, one that disagrees is excused."""
+    requests = _requests(log)
+    fields = [*requests.drop("items").schema, *(T.StructField(name, kind) for name, kind in _VERDICT.items())]
+    schema = T.StructType([T.StructField(each.name, each.dataType) for each in fields])
+    replay = partial(Replay(Rule(log.runs[0].manifest.settings)), schema=to_arrow_schema(schema))
+    is_excused = F.col("in_grace") & (F.col("outcome") == "disagreeing")
+    verdicts = requests.mapInArrow(replay, schema)
+    return verdicts.withColumn("outcome", F.when(is_excused, "in_grace").otherwise(F.col("outcome")))
+
+
+def _tally(verdicts: DataFrame, arms: int) -> list[Row]:
+    """Return a row for each run, day and kind of verdict."""
+    texts = [F.substring(name, 1, _LONGEST_TEXT).alias(name) for name in ("request", "consumer")]
+    example = F.struct(*texts, "minute", "shown", "designed")
+    keys: list[Column | str] = [
+        "run",
+        F.floor(F.col("minute") / DAY_MINUTES).alias("day"),
+        "outcome",
+        "suspects",
+        "own_coin",
+    ]
+    return (
+        verdicts.groupBy(*keys)
+        .agg(
+            F.count("*").alias("requests"),
+            F.sum("rows").alias("rows"),
+            F.count_if("is_unlisted").alias("unlisted"),
+            *(F.array(*(F.sum(F.col(name)[k]) for k in range(arms))).alias(name) for name in ("luck", "spread")),
+            F.min("minute").alias("first"),
+            F.max("minute").alias("last"),
+            F.min(example).alias("example"),
+        )
+        .collect()
+    )
+
+
+def _count(tally: list[Row]) -> Requests:
+    counts = Counter[str]()
+    for row in (row for row in tally if row["outcome"] != "in_grace"):
+        counts.update({row["outcome"]: row["requests"], "unlisted": row["unlisted"]})
+    return Requests(**{name: counts[name] for name in Requests.model_fields})
+
+
+# ----------------------------------------------------------------------------------------------------------------------
+# The mistakes. Two of them show only in many requests together, and then the requests that they spoilt disagree.
+
+_EXAMPLES = 3
+_UNFAIR_Z = 3.3
+_LEAST_FALLBACKS = 10
+_MOVED = {"wrong_assignment", "merged_outside_pool"}
+_SHOWS_IN_THE_ARMS = 0.2  # the least share of a wrong hash's rows that have another arm's list
+
+
+def _is_unfair(tally: list[Row], arms: int) -> bool:
+    luck, spread = ([sum(row[name][k] for row in tally) for k in range(arms)] for name in ("luck", "spread"))
+    return any(abs(own) > _UNFAIR_Z * math.sqrt(variance) + 0.5 for own, variance in zip(luck, spread, strict=True))
+
+
+def _with_those_of_many(tally: list[Row], arms: int) -> list[Row]:
+    """Name those two mistakes, unless another one spoils more requests and may just look like them in a few."""
+    counts = _count(tally)
+    plain, own_coins = counts.fell_back + counts.timed_out, sum(row["requests"] for row in tally if row["own_coin"])
+    never_merges = counts.fallback[0] > MOST_FALLBACKS and plain >= max(_LEAST_FALLBACKS, counts.disagreeing)
+    is_unfair = own_coins > counts.disagreeing and not never_merges and _is_unfair(tally, arms)
+
+    def judged(row: Row) -> Row:
+        if never_merges and row["outcome"] in ("fell_back", "timed_out"):
+            return Row(**row.asDict() | {"outcome": "disagreeing", "suspects": ["not_merged"]})
+        if is_unfair and row["own_coin"]:
+            return Row(**row.asDict() | {"outcome": "disagreeing", "suspects": ["unfair_coin"]})
+        return row
+
+    return [judged(row) for row in tally]
+
+
+def _explained(wrong: list[Row]) -> dict[str, list[Row]]:
+    """Return the fewest mistakes that explain these rows.
+
+    A wrong hash also moves consumers into the pool. It is blamed for that only if the arms show it too.
+    """
+    suspects = [set(row["suspects"]) for row in wrong]
+    moved = [
+        (row["rows"], "merged_outside_pool" in own) for row, own in zip(wrong, suspects, strict=True) if own & _MOVED
+    ]
+    is_the_hash = sum(rows for rows, merged in moved if not merged) >= _SHOWS_IN_THE_ARMS * sum(
+        rows for rows, _ in moved
+    )
+    for own in suspects:
+        if is_the_hash and "merged_outside_pool" in own:
+            own.add("wrong_assignment")
+    return explain([(row, row["rows"], own) for row, own in zip(wrong, suspects, strict=True)], list(MEANINGS))
+
+
+def _example(row: Row) -> dict[str, Any]:
+    """Return a request at the first place where it departs from the design, or else at its top."""
+    places = list(enumerate(zip_longest(row["shown"], row["designed"]), 1)) or [(1, (None, None))]
+    position, (shown, designed) = next((each for each in places if each[1][0] != each[1][1]), places[0])
+    return {
+        "request": row["request"],
+        "consumer": row["consumer"],
+        "time": as_time(row["minute"]),
+        "position": position,
+        "producer": shown and shown[:_LONGEST_TEXT],
+        "designed_producer": designed and designed[:_LONGEST_TEXT],
+    }
+
+
+def _in_words(example: dict[str, Any]) -> str:
+    request = f"request {example['request']} of consumer {example['consumer']}"
+    if example["producer"] == example["designed_producer"]:
+        return f"see {request}"
+    due = f"producer {example['designed_producer']}" if example["designed_producer"] else "nothing"
+    return f"{request} has producer {example['producer']} at position {example['position']}, where {due} belongs"
+
+
+def _mistake(code: str, rows: list[Row], verdicts: DataFrame, log: Log) -> Mistake:
+    message = MEANINGS[code]
+    if code == "wrong_assignment":
+        message += f" {name_the_slip(verdicts, log.runs[-1])}"
+    largest = sorted(rows, key=lambda row: (-row["rows"], row["example"]["request"], row["example"]["consumer"]))
+    return Mistake(
+        code=code,
+        rows=sum(row["rows"] for row in rows),
+        message=message,
+        first_time=as_time(min((row["first"] for row in rows if row["first"] is not None), default=None)),
+        last_time=as_time(max((row["last"] for row in rows if row["last"] is not None), default=None)),
+        examples=[_example(row["example"]) for row in largest[:_EXAMPLES]],
+    )
+
+
+# ----------------------------------------------------------------------------------------------------------------------
+# The check as a whole.
+
+
+class PlacementCounts(Counts):
+    rows_not_sampled: int
+    requests: Requests
+    fallback_share: float | None  # of the pool's requests, if the log has any
+
+
+@dataclass(frozen=True)
+class Replayed:
+    findings: Findings
+    requests: Requests
+    tally: list[Row]
+
+    def through(self, day: dt.date | None) -> Requests:
+        """Count the requests through a day. Where those are too few to go by, count them all."""
+        rows = [row for row in self.tally if day is None or row["day"] is None or row["day"] <= day_number(day)]
+        counts = _count(rows)
+        return counts if counts.shows_the_merge else self.requests
+
+
+def _untested(requests: Requests) -> list[Notice]:
+    """Warn of the parts of the design that the sample cannot test."""
+    tested = {"a consumer in a treatment": requests.in_treatments, "a list that the merge changes": requests.merged}
+    absent = [] if requests.disagreeing else [name for name, count in tested.items() if not count]
+    message = f"The sample has no request with {', or '.join(absent)}, so that part of the ranker was not checked."
+    return [warn("check_incomplete", message)] if absent else []
+
+
+def replay(request: Request) -> Replayed:
+    """Read the log, and replay a sample of its requests."""
+    config, arms = request.config, len(request.config.arms)
+    with Cache() as cache:
+        progress.stage("Reading the ranker's log")
+        needs_run = not request.runs[0].manifest.assignment.by_member_hash
+        log = read_log(request, _own_columns(config), cache, needs_run)
+        progress.stage("Replaying its requests")
+        verdicts = cache.persist(_verdicts(log))
+        as_served = _tally(verdicts, arms)
+        tally = _with_those_of_many(as_served, arms)
+        wrong = [row for row in tally if row["outcome"] == "disagreeing"]
+        mistakes = [_mistake(code, rows, verdicts, log) for code, rows in _explained(wrong).items()]
+    requests, checked = _count(tally), sum(row["rows"] for row in tally)
+    counts = PlacementCounts(
+        rows_checked=checked,
+        rows_left_out=log.left_out,
+        rows_disagreeing=sum(row["rows"] for row in wrong),
+        rows_in_grace=sum(row["rows"] for row in tally if row["outcome"] == "in_grace"),
+        rows_not_sampled=log.size - checked,
+        requests=requests,
+        fallback_share=_count(as_served).fallback[0] if _count(as_served).in_pool else None,
+    )
+    found = Findings(
+        name=config.name,
+        runs=[log.runs[number].manifest.as_of for number in sorted({row["run"] for row in tally})],
+        counts=counts,
+        mistakes=mistakes,
+        warnings=enforce([*log.table.warnings, *_untested(requests)], config.accept),
+    )
+    return Replayed(found, requests, tally)
+
+
+def check(request: Request) -> Checked:
+    """Check a sample of the ranker's log against the design."""
+    replayed = replay(request)
+    counts, rows = replayed.findings.counts, Counter[str]()
+    assert isinstance(counts, PlacementCounts)
+    for row in replayed.tally:
+        rows[row["outcome"]] += row["rows"]
+    lines = [f"They are of {counted(replayed.requests.total, 'request')}."]
+    if counts.rows_not_sampled:
+        lines.append(f"Those are a random sample, which leaves out {counted(counts.rows_not_sampled, 'row')}.")
+    if counts.fallback_share is not None:
+        lines.append(
+            f"The ranker fell back to the plain control in {percent(counts.fallback_share)} of the pool's requests."
+        )
+    tested = {"In a treatment": rows["in_treatments"], "In a list that the merge changed": rows["merged"]}
+    return Checked.of(replayed.findings, tested, _in_words, lines)
