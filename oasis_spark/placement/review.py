@@ -174,7 +174,7 @@ def review_serving(subject: PlacementSubject) -> Finding:
 # producers' buckets, plus that of the consumers' lift over theirs.
 
 _SIDES_ALARM = 0.01
-_LEAST_GAP = 0.02  # in the worlds that we tried, a gap came with about twice as much bias
+_LEAST_GAP = 0.01  # in the worlds that we tried, a gap came with two to five times as much bias
 _BUCKETS_PER_COLUMN = 30
 
 declare(

@@ -63,9 +63,10 @@ def figures(answers: list[Answer], estimator: str, oracle: list[Answer] | None =
     return {row.setting: of(row) for row in summarise(answers, 0.95) if row.estimator == estimator}
 
 
-def report(page: Page, table: str, row: list[str], found: dict[str, str]) -> None:
-    print(f"| {table} | {' | '.join([*row, *found.values()])} |", flush=True)
-    page.put(table, row, found)
+def shown(row: list[str], found: dict[str, str]) -> tuple[list[str], dict[str, str]]:
+    """Print a row, and return it for the page."""
+    print(f"| {' | '.join([*row, *found.values()])} |", flush=True)
+    return row, found
 
 
 def worlds(page: Page) -> None:
@@ -74,13 +75,13 @@ def worlds(page: Page) -> None:
         world, config = world_named(name), settings()
         answers = placed(world, config, given.repeats)
         for setting, found in figures(answers, "placement").items():
-            report(page, "placement", [f"`{setting}`"], found)
+            page.put("placement", *shown([f"`{setting}`"], found))
         numbers = range(max(given.repeats // 12, 2))
         others = [each for number in numbers for each in rivals_repeat(world, config, number, main_responses(world))]
         for design in ("boosts", "interleaving"):
             for setting, found in figures(others, design, answers).items():
                 own = {column: found[column] for column in ("Bias", "Coverage", "Error ratio")}
-                report(page, "placement-beside", [f"`{setting}`", design.capitalize()], own)
+                page.put("placement-beside", *shown([f"`{setting}`", design.capitalize()], own))
 
 
 def pools(page: Page) -> None:
@@ -88,7 +89,7 @@ def pools(page: Page) -> None:
     for rate in RATES:
         config = settings(rate)
         found = figures(placed(world, config, max(given.repeats // 4, 2)), "placement")["living"]
-        report(page, "placement-pool", [f"{config.pool_width:.0%}"], found)
+        page.put("placement-pool", *shown([f"{config.pool_width:.0%}"], found))
 
 
 def rivals(page: Page) -> None:
@@ -107,7 +108,8 @@ def rivals(page: Page) -> None:
                 for covariates in (None, world.earlier_views)
             )
             own = {column: found[column] for column in ("Bias", "Coverage", "Withheld")}
-            report(page, "placement-rivals", [name, f"{measured:.0%}"], own | {"With a covariate": sharper["Withheld"]})
+            own["With a covariate"] = sharper["Withheld"]
+            page.put("placement-rivals", *shown([name, f"{measured:.0%}"], own))
 
 
 CASES = {case.__name__: case for case in (worlds, pools, rivals)}
