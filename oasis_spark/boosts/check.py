@@ -10,7 +10,7 @@ from typing import Any
 from pyspark.sql import Column, DataFrame, Row
 from pyspark.sql import functions as F
 
-from oasis_spark.checking.mistakes import Counts, Findings, Mistake, explain
+from oasis_spark.checking.mistakes import EXAMPLES, LONGEST_TEXT, Counts, Findings, Mistake, explain, is_wrong_hash
 from oasis_spark.checking.served import Log, OwnColumns, Request, as_time, by_run, name_the_slip, read_log, run_column
 from oasis_spark.common import progress
 from oasis_spark.common.folders import PRODUCER_BOOSTS
@@ -186,10 +186,6 @@ MEANINGS = {
     " this too.",
 }
 
-_EXAMPLES = 3
-_LONGEST_TEXT = 200
-_SHOWS_IN_THE_ARMS = 0.2  # the least share of a wrong hash's rows that have the wrong arm
-
 
 class Example(Record):
     consumer: str
@@ -221,14 +217,11 @@ class Group:
 
 
 def _with_other_groups(groups: list[Group]) -> list[set[str]]:
-    """Return the mistakes that each group of rows may be blamed on.
-
-    A wrong hash also moves consumers into and out of the pool. It is blamed for that only if the arms show it.
-    """
+    """Return the mistakes that each group of rows may be blamed on."""
     wrong_arm, other_group = (
         sum(group.rows for group in groups if code in group.suspects) for code in ("wrong_assignment", "other_group")
     )
-    is_to_blame = wrong_arm >= _SHOWS_IN_THE_ARMS * (wrong_arm + other_group)
+    is_to_blame = is_wrong_hash(wrong_arm, other_group)
     suspects = [set(group.suspects) for group in groups]
     for codes in suspects:
         if is_to_blame and "other_group" in codes:
@@ -244,7 +237,7 @@ def explain_groups(groups: list[Group]) -> dict[str, list[Group]]:
 
 def _tally(compared: DataFrame) -> list[Row]:
     """Return a row for each run in force and each set of suspects."""
-    texts = [F.substring(name, 1, _LONGEST_TEXT).alias(name) for name in ("consumer", "producer", "arm")]
+    texts = [F.substring(name, 1, LONGEST_TEXT).alias(name) for name in ("consumer", "producer", "arm")]
     example = F.struct(*texts, "minute", "boost", "designed_arm", "designed_boost")
     is_boosted = F.col("designed_boost") != 1
     return (
@@ -296,7 +289,7 @@ def _mistake(code: str, groups: list[Group], compared: DataFrame, run: Run) -> M
         message=message,
         first_time=min((group.first_time for group in groups if group.first_time), default=None),
         last_time=max((group.last_time for group in groups if group.last_time), default=None),
-        examples=[group.example.to_dict() for group in largest[:_EXAMPLES]],
+        examples=[group.example.to_dict() for group in largest[:EXAMPLES]],
     )
 
 

@@ -19,6 +19,10 @@ from oasis_spark.serving.rule import SEED, Rule
 # `check.json`: what a check found. These models are its format.
 
 
+EXAMPLES = 3  # of each mistake
+LONGEST_TEXT = 200  # of an id in an example
+
+
 class Mistake(Record):
     code: str
     rows: int
@@ -54,7 +58,16 @@ class Findings(Record):
 # The fewest mistakes that explain the rows that disagree.
 
 _NEARLY_AS_MANY = 0.95
+_SHOWS_IN_THE_ARMS = 0.2  # the least share of a wrong hash's rows that have the wrong arm
 Group = TypeVar("Group")
+
+
+def is_wrong_hash(in_wrong_arm: int, moved_in_pool: int) -> bool:
+    """Say whether a wrong hash is to blame for the rows that were served as if they had moved into or out of the pool.
+
+    A wrong hash does move them, but it is blamed only if enough rows in the wrong arm show it too.
+    """
+    return in_wrong_arm >= _SHOWS_IN_THE_ARMS * (in_wrong_arm + moved_in_pool)
 
 
 def explain(groups: Sequence[tuple[Group, int, set[str]]], codes: Sequence[str]) -> dict[str, list[Group]]:

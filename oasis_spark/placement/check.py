@@ -16,7 +16,7 @@ from pyspark.sql import functions as F
 from pyspark.sql import types as T
 from pyspark.sql.pandas.types import to_arrow_schema
 
-from oasis_spark.checking.mistakes import Counts, Findings, Mistake, explain
+from oasis_spark.checking.mistakes import EXAMPLES, LONGEST_TEXT, Counts, Findings, Mistake, explain, is_wrong_hash
 from oasis_spark.checking.served import Log, OwnColumns, Request, as_time, name_the_slip, read_log
 from oasis_spark.common import progress
 from oasis_spark.common.words import percent
@@ -38,7 +38,6 @@ from oasis_spark.tables.times import DAY_MINUTES, day_number
 
 MOST_ROWS = 3_000_000  # that are replayed. A larger log is sampled, in whole requests
 _LAST_POSITION = 1_000_000
-_LONGEST_TEXT = 200
 _VERDICT = {
     "outcome": T.StringType(),
     "suspects": T.ArrayType(T.StringType()),
@@ -109,7 +108,7 @@ def _verdicts(log: Log) -> DataFrame:
 
 def _tally(verdicts: DataFrame, arms: int) -> list[Row]:
     """Return a row for each run, day and kind of verdict."""
-    texts = [F.substring(name, 1, _LONGEST_TEXT).alias(name) for name in ("request", "consumer")]
+    texts = [F.substring(name, 1, LONGEST_TEXT).alias(name) for name in ("request", "consumer")]
     example = F.struct(*texts, "minute", "shown", "designed")
     keys: list[Column | str] = [
         "run",
@@ -143,11 +142,9 @@ def _count(tally: list[Row]) -> Requests:
 # ----------------------------------------------------------------------------------------------------------------------
 # The mistakes. Two of them show only in many requests together, and then the requests that they spoilt disagree.
 
-_EXAMPLES = 3
 _UNFAIR_Z = 3.3
 _LEAST_FALLBACKS = 10
 _MOVED = {"wrong_assignment", "merged_outside_pool"}
-_SHOWS_IN_THE_ARMS = 0.2  # the least share of a wrong hash's rows that have another arm's list
 
 
 def _is_unfair(tally: list[Row], arms: int) -> bool:
@@ -173,20 +170,12 @@ def _with_those_of_many(tally: list[Row], arms: int) -> list[Row]:
 
 
 def _explained(wrong: list[Row]) -> dict[str, list[Row]]:
-    """Return the fewest mistakes that explain these rows.
-
-    A wrong hash also moves consumers into the pool. It is blamed for that only if the arms show it too.
-    """
+    """Return the fewest mistakes that explain these rows."""
     suspects = [set(row["suspects"]) for row in wrong]
-    moved = [
-        (row["rows"], "merged_outside_pool" in own) for row, own in zip(wrong, suspects, strict=True) if own & _MOVED
-    ]
-    is_the_hash = sum(rows for rows, merged in moved if not merged) >= _SHOWS_IN_THE_ARMS * sum(
-        rows for rows, _ in moved
-    )
-    for own in suspects:
-        if is_the_hash and "merged_outside_pool" in own:
-            own.add("wrong_assignment")
+    merged = [row for row in wrong if "merged_outside_pool" in row["suspects"]]
+    in_wrong_arm = [row for row in wrong if _MOVED & set(row["suspects"]) == {"wrong_assignment"}]
+    if is_wrong_hash(sum(row["rows"] for row in in_wrong_arm), sum(row["rows"] for row in merged)):
+        suspects = [own | _MOVED if "merged_outside_pool" in own else own for own in suspects]
     return explain([(row, row["rows"], own) for row, own in zip(wrong, suspects, strict=True)], list(MEANINGS))
 
 
@@ -199,8 +188,8 @@ def _example(row: Row) -> dict[str, Any]:
         "consumer": row["consumer"],
         "time": as_time(row["minute"]),
         "position": position,
-        "producer": shown and shown[:_LONGEST_TEXT],
-        "designed_producer": designed and designed[:_LONGEST_TEXT],
+        "producer": shown and shown[:LONGEST_TEXT],
+        "designed_producer": designed and designed[:LONGEST_TEXT],
     }
 
 
@@ -223,7 +212,7 @@ def _mistake(code: str, rows: list[Row], verdicts: DataFrame, log: Log) -> Mista
         message=message,
         first_time=as_time(min((row["first"] for row in rows if row["first"] is not None), default=None)),
         last_time=as_time(max((row["last"] for row in rows if row["last"] is not None), default=None)),
-        examples=[_example(row["example"]) for row in largest[:_EXAMPLES]],
+        examples=[_example(row["example"]) for row in largest[:EXAMPLES]],
     )
 
 
@@ -271,7 +260,8 @@ def replay(request: Request) -> Replayed:
         tally = _with_those_of_many(as_served, arms)
         wrong = [row for row in tally if row["outcome"] == "disagreeing"]
         mistakes = [_mistake(code, rows, verdicts, log) for code, rows in _explained(wrong).items()]
-    requests, checked = _count(tally), sum(row["rows"] for row in tally)
+    requests, as_logged = _count(tally), _count(as_served)
+    checked = sum(row["rows"] for row in tally)
     counts = PlacementCounts(
         rows_checked=checked,
         rows_left_out=log.left_out,
@@ -279,7 +269,7 @@ def replay(request: Request) -> Replayed:
         rows_in_grace=sum(row["rows"] for row in tally if row["outcome"] == "in_grace"),
         rows_not_sampled=log.size - checked,
         requests=requests,
-        fallback_share=_count(as_served).fallback[0] if _count(as_served).in_pool else None,
+        fallback_share=as_logged.fallback[0] if as_logged.in_pool else None,
     )
     found = Findings(
         name=config.name,

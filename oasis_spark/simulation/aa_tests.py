@@ -9,7 +9,7 @@ import numpy as np
 from threadpoolctl import threadpool_limits
 
 from oasis_spark.boosts.kind import ESTIMATORS
-from oasis_spark.common.arrays import BUCKETS, Flags, Floats
+from oasis_spark.common.arrays import BUCKETS, Flags, Floats, Ints
 from oasis_spark.config import Config
 from oasis_spark.groups.cells import REST, arm_of, in_arm
 from oasis_spark.simulation.answers import Answer, Truth, readout_answers
@@ -153,6 +153,11 @@ def _inflation(headline: Effect, rows: list[Effect]) -> float:
     return headline.std_error / plain if plain and headline.std_error else np.nan
 
 
+def _with_twins(values: Floats, cell: Ints, real: RealMetrics) -> Floats:
+    """Return the values, their twins that are 0 in the control, and whether each member has a value for each mean."""
+    return np.c_[values, values * (arm_of(cell) > 0)[:, None], ~np.isnan(values[:, real.means])]
+
+
 def null_repeats(
     packed: bytes, numbers: Iterable[int], config: Config, estimators: Registry = ESTIMATORS, *, real: RealMetrics
 ) -> list[Outcome]:
@@ -181,9 +186,8 @@ def null_repeats(
             (cell, jitter), rng = assignment, np.random.default_rng([config.simulate.seed, number, 4])
             if not all(has_two_measured(np.where(side, cell, REST), len(config.arms)) for side in sides):
                 continue
-            both = np.c_[values, values * (arm_of(cell) > 0)[:, None], ~np.isnan(values[:, real.means])]
             if config.compensation.method == "placement":
-                bucket = draw_units(graph, rng) % BUCKETS
+                bucket, both = draw_units(graph, rng) % BUCKETS, _with_twins(values, cell, real)
                 checked = Placed(graph, cell, bucket, both, covariates, has_values).read_out(sized, metrics, presence)
                 moved = 0.0
             else:
@@ -191,7 +195,8 @@ def null_repeats(
                     _served(design_in_memory(graph, cell, sized, jitter), world, config.pilot, rng),
                     in_arm(cell),
                 )
-                seen = replace(seen, members=replace(seen.members, values=both[inside], covariates=covariates[inside]))
+                both = _with_twins(values[inside], cell[inside], real)
+                seen = replace(seen, members=replace(seen.members, values=both, covariates=covariates[inside]))
                 ready = prepare(seen, sized, world is not None, has_values, metrics, presence=presence)
                 checked = (
                     read_out_and_check(ready, estimators) if factor == 1 else Checked(ready.read_out(estimators), [])
