@@ -4,12 +4,23 @@ import codecs
 import datetime as dt
 import math
 from collections.abc import Iterable
+from itertools import accumulate
 from typing import Annotated, Any, Literal, Self, get_args
 
-from pydantic import AfterValidator, BaseModel, ConfigDict, Field, PlainSerializer, field_validator, model_validator
+from pydantic import (
+    AfterValidator,
+    BaseModel,
+    BeforeValidator,
+    ConfigDict,
+    Field,
+    PlainSerializer,
+    field_validator,
+    model_validator,
+)
 
 from oasis_spark.common import limits
 from oasis_spark.errors import without_secrets
+from oasis_spark.groups.cells import Intervals
 from oasis_spark.kinds import KINDS, Kind, kind_named
 from oasis_spark.stats.specification import Options
 
@@ -164,10 +175,16 @@ class Edges(TextFormat):
         return self
 
 
+def _as_text(version: object) -> object:
+    """Take a version as text, since TOML reads 3 as a number and 2026-02-20 as a date."""
+    return str(version) if isinstance(version, int | float | dt.date) else version
+
+
 class Arm(Section):
     name: Name
     score: Name | None = None
     score_sql: Name | None = None
+    version: Annotated[Name | None, BeforeValidator(_as_text)] = None
     measured: float = Field(default=0.1, gt=0, le=1)
     shadow: Share = 0.1
 
@@ -175,6 +192,17 @@ class Arm(Section):
     def _one_score(self) -> Self:
         if self.score and self.score_sql:
             raise ValueError(f'arm "{self.name}" has both score and score_sql. Keep one')
+        return self
+
+
+class Layer(Section):
+    name: Name
+    range: tuple[Share, Share]
+
+    @model_validator(mode="after")
+    def _rises(self) -> Self:
+        if self.range[0] >= self.range[1]:
+            raise ValueError(f"range is {list(self.range)}. Give its start and then a greater end, such as [0.0, 0.5]")
         return self
 
 
@@ -296,12 +324,22 @@ class EstimateSettings(Section):
     correction: Literal["holm", "bh", "none"] = "holm"
     include_shadow: bool = False
     curve_edges: int | None = Field(default=None, ge=1_000)
+    percentiles: dict[Name, tuple[Name, Annotated[float, Field(gt=0, lt=1)]]] = Field(
+        default={}, max_length=limits.PERCENTILES
+    )
+    first_day: Day | None = None
     last_day: Day | None = None
     population: Location | None = None
     segments: list[Name] = Field(default=[], max_length=limits.SEGMENTS)
     timeline: bool = True
     moderators: list[Name] = Field(default=[], max_length=limits.MODERATORS)
     newcomers: bool | None = None
+
+    @model_validator(mode="after")
+    def _days_in_order(self) -> Self:
+        if self.first_day and self.last_day and self.first_day > self.last_day:
+            raise ValueError(f"first_day ({self.first_day}) is after last_day ({self.last_day}). Correct one of them")
+        return self
 
     @property
     def options(self) -> Options:
@@ -340,6 +378,9 @@ class Config(Section):
 
     name: Name
     accept: list[Name] = Field(default=[], max_length=limits.COLUMNS)
+    traffic: float = Field(default=1.0, gt=0, le=1)
+    ends: Day | None = None
+    layer: Layer | None = None
     edges: Edges = Edges()
     members: MembersFormat = MembersFormat()
     responses: ResponsesFormat = ResponsesFormat()
@@ -375,14 +416,15 @@ class Config(Section):
         for arm, name in zip(self.arms, folded, strict=True):
             if folded.count(name) > 1:
                 raise ValueError(f'arms: two are named "{arm.name}". Give each its own name')
-        in_arms = self.boundaries[-1]
+        in_arms = self.in_arms
         if in_arms > 1 + 1e-12:
             raise ValueError(
                 f"arms: the measured and shadow shares add up to {in_arms:g}. They must add up to 1 or less"
             )
-        if in_arms + self.pool_width > 1 + 1e-12:
+        if in_arms + (self.compensation.share or 0) > 1 + 1e-12:
             raise ValueError(
-                f"compensation.share is {self.pool_width:g}, but the arms leave only {1 - in_arms:g}. Lower one of them"
+                f"compensation.share is {self.compensation.share:g}, but the arms leave only {1 - in_arms:g}."
+                " Lower one of them"
             )
         return self
 
@@ -413,17 +455,46 @@ class Config(Section):
         """Say whether each arm's scores are known only for the consumers that it serves."""
         return self.compensation.targets != "full"
 
+    def at_traffic(self, traffic: float) -> Self:
+        return self.model_copy(update={"traffic": traffic})
+
+    @property
+    def _shares(self) -> list[float]:
+        return [share for arm in self.arms for share in (arm.measured, arm.shadow)]
+
+    @property
+    def in_arms(self) -> float:
+        """Return the sum of the arms' shares, as the settings have them."""
+        return list(accumulate(self._shares))[-1]
+
+    @property
+    def _full_pool(self) -> float:
+        rate, share = self.compensation.rate, self.compensation.share
+        return share or 0.0 if rate is None else rate * max(0.0, 1 - self.in_arms)
+
+    @property
+    def intervals(self) -> Intervals:
+        """Return the intervals of the assignment's hash."""
+        return Intervals.of(self._shares, self._full_pool, self.traffic)
+
+    @property
+    def layer_width(self) -> float:
+        return self.layer.range[1] - self.layer.range[0] if self.layer else 1.0
+
     @property
     def boundaries(self) -> list[float]:
-        """Return the upper end of each cell's interval of the hash: the first arm's measured, its shadow, and so on."""
-        ends = [0.0]
-        for arm in self.arms:
-            ends.append(ends[-1] + arm.measured)
-            ends.append(ends[-1] + arm.shadow)
-        return ends[1:]
+        """Return the running total of the cells' shares of all members, once `traffic` and the layer are allowed for.
+
+        The cells are the first arm's measured members, its shadow members, and so on.
+        """
+        return [end * self.traffic * self.layer_width for end in accumulate(self._shares)]
 
     @property
     def pool_width(self) -> float:
-        if self.compensation.rate is None:
-            return self.compensation.share or 0.0
-        return self.compensation.rate * max(0.0, 1 - self.boundaries[-1])
+        """Return the pool's share of all members, likewise."""
+        return self._full_pool * self.traffic * self.layer_width
+
+    @property
+    def format_version(self) -> int:
+        """Return the format of a run. A ranker that knows only format 1 would pass over these settings."""
+        return max(self.kind.format_version, 2 if self.traffic < 1 or self.ends or self.layer else 1)

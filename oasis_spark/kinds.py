@@ -22,7 +22,7 @@ KINDS = {
 class Kind:
     """One way to run an experiment.
 
-    The last five fields each name a Python object, as "module:name". They are imported only when a command needs them,
+    The last six fields each name a Python object, as "module:name". They are imported only when a command needs them,
     so that reading the settings loads no Spark. Their defaults add nothing to an ordinary A/B test.
     """
 
@@ -38,6 +38,7 @@ class Kind:
     plugin: str = "oasis_spark.readout.plugin:Plugin"  # or a subclass that attaches columns to the members
     reporter: str = "oasis_spark.report.reporter:Reporter"  # or a subclass that has more to say
     checker: str | None = None  # a function from a `checking.served.Request` to a `report.check.Checked`
+    scores: str | None = None  # a function of a run's tables and manifest, which gives `design.rankers.mean_scores`
 
 
 def kind_named(name: str) -> Kind:

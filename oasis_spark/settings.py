@@ -132,14 +132,17 @@ def build_config(settings: Settings, overrides: Iterable[str], label: str) -> Co
 
 
 def frozen_changes(before: Config, now: Config) -> list[str]:
-    """Return the changed keys that would move members or alter the treatment, each with both values."""
+    """Return the changed keys that would move members to other groups, each with both values."""
 
     def frozen(config: Config) -> Settings:
-        arms = {f"arms.{k}.{key}": value for k, arm in enumerate(config.arms) for key, value in arm}
+        keys = ("name", "measured", "shadow")
+        arms = {f"arms.{k}.{key}": getattr(arm, key) for k, arm in enumerate(config.arms) for key in keys}
         return {
             "name": config.name,
             "arms": config.arm_names,
             **(arms if len(before.arms) == len(now.arms) else {}),
+            "layer.name": config.layer and config.layer.name,
+            "layer.range": config.layer and list(config.layer.range),
             "compensation.method": config.compensation.method,
             "compensation.rate": config.compensation.rate,
             "compensation.share": config.compensation.share,

@@ -8,7 +8,7 @@ Only the names here are public: the modules below may change.
 from oasis_spark.api.arguments import Path as Path
 from oasis_spark.api.arguments import Settings as Settings
 from oasis_spark.api.arguments import Table as Table
-from oasis_spark.api.commands import assign, check, design, dry_run, estimate, init, profile, simulate, status
+from oasis_spark.api.commands import assign, check, design, dry_run, estimate, init, profile, simulate, status, stop
 from oasis_spark.api.results import Check, Design, Draft, Estimate, Profile, Simulation
 from oasis_spark.config import Config
 from oasis_spark.errors import AuditError, InputError
@@ -34,4 +34,5 @@ __all__ = [
     "profile",
     "simulate",
     "status",
+    "stop",
 ]

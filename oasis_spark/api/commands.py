@@ -49,22 +49,26 @@ from oasis_spark.design import job as design_job
 from oasis_spark.drafting.draft import draft_summary, to_text
 from oasis_spark.drafting.job import draft_settings
 from oasis_spark.errors import InputError
+from oasis_spark.experiment.life import Ending, ending_of, story
 from oasis_spark.experiment.manifest import parse_manifest
 from oasis_spark.experiment.results import ResultsFolder
-from oasis_spark.experiment.runs import Run, current_run, dated_folders, list_runs, open_runs, pending_swaps
+from oasis_spark.experiment.runs import Run, current_run, list_runs, open_runs, pending_swaps
+from oasis_spark.experiment.stop import dated_folders, read_stop, stop_experiment
 from oasis_spark.readout import job as readout_job
 from oasis_spark.readout.experiment import Published
 from oasis_spark.readout.inputs import Sources
 from oasis_spark.readout.results import TimelineEffect
+from oasis_spark.readout.served import Served
 from oasis_spark.report.check import Checked
 from oasis_spark.report.estimate import estimate_report, estimate_summary
 from oasis_spark.report.profile import profile_report
 from oasis_spark.report.reporter import reporter_of
 from oasis_spark.report.simulate import simulate_report, simulation_summary
+from oasis_spark.runtime.files import ArrowStore, Store
 from oasis_spark.runtime.memory import Cache
 from oasis_spark.runtime.platforms import require_supported
 from oasis_spark.runtime.session import bounded_batches
-from oasis_spark.runtime.store import Store, replace_table, require_ours, require_shared, store_for
+from oasis_spark.runtime.store import replace_table, require_ours, require_shared, store_for
 from oasis_spark.settings import build_config, merge
 from oasis_spark.simulation import job as simulation_job
 from oasis_spark.simulation.rehearsal import Rehearsal, rehearse
@@ -125,7 +129,7 @@ def init(
 
 
 # ----------------------------------------------------------------------------------------------------------------------
-# `assign`, `design`, `dry_run` and `status`: all that writes or lists an experiment's folder.
+# `assign`, `design`, `dry_run`, `stop` and `status`: all that writes or lists an experiment's folder.
 
 
 @command
@@ -189,25 +193,55 @@ def dry_run(
     return design_job.dry_run(request, None if out is None else os.fspath(out), overwrite).to_dict()
 
 
-def status(spark: SparkSession, folder: Path, *, as_of: dt.date | str | None = None) -> DataFrame:
-    """Return a row for each date in an experiment's folder.
+def stop(
+    spark: SparkSession | None, design: Path, *, reason: str = "", as_of: dt.date | str | None = None
+) -> dict[str, str]:
+    """Stop an experiment for good, and return when and why it was stopped. Nothing is deleted.
 
-    One run is `current`: the latest that is not after `as_of`.
+    With None for `spark`, the folder is reached through PyArrow's file systems.
+    """
+    return stop_experiment(store_for(spark) if spark else ArrowStore(), os.fspath(design), reason, as_of).to_dict()
+
+
+_STATUS = {"as_of": "string", "state": "string", "run_id": "string", "edges": "long", "boosts": "long"}
+_STATUS |= {"solver": "string", "warnings": "long", "traffic": "double", "events": "string"}
+
+
+def status(spark: SparkSession, folder: Path, *, as_of: dt.date | str | None = None) -> DataFrame:
+    """Return a row for each date in an experiment's folder, and one for its end if it has one.
+
+    Until then one run is `current`: the latest that is not after `as_of`.
     """
     require_supported(spark)
     store, path = store_for(spark), os.fspath(folder).rstrip("/")
     if not path or not store.exists(path):
         raise InputError(f"{path}: no such folder. Give the --out of oasis design.")
-    runs, today = list_runs(store, path), as_date(as_of)
-    rows: dict[str, tuple[Any, ...]] = {date: ("incomplete", *[None] * 5) for date in dated_folders(store, path)}
-    rows |= {date: ("being replaced", *[None] * 5) for date in pending_swaps(store, path)}
-    for run in runs:
-        state = "current" if run is current_run(runs, today) else "scheduled" if run.as_of > today else "past"
+    runs, today, stopped = list_runs(store, path), as_date(as_of), read_stop(store, path)
+    states = {date: "incomplete" for date in dated_folders(store, path) if not stopped or date != str(stopped.day)}
+    states |= dict.fromkeys(pending_swaps(store, path), "being replaced")
+    rows: dict[str, dict[str, Any]] = {date: {"as_of": date, "state": state} for date, state in states.items()}
+    ending = ending_of(runs, stopped)
+    is_over = ending is not None and (stopped is not None or ending.last_day < today)
+    for before, run in zip([None, *runs], runs, strict=False):
         manifest = run.manifest
-        figures = map(manifest.status_cells.get, ("edges", "boosts", "solver"))
-        rows[manifest.as_of] = (state, manifest.run_id, *figures, len(manifest.warnings))
-    schema = "as_of string, state string, run_id string, edges long, boosts long, solver string, warnings long"
-    return spark.createDataFrame([(date, *row) for date, row in sorted(rows.items())], schema)
+        if is_over:
+            state = "cancelled" if ending and run.as_of > ending.time.date() else "past"
+        else:
+            state = "current" if run is current_run(runs, today) else "scheduled" if run.as_of > today else "past"
+        rows[manifest.as_of] = manifest.status_cells | {
+            "as_of": manifest.as_of,
+            "state": state,
+            "run_id": manifest.run_id,
+            "warnings": len(manifest.warnings),
+            "traffic": manifest.config.traffic,
+            "events": story(before.manifest if before else None, manifest),
+        }
+    listed = list(rows.values())
+    if ending and is_over:
+        state, events = ("ended", "reached its end") if ending.is_by_date else ("stopped", str(stopped))
+        listed.append({"as_of": str(ending.time.date()), "state": state, "traffic": 0.0, "events": events})
+    cells = [tuple(map(row.get, _STATUS)) for row in sorted(listed, key=lambda row: row["as_of"])]
+    return spark.createDataFrame(cells, ", ".join(f"{name} {kind}" for name, kind in _STATUS.items()))
 
 
 # ----------------------------------------------------------------------------------------------------------------------
@@ -224,15 +258,27 @@ def _as_time(since: dt.date | str) -> dt.datetime:
     return time.astimezone(dt.UTC) if time.tzinfo else time
 
 
-def _runs(store: Store, design: str) -> tuple[list[Run], Run | None]:
-    """Return the experiment's runs, and the one that `design` names if it is a run's own folder."""
+def _runs(store: Store, design: str) -> tuple[list[Run], Run | None, str]:
+    """Return the experiment's runs, any that `design` names by its own folder, and the experiment's folder."""
     runs, folder = open_runs(store, design)
     if runs[-1].path != store.for_spark(design.rstrip("/")):
-        return runs, None
+        return runs, None, folder
     [only] = runs
     others = [run for run in list_runs(store, folder) if run.as_of != only.as_of]
     same = [run for run in others if run.manifest.settings["name"] == only.manifest.settings["name"]]
-    return sorted([only, *same], key=lambda run: run.as_of), only
+    return sorted([only, *same], key=lambda run: run.as_of), only, folder
+
+
+def _ending(spark: SparkSession, runs: list[Run], folder: str | None) -> Ending | None:
+    return ending_of(runs, read_stop(store_for(spark), folder) if folder else None)
+
+
+def _checked(request: CheckRequest) -> Checked:
+    config = request.config
+    if config.kind.checker is None:
+        raise InputError(f'compensation.method is "{config.compensation.method}", which has nothing to check.')
+    checked: Checked = resolve_name(config.kind.checker)(request)
+    return checked
 
 
 @command
@@ -247,13 +293,11 @@ def check(
     out: Path | None = None,
 ) -> Check:
     """Hold a sample of the ranker's own log against the design. Rows that disagree are a result, and not an error."""
-    runs, only = _runs(store_for(spark), os.fspath(design))
+    runs, only, folder = _runs(store_for(spark), os.fspath(design))
     settings = with_recorded(spark, (only or runs[-1]).manifest, config, overrides)
     results = open_results(spark, out, CHECK)
-    if settings.kind.checker is None:
-        raise InputError(f'compensation.method is "{settings.compensation.method}", which has nothing to check.')
-    request = CheckRequest(spark, runs, only, as_source(served), settings, None if since is None else _as_time(since))
-    checked: Checked = resolve_name(settings.kind.checker)(request)
+    start, ending = None if since is None else _as_time(since), _ending(spark, runs, folder)
+    checked = _checked(CheckRequest(spark, runs, only, as_source(served), settings, start, ending=ending))
     found = checked.findings
     if results:
         results.publish({"check.json": to_json(found.to_dict())})
@@ -272,10 +316,19 @@ def _published(
     if isinstance(design, Design):
         run, folder = Run(design.path or "", parse_manifest(design.manifest)), design.path
         tables = {(run.path, name): table for name, table in design.tables.items()}
-        config = with_recorded(spark, run.manifest, settings, overrides)
-        return Published(spark, [run], config, folder and folder.rpartition("/")[0], tables)
-    runs, folder = open_runs(store_for(spark), os.fspath(design))
-    return Published(spark, runs, with_recorded(spark, runs[-1].manifest, settings, overrides), folder)
+        runs, folder = [run], folder and folder.rpartition("/")[0]
+    else:
+        (runs, folder), tables = open_runs(store_for(spark), os.fspath(design)), {}
+    config = with_recorded(spark, runs[-1].manifest, settings, overrides)
+    return Published(spark, runs, config, folder, _ending(spark, runs, folder), tables=tables)
+
+
+def _served(published: Published, log: Table) -> Served:
+    """Hold the ranker's log against the design, on the days that may be read out."""
+    if not published.runs[0].path:
+        raise InputError("--served is given, but no ranker can have served this design. Publish it with --out.")
+    spark, runs, config, last_day = published.spark, published.runs, published.config, published.as_dated().days.last
+    return _checked(CheckRequest(spark, runs, None, as_source(log), config, None, last_day, is_for_readout=True)).served
 
 
 def _expected_files(config: Config) -> list[str]:
@@ -284,6 +337,7 @@ def _expected_files(config: Config) -> list[str]:
         "decision.json": config.decision,
         "segments.csv": config.estimate.segments,
         "timeline.csv": config.responses.time and config.estimate.timeline,
+        "periods.csv": config.responses.time and config.estimate.timeline,
     }
     return [name for name, is_asked in asked.items() if is_asked]
 
@@ -305,15 +359,16 @@ def estimate(
     published = _published(spark, design, config, overrides)
     results = open_results(spark, out, ESTIMATE, _expected_files(published.config))
     known = None if traits is None else as_sources(traits) or None
-    found = readout_job.estimate(
-        published, Sources(as_sources(responses), known, as_source(feedback), as_source(served))
-    )
+    log = None if served is None else _served(published, served)
+    found = readout_job.estimate(published, Sources(as_sources(responses), known, as_source(feedback), log))
     diagnostics, decision = found.diagnostics.to_dict(), found.decision.to_dict() if found.decision else None
     if results:
         files = {
             "decision.json": to_json(decision) if decision else None,
             "segments.csv": None if found.segments is None else to_csv(found.segments, SegmentEffect),
             "timeline.csv": None if found.timeline is None else to_csv(found.timeline, TimelineEffect),
+            "periods.csv": to_csv(found.periods, Effect) if found.periods else None,
+            "costs.csv": to_csv(found.costs, Effect) if found.costs else None,
             "report.html": estimate_report(found).encode(),
             "diagnostics.json": to_json(diagnostics),
             "effects.csv": to_csv(found.effects, Effect),
@@ -326,6 +381,8 @@ def estimate(
         segments=None if found.segments is None else to_frame(spark, found.segments, SegmentEffect),
         timeline=None if found.timeline is None else to_frame(spark, found.timeline, TimelineEffect),
         decision=decision,
+        periods=to_frame(spark, found.periods, Effect) if found.periods else None,
+        costs=to_frame(spark, found.costs, Effect) if found.costs else None,
     )
 
 

@@ -90,6 +90,8 @@ class Estimate:
     segments: DataFrame | None = None  # with `estimate.segments`
     timeline: DataFrame | None = None  # if the responses have a time
     decision: dict[str, Any] | None = None  # with `[decision]`
+    periods: DataFrame | None = None  # if the responses have a time
+    costs: DataFrame | None = None  # if they cover the pool
 
     def _repr_html_(self) -> str:
         return notebook(self._summary)
@@ -137,6 +139,8 @@ ESTIMATE = ResultFiles(
         "decision.json": rb'\{\n  "arms": \[',
         "segments.csv": _EFFECTS + rb",segment,level\n",
         "timeline.csv": _EFFECTS + rb",through\n",
+        "periods.csv": _EFFECTS + rb",experiment,first_day,last_day\n",
+        "costs.csv": _EFFECTS + rb",experiment,first_day,last_day\n",
     },
 )
 SIMULATE = ResultFiles(

@@ -3,6 +3,7 @@
 Only counts, a few examples and a bounded sample of consumers reach the driver.
 """
 
+import datetime as dt
 from collections import Counter
 from dataclasses import dataclass
 from typing import Any
@@ -10,16 +11,36 @@ from typing import Any
 from pyspark.sql import Column, DataFrame, Row
 from pyspark.sql import functions as F
 
-from oasis_spark.checking.mistakes import EXAMPLES, LONGEST_TEXT, Counts, Findings, Mistake, explain, is_wrong_hash
-from oasis_spark.checking.served import Log, OwnColumns, Request, as_time, by_run, name_the_slip, read_log, run_column
+from oasis_spark.checking.mistakes import (
+    AFTER_END,
+    EXAMPLES,
+    LONGEST_TEXT,
+    Counts,
+    Findings,
+    Mistake,
+    explain,
+    is_wrong_hash,
+)
+from oasis_spark.checking.served import (
+    Log,
+    OwnColumns,
+    Request,
+    as_time,
+    by_run,
+    day_of_row,
+    name_the_slip,
+    read_log,
+    run_column,
+)
 from oasis_spark.common import progress
 from oasis_spark.common.folders import PRODUCER_BOOSTS
 from oasis_spark.common.records import Record
-from oasis_spark.config import Config, ServedFormat
+from oasis_spark.config import Config
 from oasis_spark.experiment.runs import Run
 from oasis_spark.groups.cells import POOL
 from oasis_spark.groups.columns import cell_of, served_arm_index
 from oasis_spark.notices import Notice, enforce, warn
+from oasis_spark.readout.served import Days, Served, as_day, mistakes_warning, was_served
 from oasis_spark.report.check import Checked
 from oasis_spark.runtime.memory import Cache
 from oasis_spark.tables.table import Check, InputTable, amount_checks, any_of
@@ -28,7 +49,9 @@ from oasis_spark.tables.table import Check, InputTable, amount_checks, any_of
 # The log has which arm's scores the ranker used for a pair, and what it multiplied them by.
 
 
-def _own_columns(settings: ServedFormat) -> OwnColumns:
+def _own_columns(config: Config) -> OwnColumns:
+    settings = config.served
+
     def read(table: InputTable) -> tuple[dict[str, Column], list[Check]]:
         arm, boost = table.id(settings.arm, required=False).column.cast("string"), table.number(settings.boost)
         unreadable = any_of([check.failed for check in boost.checks])
@@ -44,7 +67,7 @@ def _own_columns(settings: ServedFormat) -> OwnColumns:
         settings.arm: "Name the column of the arm whose scores were used in served.arm.",
         settings.boost: "Name the column of the factor that was applied in served.boost.",
     }
-    return OwnColumns(cures, read)
+    return OwnColumns(cures, read, cell_of(config, F.lit("measured"), F.col("arm")) > 0)
 
 
 # ----------------------------------------------------------------------------------------------------------------------
@@ -133,6 +156,7 @@ def compare(rows: DataFrame, designed: Designed, grace_minutes: float) -> DataFr
     in_pool, outside_pool = is_right_arm & (F.col("cell") == POOL), is_right_arm & (F.col("cell") != POOL)
     is_unboosted = _is_close(boost, F.lit(1.0))
     suspects = {
+        "served_after_end": designed.log.is_after_end(run),
         "unknown_arm": F.col("logged_arm").isNull(),
         "wrong_assignment": ~is_right_arm,
         "other_group": is_right_arm & (is_unboosted | _is_close(boost, designed.listed_factor(run))),
@@ -162,7 +186,7 @@ def compare(rows: DataFrame, designed: Designed, grace_minutes: float) -> DataFr
 # The mistakes that a ranker can make, and the rows that each explains.
 
 # From the most specific down.
-MEANINGS = {
+MEANINGS = AFTER_END | {
     "unknown_arm": "The arm is none of the experiment's. Log its name as the settings have it, and the control's for"
     " everyone outside the arms.",
     "boosts_outside_pool": "A boost was applied outside the pool. Only consumers in the pool get factors, so test for"
@@ -210,6 +234,7 @@ class Group:
 
     suspects: frozenset[str]
     other_run: str | None  # that they follow
+    day: dt.date | None
     rows: int
     first_time: str | None
     last_time: str | None
@@ -236,14 +261,16 @@ def explain_groups(groups: list[Group]) -> dict[str, list[Group]]:
 
 
 def _tally(compared: DataFrame) -> list[Row]:
-    """Return a row for each run in force and each set of suspects."""
+    """Return a row for each run in force, each day and each set of suspects."""
     texts = [F.substring(name, 1, LONGEST_TEXT).alias(name) for name in ("consumer", "producer", "arm")]
     example = F.struct(*texts, "minute", "boost", "designed_arm", "designed_boost")
     is_boosted = F.col("designed_boost") != 1
+    is_test = is_boosted | (F.col("designed_arm") > 0) | ~F.col("agrees")
     return (
-        compared.groupBy("run", "suspects", "other_run")
+        compared.groupBy("run", day_of_row().alias("day"), "suspects", "other_run")
         .agg(
             F.count("*").alias("rows"),
+            F.count_if(is_test).alias("tests"),
             F.count_if("in_grace").alias("in_grace"),
             F.count_if(F.col("designed_arm") > 0).alias("in_treatments"),
             F.count_if(is_boosted & F.col("from_pair")).alias("with_pair_boost"),
@@ -268,9 +295,29 @@ def _group(row: Row, runs: list[Run], config: Config) -> Group:
         designed_boost=first.designed_boost,
     )
     other_run = None if row["other_run"] is None else runs[row["other_run"]].manifest.as_of
-    return Group(
-        frozenset(row["suspects"]), other_run, row["rows"], as_time(row["first"]), as_time(row["last"]), example
-    )
+    times = as_time(row["first"]), as_time(row["last"])
+    return Group(frozenset(row["suspects"]), other_run, as_day(row["day"]), row["rows"], *times, example)
+
+
+@dataclass(frozen=True)
+class ServedBoosts(Served):
+    tests: Counter[dt.date | None]  # by day, the rows in which a mistake would show
+    groups: list[Group]
+    ignored_layer: list[Mistake]
+
+    def by_day(self) -> dict[dt.date, bool]:
+        misses = Counter[dt.date | None]()
+        for group in self.groups:
+            misses[group.day] += group.rows
+        found = {day: was_served(tests, misses[day]) for day, tests in self.tests.items() if day}
+        return {day: each for day, each in found.items() if each is not None}
+
+    def warnings(self, days: Days) -> list[Notice]:
+        groups = [group for group in self.groups if group.day in days]
+        codes = [*explain_groups(groups), *(mistake.code for mistake in self.ignored_layer)]
+        misses = sum(each.rows for each in groups) + sum(each.rows for each in self.ignored_layer)
+        tests, finding = sum(self.tests[day] for day in self.tests if day in days), f"{misses:,} logged rows disagree"
+        return [mistakes_warning(finding, codes, tests, misses, bool(self.ignored_layer))] if codes else []
 
 
 def _mistake(code: str, groups: list[Group], compared: DataFrame, run: Run) -> Mistake:
@@ -322,7 +369,7 @@ def check(request: Request) -> Checked:
     config = request.config
     with Cache() as cache:
         progress.stage("Reading the ranker's log")
-        log = read_log(request, _own_columns(config.served), cache)
+        log = read_log(request, _own_columns(config), cache)
         progress.stage("Holding it against the design")
         designed = Designed(log)
         compared = compare(designed.joined(), designed, 60 * config.served.grace_hours)
@@ -331,16 +378,20 @@ def check(request: Request) -> Checked:
         in_force = [log.runs[number] for number in sorted({row["run"] for row in tally})]
         groups = [_group(row, log.runs, config) for row in tally if row["suspects"] is not None]
         mistakes = [_mistake(code, own, compared, in_force[-1]) for code, own in explain_groups(groups).items()]
+    mistakes += log.ignored_layer
+    tests = Counter[dt.date | None]()
+    for row in tally:
+        tests[as_day(row["day"])] += row["tests"]
     figures = ("in_grace", "in_treatments", "with_pair_boost", "with_producer_boost")
     counts = BoostCounts(
         rows_checked=log.size,
         rows_left_out=log.left_out,
-        rows_disagreeing=sum(group.rows for group in groups),
+        rows_disagreeing=sum(mistake.rows for mistake in mistakes),
         **{f"rows_{name}": sum(row[name] for row in tally) for name in figures},
     )
     found = Findings(
         name=config.name,
-        runs=[each.manifest.as_of for each in in_force],
+        runs=log.dates_of(row["run"] for row in tally),
         counts=counts,
         mistakes=mistakes,
         warnings=enforce([*log.table.warnings, *_untested(counts, in_force)], config.accept),
@@ -350,4 +401,4 @@ def check(request: Request) -> Checked:
         "With a factor from boosts/": counts.rows_with_pair_boost,
         "With a factor from producer_boosts/": counts.rows_with_producer_boost,
     }
-    return Checked.of(found, tested, _in_words)
+    return Checked.of(found, ServedBoosts(tests, groups, log.ignored_layer), tested, _in_words)

@@ -44,4 +44,5 @@ BOOSTS = Kind(
     plugin="oasis_spark.boosts.readout.plugin:BoostPlugin",
     reporter="oasis_spark.boosts.report.reporter:BoostReporter",
     checker="oasis_spark.boosts.check:check",
+    scores="oasis_spark.boosts.design.guardrails:logged_scores",
 )

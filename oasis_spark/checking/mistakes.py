@@ -23,6 +23,12 @@ EXAMPLES = 3  # of each mistake
 LONGEST_TEXT = 200  # of an id in an example
 
 
+AFTER_END = {
+    "served_after_end": "The experiment was served after it had ended. Have the ranker reload, look for stopped.json,"
+    " and hold the setting ends against the date."
+}
+
+
 class Mistake(Record):
     code: str
     rows: int
@@ -31,17 +37,18 @@ class Mistake(Record):
     last_time: str | None
     examples: list[dict[str, Any]]  # with the keys that suit the kind of design
 
-    def text(self, example: str) -> str:
-        """Describe the mistake, with one of its examples in words."""
+    def text(self, in_words: Callable[[dict[str, Any]], str]) -> str:
+        """Describe the mistake, with its first example in words."""
+        example = f" For example, {in_words(self.examples[0])}." if self.examples else ""
         when = f", from {self.first_time} to {self.last_time} UTC" if self.first_time else ""
-        return f"{counted(self.rows, 'row')}{when} ({self.code}). {self.message} For example, {example}."
+        return f"{counted(self.rows, 'row')}{when} ({self.code}). {self.message}{example}"
 
 
 class Counts(Record):
     """A kind of design adds its own in a subclass."""
 
     rows_checked: int
-    rows_left_out: int  # from before the first run, or before --since
+    rows_left_out: int  # from before the first run or --since, or outside the layer's range
     rows_disagreeing: int
     rows_in_grace: int  # that follow the run before, soon after a redesign
 
@@ -144,6 +151,11 @@ def _slips(manifest: Manifest) -> dict[str, Callable[[Seen], int]]:
         "The id was hashed as a float, such as 42.0": hashing(lambda own: right(f"{own}.0")),
         "The id's letter case was changed before the hash": hashing(lambda own: right(own.lower())),
     }
+    if manifest.config.traffic < 1:
+        full = Rule(manifest.settings | {"traffic": 1.0})
+        slips["The ranker passes over traffic, and serves every group in full"] = lambda seen: arm_served(
+            full.cell(right_hash(seen))
+        )
     for encoding in ("cp1252", "ascii", "utf-16-le"):
         slips[f"The hash is of bytes in {encoding}, and should be of UTF-8"] = hashing(right, encoding)
     if side:

@@ -1,20 +1,23 @@
 """The ranker's own log: reading it, and finding the run and the groups that were in force for each row."""
 
 import datetime as dt
-from collections.abc import Callable
+from collections.abc import Callable, Iterable
 from dataclasses import dataclass
+from itertools import pairwise
 
+import scipy
 from pyspark.sql import Column, DataFrame, SparkSession
 from pyspark.sql import functions as F
 from pyspark.sql import types as T
 
-from oasis_spark.checking.mistakes import Seen, likely_slip
+from oasis_spark.checking.mistakes import LONGEST_TEXT, Mistake, Seen, likely_slip
 from oasis_spark.common.words import fold
 from oasis_spark.config import Config, ServedFormat
 from oasis_spark.errors import InputError, counted, some
+from oasis_spark.experiment.life import Ending
 from oasis_spark.experiment.runs import Run, by_date, require_whole, schedule_of
 from oasis_spark.groups.cells import POOL, REST
-from oasis_spark.groups.columns import SIDES, cell_of, hashed_cell, member_text, served_arm_index
+from oasis_spark.groups.columns import SIDES, cell_of, hashed_cell, in_layer, member_text, served_arm_index
 from oasis_spark.readout.member_ids import IdSpelling
 from oasis_spark.readout.metrics import examined
 from oasis_spark.runtime.failures import require_all_read
@@ -40,6 +43,8 @@ class Request:
     config: Config
     since: dt.datetime | None = None
     last_day: dt.date | None = None
+    ending: Ending | None = None
+    is_for_readout: bool = False
 
 
 @dataclass(frozen=True)
@@ -48,6 +53,7 @@ class OwnColumns:
 
     cures: dict[str, str]  # for each one that the log must have, what to do if it is absent
     read: Callable[[InputTable], tuple[dict[str, Column], list[Check]]]
+    is_treated: Column  # of those columns: the row shows a treatment's own ranking
 
 
 def _time_column(
@@ -117,6 +123,11 @@ def as_time(minute: int | None) -> str | None:
     return None if minute is None else f"{dt.datetime(1970, 1, 1) + dt.timedelta(minutes=minute):%Y-%m-%d %H:%M}"
 
 
+def day_of_row() -> Column:
+    """Return the day of a row's `minute`, counted from 1970."""
+    return F.floor(F.col("minute") / DAY_MINUTES)
+
+
 def _first_minute(start: dt.date, run: Run) -> int:
     """Return the minute since 1970 from which a run was due: its date's midnight, or else when it was published."""
     if start > run.as_of and run.manifest.published_at:
@@ -124,7 +135,8 @@ def _first_minute(start: dt.date, run: Run) -> int:
     return day_number(start) * DAY_MINUTES
 
 
-def _listed_cells(run: Run, config: Config) -> Column:
+def _listed_cells(run: Run) -> Column:
+    config = run.manifest.config
     if not run.manifest.assignment.table:
         return hashed_cell(config, F.col("cluster"))
     cell = cell_of(config, F.col("group"), F.col("arm"))
@@ -144,7 +156,10 @@ def by_run(served: DataFrame, tables: list[DataFrame], keys: list[str], name: st
 
 @dataclass(frozen=True)
 class Log:
-    """The rows of a log that are to be checked. Runs go by their place in the list."""
+    """The rows of a log that are to be checked. Runs go by their place in the list.
+
+    If the experiment has an end, the last run stands there a second time, and then has nobody in any group.
+    """
 
     table: InputTable
     rows: DataFrame  # producer, consumer, the kind's own columns, minute (since 1970, or null with no time) and run
@@ -153,6 +168,26 @@ class Log:
     runs: list[Run]
     starts: list[int]  # the minute from which each run could be served
     config: Config
+    has_end: bool
+    ignored_layer: list[Mistake]  # if the rows outside the layer's range show that, though they are left out
+
+    def is_after_end(self, run: Column) -> Column:
+        return F.lit(self.has_end) & (run == len(self.runs) - 1)
+
+    def moves_members(self, run: Column) -> Column:
+        """Say whether a run may give some member another group than the run before it did."""
+        moves = [
+            not now.manifest.assignment.by_member_hash or now.manifest.config.traffic != before.manifest.config.traffic
+            for before, now in pairwise(self.runs)
+        ]
+        return F.get(F.array(*map(F.lit, [False, *moves])), run) | self.is_after_end(run)
+
+    def dates_of(self, numbers: Iterable[int]) -> list[str]:
+        return sorted({self.runs[number].manifest.as_of for number in numbers})
+
+    @property
+    def _traffics(self) -> list[float]:
+        return sorted({run.manifest.config.traffic for run in self.runs})
 
     def minutes_into(self, run: Column) -> Column:
         return F.col("minute") - F.get(F.array(*map(F.lit, self.starts)), run)
@@ -163,18 +198,22 @@ class Log:
         for number, run in enumerate(self.runs):
             if not run.manifest.assignment.by_member_hash:
                 listed = run.table(rows.sparkSession, "members", _MEMBERS)
-                cell = _listed_cells(run, self.config).alias("value")
+                cell = _listed_cells(run).alias("value")
                 tables.append(listed.select(F.col("member").alias(member), run_column(number), cell))
         text = member_text(self.config, F.col(side), side)
         cells = by_run(self.rows.select(text.alias(member)), tables, [member], f"{side}_cells", "int")
         rows = rows.withColumn(member, text).join(cells, member, "left")
-        return rows.withColumn(f"{side}_hashed_cell", hashed_cell(self.config, F.col(member)))
+        hashed = [hashed_cell(self.config.at_traffic(traffic), F.col(member)) for traffic in self._traffics]
+        return rows.withColumn(f"{side}_hashed_cells", F.array(*hashed))
 
     def cell(self, run: Column, side: str) -> Column:
         """Return the cell that a run gives the member at that end, in rows that `with_cells` gave."""
         has_groups = F.get(F.array(*(F.lit(each.manifest.assignment.table) for each in self.runs)), run)
-        unlisted = F.when(has_groups, REST).otherwise(F.col(f"{side}_hashed_cell"))
-        return F.coalesce(F.try_element_at(f"{side}_cells", run), unlisted)
+        steps = F.array(*(F.lit(self._traffics.index(each.manifest.config.traffic)) for each in self.runs))
+        unlisted = F.when(has_groups, REST).otherwise(F.get(f"{side}_hashed_cells", F.get(steps, run)))
+        return F.when(self.is_after_end(run), REST).otherwise(
+            F.coalesce(F.try_element_at(f"{side}_cells", run), unlisted)
+        )
 
 
 def run_column(number: int) -> Column:
@@ -192,21 +231,58 @@ def read_log(request: Request, own: OwnColumns, cache: Cache, needs_run: bool = 
     last_day = last and EPOCH + dt.timedelta(minutes=min(last, _LAST_MINUTE))
     schedule = dated if only else schedule_of(request.runs, last_day)
     runs, starts = [run for _, run in schedule], [_first_minute(*each) for each in schedule]
+    if ending := None if only else request.ending:
+        end = int(ending.time.timestamp() // 60)
+        runs, starts = [*runs, runs[-1]], [*(min(start, end) for start in starts), end]
     in_force = F.size(F.filter(F.array(*map(F.lit, starts)), lambda start: start <= minute)) - 1
     rows = rows.withColumn("run", F.lit(runs.index(only)) if only else F.when(minute.isNull(), 0).otherwise(in_force))
-    is_checked = F.col("is_wanted") & (F.col("run") >= 0)
+    is_due = F.col("is_wanted") & (F.col("run") >= 0)
+    is_ours = in_layer(request.config, member_text(request.config, F.col("consumer"), "consumer"))
+    is_checked = is_due & is_ours
     faults, size, checked = rows.agg(F.count_if("fault"), F.count("*"), F.count_if(is_checked)).collect()[0]
     if faults:
         raise InputError(*describe_faults())
     require_all_read(table.label, size, table.rows)
     if not checked:
         start = f"--since ({since:%Y-%m-%d %H:%M}) or " if since else ""
-        end = f", or after the readout's last day ({request.last_day})" if request.last_day else ""
+        later = f", or after the readout's last day ({request.last_day})" if request.last_day else ""
+        others = ", or of consumers outside layer.range" if request.config.layer else ""
         raise InputError(
             f"{table.label}: has no row to check. Of its {counted(size, 'row')}, all are from before"
-            f" {start}the first run ({schedule[0][0]}){end}. Check that the ranker is logging."
+            f" {start}the first run ({schedule[0][0]}){later}{others}. Check that the ranker is logging."
         )
-    return Log(table, rows.where(is_checked), checked, size - checked, runs, starts, request.config)
+    ignored = _ignored_layer(rows.where(is_due & ~is_ours), own, runs[-1].manifest.config) if size > checked else []
+    return Log(
+        table, rows.where(is_checked), checked, size - checked, runs, starts, request.config, bool(ending), ignored
+    )
+
+
+_LAYER_ALARM = 1e-4
+
+
+def _ignored_layer(outside: DataFrame, own: OwnColumns, config: Config) -> list[Mistake]:
+    """Find whether the experiment was served outside its range of the layer.
+
+    Those consumers may be in another experiment's treatment, even one of the same name. But that has another hash, so
+    whether they were treated would then have nothing to do with this one's.
+    """
+    if config.layer is None:
+        return []
+    member = member_text(config, F.col("consumer"), "consumer")
+    would_be = served_arm_index(hashed_cell(config.model_copy(update={"layer": None}), member)) > 0
+    by_consumer = outside.groupBy("consumer").agg(F.count_if(own.is_treated).alias("rows"))
+    groups = by_consumer.groupBy(would_be, F.col("rows") > 0)
+    figures = F.count("*"), F.sum("rows"), F.min(F.substring("consumer", 1, LONGEST_TEXT))
+    found = {(row[0], row[1]): row[2:] for row in groups.agg(*figures).collect()}
+    counts = [[found.get((ours, treated), [0])[0] for treated in (True, False)] for ours in (True, False)]
+    if not scipy.stats.fisher_exact(counts, alternative="greater").pvalue < _LAYER_ALARM:
+        return []
+    _, rows, example = found[True, True]
+    message = (
+        f"Consumers outside layer.range, such as {example}, got this experiment's treatment. Test the layer's hash"
+        " before the experiment's own."
+    )
+    return [Mistake(code="layer_ignored", rows=rows, message=message, first_time=None, last_time=None, examples=[])]
 
 
 # ----------------------------------------------------------------------------------------------------------------------

@@ -18,7 +18,8 @@ from oasis_spark.errors import InputError
 from oasis_spark.experiment.runs import list_runs
 from oasis_spark.report.answer import LABELS, TOTAL_EFFECT
 from oasis_spark.report.text import Summary, TextTable, verdict_text
-from oasis_spark.runtime.store import Store, store_for
+from oasis_spark.runtime.files import Store
+from oasis_spark.runtime.store import store_for
 from oasis_spark.serving import Run
 from oasis_spark.simulation import demo
 from oasis_spark.simulation.worlds.moving import FeedWorld

@@ -15,6 +15,7 @@ import typer
 from oasis_spark import __version__
 from oasis_spark.cli.display import showing_progress
 from oasis_spark.common import progress
+from oasis_spark.common.words import printable
 from oasis_spark.errors import AuditError, InputError, SetupError, StoreError, without_secrets
 
 if TYPE_CHECKING:
@@ -294,7 +295,7 @@ def estimate(
     ] = None,
     served: Annotated[
         str | None,
-        typer.Option(metavar="TABLE", help="With placement: a sample of the ranker's log, as for oasis check."),
+        typer.Option(metavar="TABLE", help="A sample of each day of the ranker's log, as for oasis check."),
     ] = None,
     config: OptionalConfig = None,
     overrides: Overrides = None,
@@ -321,6 +322,7 @@ def estimate(
             out=out,
         )
     optional = {"decision.json": result.decision, "segments.csv": result.segments, "timeline.csv": result.timeline}
+    optional |= {"periods.csv": result.periods, "costs.csv": result.costs}
     show(result._summary, _written(out, "effects.csv", *_present(optional), "diagnostics.json"))
 
 
@@ -417,6 +419,42 @@ def profile(
     show(profile_summary(result.summary), _written(out, "clusters/", "profile.json"))
 
 
+@app.command(epilog=_example('stop --design experiment --reason "errors in the new ranker"'))
+def stop(
+    context: typer.Context,
+    design: Annotated[str, typer.Option(metavar="DIR", help="The experiment's folder.")],
+    reason: Annotated[str, typer.Option(metavar="TEXT", help="Why, for status and the readout to show.")] = "",
+    as_of: Annotated[
+        str | None,
+        typer.Option(metavar="YYYY-MM-DD", help="The day on which serving really ended, if that was before today."),
+    ] = None,
+) -> None:
+    """Stop an experiment at once, and for good.
+
+    At its next reload, your ranker gives everyone the control. Nothing is deleted, and you can still read it out.
+    """
+    from oasis_spark.common.folders import is_uri
+    from oasis_spark.experiment.stop import stop_experiment
+    from oasis_spark.runtime.files import ArrowStore
+
+    stopped = None
+    with showing_progress():
+        if context.obj["local"]:
+            try:
+                stopped = stop_experiment(ArrowStore(), design, reason, as_of)
+            except (InputError, StoreError) as error:
+                if not is_uri(design) or design.startswith("file:"):
+                    raise
+                # Spark may have a file system, an address or keys that PyArrow lacks.
+                progress.note(f"{error} Trying again with Spark's own file systems.")
+        if stopped is None:
+            spark = _spark(context)
+            from oasis_spark.runtime.store import store_for
+
+            stopped = stop_experiment(store_for(spark), design, reason, as_of)
+    print(printable(f"{design}: {stopped}. Each ranker gives everyone the control from its next reload."))
+
+
 @app.command(epilog=_example("status experiment"))
 def status(
     context: typer.Context,
@@ -431,7 +469,7 @@ def status(
         typer.Option(metavar="YYYY-MM-DD", help="Exit with status 2 unless this date has a published design."),
     ] = None,
 ) -> None:
-    """List an experiment's designs, and show the current one."""
+    """List an experiment's designs and what each changed, and show the current one."""
     from oasis_spark import api
     from oasis_spark.cli.summary import show_table
     from oasis_spark.report.text import TextTable
@@ -443,7 +481,7 @@ def status(
         print(json.dumps([row.asDict() for row in rows], indent=2))
     else:
         show_table(TextTable(runs.columns, [["" if cell is None else str(cell) for cell in row] for row in rows], 3))
-    if expect is not None and not any(row.as_of == expect and row.run_id for row in rows):
+    if expect is not None and not any(row.as_of == expect and row.run_id and row.state != "cancelled" for row in rows):
         raise InputError(f"{folder}: has no run of {expect}. Look in the log of the job that was to design it.")
 
 
@@ -454,8 +492,6 @@ def _run(arguments: list[str], local: bool) -> tuple[int, list[str]]:
     except SystemExit as stop:
         return int(stop.code or 0), []
     except (InputError, SetupError, StoreError, AuditError) as error:
-        from oasis_spark.cli.summary import printable
-
         problems = [f"Error: {printable(problem)}" for problem in getattr(error, "problems", [str(error)])]
         return 2 if isinstance(error, InputError) else 1, problems
     except Exception:

@@ -18,8 +18,9 @@ from pyspark.sql import SparkSession
 
 from oasis_spark.errors import SetupError
 from oasis_spark.runtime import platforms
+from oasis_spark.runtime.files import reason
 from oasis_spark.runtime.memory import machine_bytes
-from oasis_spark.runtime.store import reason, store_for
+from oasis_spark.runtime.store import store_for
 
 # ----------------------------------------------------------------------------------------------------------------------
 # The Spark session of the `oasis` command: a local one, sized to the machine.

@@ -1,6 +1,5 @@
 """Summaries as text on stdout."""
 
-import re
 import sys
 
 from rich import box
@@ -8,12 +7,8 @@ from rich.console import Console
 from rich.table import Table
 from rich.text import Text
 
+from oasis_spark.common.words import printable
 from oasis_spark.report.text import Summary, TextTable, verdict_text
-
-
-def printable(text: str) -> str:
-    """Make text safe to print, since names from users' data must not steer the terminal."""
-    return re.sub(r"[\x00-\x08\x0b-\x1f\x7f-\x9f]", lambda found: repr(found[0])[1:-1], text)
 
 
 def show_table(contents: TextTable) -> None:

@@ -11,10 +11,13 @@ from pyarrow import fs
 # ----------------------------------------------------------------------------------------------------------------------
 # The names in an experiment's folder. The jobs that write it and the rankers that read it share them.
 
-FORMAT_VERSION = 2  # the newest. Boosts write format 1 and placement format 2, which a ranker from before it refuses
+FORMAT_VERSION = 2  # the newest. A run has it only if a ranker that knows format 1 alone would serve it wrongly
 RUN_NAME = re.compile(r"\d{4}-\d\d-\d\d")
 MANIFEST = "manifest.json"
 PRODUCER_BOOSTS = "producer_boosts"
+SCORES = "scores"
+STOPPED = "stopped.json"
+LOCKS = "_locks"
 SWAPS = "_swaps"
 REPLACED = "_replaced"  # has a folder for each run that --overwrite took down
 

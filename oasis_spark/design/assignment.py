@@ -8,8 +8,8 @@ from oasis_spark.config import Config
 from oasis_spark.errors import InputError, counted
 from oasis_spark.groups.columns import arm_name, group_name
 from oasis_spark.notices import enforce
+from oasis_spark.runtime.files import literal
 from oasis_spark.runtime.memory import Cache
-from oasis_spark.runtime.store import literal
 from oasis_spark.tables.reader import Source
 from oasis_spark.tables.roster import read_roster, roster_cells
 

@@ -16,15 +16,30 @@ from oasis_spark.common.folders import REPLACED
 from oasis_spark.common.records import to_json
 from oasis_spark.config import Config
 from oasis_spark.design.plan import Plan, Request, Tables, require_same_experiment
+from oasis_spark.design.rankers import review_rankers
 from oasis_spark.errors import InputError, StoreError
+from oasis_spark.experiment.life import require_time_left
 from oasis_spark.experiment.manifest import Manifest
 from oasis_spark.experiment.publish import claim, finish_swaps, refuse_existing
 from oasis_spark.experiment.runs import Run, list_runs, open_run
+from oasis_spark.experiment.stop import cover_runs, read_stop
 from oasis_spark.notices import warn
+from oasis_spark.runtime.files import Store, literal, reason
 from oasis_spark.runtime.memory import Cache
 from oasis_spark.runtime.session import bounded_batches
-from oasis_spark.runtime.store import Store, literal, reason, require_shared, store_for
+from oasis_spark.runtime.store import require_shared, store_for
 from oasis_spark.tables.reader import table_name
+
+
+def _require_running(store: Store, folder: str, may_write: bool = True) -> None:
+    """Refuse an experiment that was stopped. Any run that has arrived since is covered first."""
+    if stop := read_stop(store, folder):
+        if may_write:
+            cover_runs(store, folder, stop)
+        raise InputError(
+            f"{folder}: this experiment was {stop}, so no run of it is served. Take it off the scheduler. To test"
+            " again, begin a new one, with another name and folder."
+        )
 
 
 def _earlier_runs(store: Store, folder: str, as_of: dt.date, overwrite: bool) -> list[Run]:
@@ -44,6 +59,7 @@ def _plan(request: Request, runs: list[Run], cache: Cache) -> Plan:
     """Run every check of the input. `runs` are the experiment's earlier ones."""
     if runs:
         require_same_experiment(runs[0], request.config)
+    require_time_left(runs, request.config, request.as_of)
     require_writable(request.spark, request.config)
     plan: Plan = resolve_name(request.config.kind.planner)(request, runs, cache)
     return plan
@@ -51,7 +67,10 @@ def _plan(request: Request, runs: list[Run], cache: Cache) -> Plan:
 
 def dry_run(request: Request, out: str | None, overwrite: bool) -> Manifest:
     store = store_for(request.spark)
-    runs = [] if out is None else _earlier_runs(store, store.output_path(out), request.as_of, overwrite)
+    runs = []
+    if out is not None:
+        _require_running(store, folder := store.output_path(out), may_write=False)
+        runs = _earlier_runs(store, folder, request.as_of, overwrite)
     with Cache() as cache, bounded_batches(request.spark):
         return _plan(request, runs, cache).manifest
 
@@ -74,10 +93,13 @@ def design_and_publish(request: Request, out: str, overwrite: bool, report: Call
     spark, store, began = request.spark, store_for(request.spark), time.perf_counter()
     folder = store.folder_for_output(out)
     finish_swaps(store, folder)
+    _require_running(store, folder)
     with Cache() as cache, bounded_batches(spark):
         # Bad input is refused before anything is written, even a lock.
-        plan = _plan(request, _earlier_runs(store, folder, request.as_of, overwrite), cache)
+        runs = _earlier_runs(store, folder, request.as_of, overwrite)
+        plan = _plan(request, runs, cache)
         require_shared(spark, store, folder)
+        _require_running(store, folder)
         with claim(store, folder, request.as_of.isoformat(), overwrite) as slot:
 
             def save(name: str, frame: DataFrame, unrepeated: list[str]) -> DataFrame:
@@ -86,7 +108,7 @@ def design_and_publish(request: Request, out: str, overwrite: bool, report: Call
                 return spark.read.schema(frame.schema).parquet(literal(f"{slot.staged}/{name}"))
 
             scratch = f"{slot.staged}/checkpoints"
-            _, manifest = plan.carry_out(save, scratch, cache)
+            manifest = review_rankers(spark, runs, *plan.carry_out(save, scratch, cache))
             progress.stage("Publishing")
             store.delete(scratch)
             # Another job may have started the experiment while this one ran.
@@ -94,7 +116,11 @@ def design_and_publish(request: Request, out: str, overwrite: bool, report: Call
                 require_same_experiment(first, request.config)
             manifest = manifest.model_copy(update={"run_id": slot.run_id, "seconds": time.perf_counter() - began})
             store.write(f"{slot.staged}/report.html", report(manifest).encode())
-            slot.commit(to_json(manifest.to_dict()))
+            _require_running(store, folder)
+            try:
+                slot.commit(to_json(manifest.to_dict()))
+            finally:
+                _require_running(store, folder)
             run = open_run(store, slot.run)
     assert run is not None
     _update_catalog(request, run, store, folder)
@@ -112,6 +138,7 @@ def existing_run(request: Request, out: str) -> Run | None:
     store = store_for(request.spark)
     folder = store.output_path(out)
     finish_swaps(store, folder)
+    _require_running(store, folder)
     if run := open_run(store, f"{folder}/{request.as_of}"):
         require_same_experiment(run, request.config)
         progress.note(f"{run.path} has a run already, which is left as it is.")

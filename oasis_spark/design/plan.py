@@ -14,7 +14,7 @@ from oasis_spark.errors import InputError, counted
 from oasis_spark.experiment.manifest import ArmSizes, Assignment, Manifest
 from oasis_spark.experiment.runs import Run, require_whole
 from oasis_spark.groups.cells import measured_cell, shadow_cell
-from oasis_spark.groups.columns import cell_of
+from oasis_spark.groups.columns import cell_of, hashed_cell
 from oasis_spark.runtime.memory import Cache
 from oasis_spark.settings import frozen_changes
 from oasis_spark.tables.reader import Source
@@ -50,7 +50,7 @@ class Plan(Protocol):
 def opening_keys(config: Config, as_of: dt.date) -> dict[str, Any]:
     """Return the keys with which every manifest begins."""
     return {
-        "format_version": config.kind.format_version,
+        "format_version": config.format_version,
         "version": __version__,
         "as_of": as_of.isoformat(),
         "settings": config.recorded(),
@@ -72,7 +72,10 @@ def group_sizes(by_cell: dict[int, int], config: Config) -> dict[str, ArmSizes]:
 
 def require_same_experiment(run: Run, config: Config) -> None:
     if changes := frozen_changes(run.manifest.config, config):
-        cure = "That would move members or change the treatment in mid-experiment. Restore it, or use a new folder."
+        cure = (
+            "That would move members in mid-experiment. Restore it, or use a new folder. To grow or shrink an"
+            " experiment, change the setting traffic."
+        )
         raise InputError(*(f"{run.path}: {change}. {cure}" for change in changes))
 
 
@@ -88,9 +91,12 @@ def require_same_arms(runs: list[Run], members: DataFrame, assignment: Assignmen
         )
     spark, outside = members.sparkSession, F.lit(-1)
     require_whole(spark, runs)
-    before = spark.read.parquet(*(run.pattern("members") for run in runs)).select(
-        "member", F.greatest(cell_of(config, F.col("group"), F.col("arm")), outside).alias("before")
-    )
+    before = spark.read.parquet(*(run.pattern("members") for run in runs))
+    cell = cell_of(config, F.col("group"), F.col("arm"))
+    if not any(kind.table for kind in kinds):  # then the runs may differ in their traffic
+        cell = hashed_cell(config.at_traffic(1), F.col("cluster"))
+        members = members.withColumn("cell", cell)
+    before = before.select("member", F.greatest(cell, outside).alias("before"))
     moved = members.join(before, "member", "inner").where(F.greatest("cell", outside) != F.col("before"))
     count, example = moved.agg(F.count_distinct("member"), F.min("member")).collect()[0]
     if count:

@@ -16,7 +16,7 @@ from pathlib import Path
 
 from oasis_spark.common import progress
 from oasis_spark.errors import InputError
-from oasis_spark.runtime.store import Store
+from oasis_spark.runtime.files import Store
 
 BEAT_SECONDS = 3.0
 LEASE_SECONDS = 45.0

@@ -15,6 +15,7 @@ from oasis_spark.config import Config
 from oasis_spark.kinds import KINDS, kind_named, known_codes
 from oasis_spark.notices import Notice
 from oasis_spark.settings import Settings, build_config, merge
+from oasis_spark.stats.favour import Turnover
 
 # ----------------------------------------------------------------------------------------------------------------------
 # The one reader of the settings that a manifest holds. They keep the meaning that they had when it was written.
@@ -22,6 +23,7 @@ from oasis_spark.settings import Settings, build_config, merge
 # What a key meant when a manifest of format 1 left it out. The others that it may lack were off, or are a readout's.
 _FORMAT_1_UNSET: Settings = {
     "accept": [],
+    "traffic": 1.0,
     "compensation": {"method": "boosts", "jitter": 0.0, "new_edges": False},
     "risk": {"new_edge_cap": 10.0},
     "estimate": {"timeline": True},
@@ -68,6 +70,13 @@ class Groups(Record):
     rest: int
 
 
+class Favour(Record):
+    """How far the producers whom a treatment favours have changed."""
+
+    since: str  # the run that this one was compared with
+    turnover: Turnover
+
+
 class Manifest(Record):
     """The keys that every run has. A kind of design adds its own in a subclass."""
 
@@ -79,6 +88,7 @@ class Manifest(Record):
     counts: Counts
     groups: Groups
     warnings: list[Notice]
+    favour: Favour | None = None  # absent where there is nothing to compare
     # Absent until the run is published:
     run_id: str | None = None
     seconds: float | None = None

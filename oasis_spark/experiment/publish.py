@@ -18,13 +18,13 @@ from contextlib import contextmanager
 from dataclasses import dataclass
 
 from oasis_spark.common import progress
-from oasis_spark.common.folders import MANIFEST, REPLACED, SWAPS
+from oasis_spark.common.folders import LOCKS, MANIFEST, REPLACED, SWAPS
 from oasis_spark.common.records import to_json
 from oasis_spark.errors import InputError
 from oasis_spark.experiment.lock import Lock
 from oasis_spark.experiment.runs import pending_swaps
 from oasis_spark.kinds import every_kind
-from oasis_spark.runtime.store import Store
+from oasis_spark.runtime.files import Store
 
 
 def _contents() -> list[str]:
@@ -142,7 +142,7 @@ class Slot:
 
 @contextmanager
 def _slot(store: Store, folder: str, date: str) -> Iterator[Slot]:
-    with Lock(store, f"{folder}/_locks/{date}", f"{folder}/{date}").held() as lock:
+    with Lock(store, f"{folder}/{LOCKS}/{date}", f"{folder}/{date}").held() as lock:
         slot = Slot(store, lock, folder, date, uuid.uuid4().hex)
         slot.finish_swap()
         store.delete(slot.staging)

@@ -23,7 +23,7 @@ from pathlib import Path
 
 from oasis_spark.errors import InputError
 from oasis_spark.experiment.lock import Lock
-from oasis_spark.runtime.store import Store, failing_to_be
+from oasis_spark.runtime.files import Store, failing_to_be
 
 _OWN = ".oasis"
 _SHOWN = f"{_OWN}/shown"

@@ -12,11 +12,12 @@ from pyspark.errors import AnalysisException
 from pyspark.sql import DataFrame, SparkSession
 from pyspark.sql.types import StructType
 
-from oasis_spark.common.folders import FORMAT_VERSION, MANIFEST, REPLACED, RUN_NAME, SWAPS
+from oasis_spark.common.folders import FORMAT_VERSION, MANIFEST, REPLACED, SWAPS
 from oasis_spark.errors import InputError
 from oasis_spark.experiment.manifest import Manifest, parse_manifest
+from oasis_spark.experiment.stop import dated_folders
 from oasis_spark.runtime.failures import explained, require_all_read
-from oasis_spark.runtime.store import Store, literal
+from oasis_spark.runtime.files import Store, literal
 
 # ----------------------------------------------------------------------------------------------------------------------
 # Finding an experiment's runs, and reading their tables.
@@ -70,6 +71,10 @@ def open_run(store: Store, path: str) -> Run | None:
     data = store.read(location)
     try:
         document = json.loads(data)
+        if "stopped" in document:  # it is a cover, as `stop` describes
+            if "covers" not in document or not store.exists(f"{path}/{document['covers']}"):
+                return None
+            document = json.loads(store.read(f"{path}/{document['covers']}"))
         version = int(document["format_version"])
         if version <= FORMAT_VERSION:
             return Run(path, parse_manifest(document), found.modified)
@@ -87,10 +92,6 @@ def _damage(error: Exception) -> str:
         return repr(error)
     first = error.errors()[0]
     return f"{'.'.join(map(str, first['loc']))}: {first['msg']}"
-
-
-def dated_folders(store: Store, folder: str) -> list[str]:
-    return [entry.name for entry in store.children_if_any(folder) if RUN_NAME.fullmatch(entry.name)]
 
 
 def list_runs(store: Store, folder: str) -> list[Run]:

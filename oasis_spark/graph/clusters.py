@@ -10,7 +10,8 @@ from pyspark.sql import functions as F
 
 from oasis_spark.common import progress
 from oasis_spark.graph.leiden import merge_clusters
-from oasis_spark.runtime.store import has_context, literal
+from oasis_spark.runtime.files import literal
+from oasis_spark.runtime.store import has_context
 
 # ----------------------------------------------------------------------------------------------------------------------
 # Where `profile` cuts its long lineages. Files outlive an executor, and local checkpoints do not.

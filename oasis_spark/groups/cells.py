@@ -4,10 +4,14 @@
     group    rest   pool   measured   shadow     measured   shadow
     arm                    0          0          1          1
 
+A readout and a check also tell apart the cell ELSEWHERE: those of the rest who are outside the layer's range. Another
+experiment may change their feeds, so they never stand for the control. No run's table has that cell.
+
 The functions take an integer or an array of them. All but `arm_of` and `arm_served` take a Spark column too.
 """
 
-from typing import Any, Protocol
+from collections.abc import Sequence
+from typing import Any, NamedTuple, Protocol, Self
 
 import numpy as np
 
@@ -15,6 +19,7 @@ from oasis_spark.common.arrays import Floats, Ints
 
 POOL = -1
 REST = -2
+ELSEWHERE = -3
 NO_ARM = -1
 
 # In an array that has an entry for each of the arms' cells, these pick out one entry for each arm.
@@ -43,7 +48,7 @@ def is_measured(cell: Any) -> Any:
 
 
 def arm_of(cell: Any) -> Any:
-    """Return a cell's arm, or NO_ARM for the pool and the rest."""
+    """Return a cell's arm. That is NO_ARM for the pool and the rest, and below it for ELSEWHERE."""
     return cell // 2
 
 
@@ -58,6 +63,44 @@ def describe(cell: int, arms: list[str]) -> str:
 
 # ----------------------------------------------------------------------------------------------------------------------
 # The settings that a member's id and group depend on. `Config` has them all.
+
+
+class Intervals(NamedTuple):
+    """The half-open intervals of the hash, from 0 up. The last one ends at 1, and so has no entry in `ends`."""
+
+    ends: list[float]
+    cells: list[int]
+
+    @classmethod
+    def of(cls, shares: Sequence[float], pool: float, traffic: float) -> Self:
+        """Lay out the cells in arms from 0, and the pool at the top.
+
+        With less than all the traffic, a cell uses only the bottom of its interval, and the pool only the top of its
+        own. So more traffic only ever takes members from the rest. The shares are added one at a time, in this order,
+        so that every implementation rounds alike.
+        """
+        start, ends, cells = 0.0, [], []
+        for cell, share in enumerate(shares):
+            if traffic < 1:
+                ends.append(start + traffic * share)
+                cells.append(cell)
+            start += share
+            ends.append(start)
+            cells.append(REST if traffic < 1 else cell)
+        return cls([*ends, max(start, 1 - traffic * pool)], [*cells, REST, POOL])
+
+
+def layer_salt(name: str) -> str:
+    """Return what salts a layer's hash. An experiment of the same name must not have the same hash."""
+    return f"layer:{name}"
+
+
+class LayerSettings(Protocol):
+    @property
+    def name(self) -> str: ...
+
+    @property
+    def range(self) -> tuple[float, float]: ...
 
 
 class EdgeSettings(Protocol):
@@ -77,11 +120,17 @@ class GroupSettings(Protocol):
 
     @property
     def boundaries(self) -> list[float]:
-        """Return where each cell's interval of the hash ends, for the cells in arms."""
+        """Return the running total of the shares of all members, for the cells in arms."""
 
     @property
     def pool_width(self) -> float:
-        """Return the width of the pool's interval of the hash, which ends at 1."""
+        """Return the pool's share of all members."""
+
+    @property
+    def intervals(self) -> Intervals: ...
+
+    @property
+    def layer(self) -> LayerSettings | None: ...
 
     @property
     def edges(self) -> EdgeSettings: ...

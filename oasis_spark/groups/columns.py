@@ -3,7 +3,16 @@
 from pyspark.sql import Column, DataFrame
 from pyspark.sql import functions as F
 
-from oasis_spark.groups.cells import POOL, REST, GroupSettings, in_arm, is_measured, measured_cell, shadow_cell
+from oasis_spark.groups.cells import (
+    POOL,
+    REST,
+    GroupSettings,
+    in_arm,
+    is_measured,
+    layer_salt,
+    measured_cell,
+    shadow_cell,
+)
 
 # ----------------------------------------------------------------------------------------------------------------------
 # Members' ids. In a bipartite graph they carry their side, as p:7 or c:7.
@@ -63,22 +72,40 @@ def jitter_draw(config: GroupSettings, member: Column) -> Column:
     return 2 * uniform(f"jitter:{config.name}", member) - 1
 
 
+def consumers_half(consumer: Column) -> Column:
+    """Split the consumers at random into halves, 0 and 1."""
+    return F.pmod(F.xxhash64(consumer, F.lit("half")), F.lit(2))
+
+
 def cell_of_position(config: GroupSettings, u: Column) -> Column:
     """Return the cell, by counting the boundaries below u.
 
     In a chain of conditions, Spark would work the hash out again for each.
     """
-    ends = config.boundaries
-    first, *others = [(u >= end).cast("int") for end in [*ends, max(ends[-1], 1 - config.pool_width)]]
-    return F.array(*map(F.lit, [*range(len(ends)), REST, POOL]))[sum(others, first)]
+    ends, cells = config.intervals
+    first, *others = [(u >= end).cast("int") for end in ends]
+    return F.array(*map(F.lit, cells))[sum(others, first)]
 
 
-def cell_of_hash(config: GroupSettings, hash_: Column) -> Column:
-    return cell_of_position(config, _as_fraction(hash_))
+def in_layer(config: GroupSettings, member: Column) -> Column:
+    """Say whether a member is in the layer's range.
+
+    The plain id is hashed, so that it makes no difference whether another experiment's graph is bipartite.
+    """
+    if config.layer is None:
+        return F.lit(True)
+    u, (start, end) = uniform(layer_salt(config.layer.name), plain_id(config, member)), config.layer.range
+    return (u >= start) & (u < end)
 
 
-def hashed_cell(config: GroupSettings, text: Column) -> Column:
-    return cell_of_hash(config, assignment_hash(config.name, text))
+def cell_of_hash(config: GroupSettings, member: Column, hash_: Column, outside: int = REST) -> Column:
+    """Return the cell of a member whose `assignment_hash` is known. `outside` is for those not in the layer's range."""
+    cell = cell_of_position(config, _as_fraction(hash_))
+    return F.when(in_layer(config, member), cell).otherwise(outside) if config.layer else cell
+
+
+def hashed_cell(config: GroupSettings, text: Column, outside: int = REST) -> Column:
+    return cell_of_hash(config, text, assignment_hash(config.name, text), outside)
 
 
 # ----------------------------------------------------------------------------------------------------------------------

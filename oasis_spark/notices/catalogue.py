@@ -30,6 +30,7 @@ class Code:
     cure: str
     page: str = ""  # of the manual, that says more
     of_producers: bool = False  # it spares the metrics that only consumers have
+    of_means: bool = False  # it spares the percentiles
 
 
 CODES: dict[str, Code] = {}
@@ -53,6 +54,14 @@ declare(
         cure="Unless this is an A/A test, or the treatment only favours newcomers, check that each arm names its own"
         " ranker's scores. If one column holds the score of whichever ranker served the row, set"
         ' `compensation.targets = "pooled"`.',
+    ),
+    Code(
+        "percentile_not_valid",
+        Action.REFUSE,
+        meaning="The design cannot show what a launch would do to a percentile. If this is accepted, the readout goes"
+        " on without that metric.",
+        cure="Take it out of `estimate.percentiles`. To see who gains, use `estimate.segments`.",
+        page="life.md#percentiles",
     ),
     Code(
         "arm_without_score",
@@ -213,6 +222,31 @@ declare(
         meaning="The pilot may have changed who is analysed.",
         cure="Set `estimate.population` to the members from before the pilot, or run `oasis assign` into the"
         " experiment's folder.",
+    ),
+    Code(
+        "ranker_changed",
+        Action.WITHHOLD,
+        meaning="An arm's `version` changed, or it came to favour other producers. Two treatments are never averaged:"
+        " where the day is known and the tables are dated, the readout simply begins on it.",
+        cure="To read out the earlier ranker, set `estimate.last_day`. If the change does not matter, accept this"
+        " finding, and all the days are read out together.",
+        page="life.md#a-ranker-that-changes",
+    ),
+    Code(
+        "served_wrongly",
+        Action.WITHHOLD,
+        meaning="The ranker's log disagrees with the design.",
+        cure="Run `oasis check` on that log, and mend the ranker. Then set `estimate.first_day` to the first day on"
+        " which it was right.",
+        page="life.md#days-that-were-not-served",
+    ),
+    Code(
+        "days_not_separable",
+        Action.WITHHOLD,
+        meaning="Some of the experiment's days must be left out or read by themselves, and a table has no time.",
+        cure="Give each row its day. Or export only days that were served alike, and name them in"
+        " `estimate.first_day` and `estimate.last_day`.",
+        page="life.md",
     ),
     Code(
         "plan_changed",
@@ -421,6 +455,34 @@ declare(
         cure="Leave a metric's cells empty on the side that does not have it.",
     ),
     Code(
+        "experiment_ended",
+        Action.CORRECT,
+        meaning="The experiment was stopped or reached its end, so the readout ends on its last whole day.",
+        cure="A table that has no time must hold no later day.",
+        page="life.md#stop-it",
+    ),
+    Code(
+        "traffic_changed",
+        Action.CORRECT,
+        meaning="The experiment's traffic changed, so each step was read out by itself and the results were combined.",
+        cure="To read out one step alone, set `estimate.first_day` and `estimate.last_day`.",
+        page="life.md#ramp-it",
+    ),
+    Code(
+        "step_left_out",
+        Action.CORRECT,
+        meaning="A lesser step of traffic gives no total effect by itself, so the result rests on the other steps.",
+        cure="To see why, read that step out alone, with `estimate.first_day` and `estimate.last_day`.",
+        page="life.md#ramp-it",
+    ),
+    Code(
+        "days_not_served",
+        Action.CORRECT,
+        meaning="The ranker's log shows days on which the design was not served, and they were left out.",
+        cure="Run `oasis check` on that log, to see what went wrong.",
+        page="life.md#days-that-were-not-served",
+    ),
+    Code(
         "run_published_late",
         Action.CORRECT,
         meaning="A run was published after its date, so it counts only for the days on which it could be served.",
@@ -526,6 +588,13 @@ declare(
         Action.NOTE,
         meaning="A segment's column has many numbers and some text.",
         cure="To split it at its quartiles, correct or empty the cells of text.",
+    ),
+    Code(
+        "served_days_unseen",
+        Action.NOTE,
+        meaning="The ranker's log has too few rows on some days. Each is taken to have been served as the day before.",
+        cure="Pass a sample of every day's log as `--served`.",
+        page="life.md#days-that-were-not-served",
     ),
     Code(
         "timeline_gap",

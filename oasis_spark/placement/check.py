@@ -11,27 +11,41 @@ from functools import partial
 from itertools import zip_longest
 from typing import Any
 
+import numpy as np
+import pyarrow as pa
 from pyspark.sql import Column, DataFrame, Row
 from pyspark.sql import functions as F
 from pyspark.sql import types as T
 from pyspark.sql.pandas.types import to_arrow_schema
 
-from oasis_spark.checking.mistakes import EXAMPLES, LONGEST_TEXT, Counts, Findings, Mistake, explain, is_wrong_hash
-from oasis_spark.checking.served import Log, OwnColumns, Request, as_time, name_the_slip, read_log
+from oasis_spark.checking.mistakes import (
+    AFTER_END,
+    EXAMPLES,
+    LONGEST_TEXT,
+    Counts,
+    Findings,
+    Mistake,
+    explain,
+    is_wrong_hash,
+)
+from oasis_spark.checking.served import Log, OwnColumns, Request, as_time, day_of_row, name_the_slip, read_log
 from oasis_spark.common import progress
 from oasis_spark.common.words import percent
 from oasis_spark.config import Config
 from oasis_spark.errors import counted
-from oasis_spark.groups.cells import NO_ARM, is_measured
-from oasis_spark.groups.columns import SIDES, arm_index, hashed
+from oasis_spark.groups.cells import NO_ARM, POOL, is_measured
+from oasis_spark.groups.columns import SIDES, arm_index, consumers_half, hashed
 from oasis_spark.notices import Notice, enforce, warn
-from oasis_spark.placement.check_tasks import MEANINGS, Replay
+from oasis_spark.placement.check_tasks import MEANINGS as IN_ONE_REQUEST
+from oasis_spark.placement.check_tasks import Replay
 from oasis_spark.placement.review import MOST_FALLBACKS, Requests
+from oasis_spark.readout.served import Days, Served, as_day, was_served
 from oasis_spark.report.check import Checked
-from oasis_spark.runtime.memory import Cache
+from oasis_spark.runtime.batches import columns, matrix
+from oasis_spark.runtime.memory import Cache, collect
 from oasis_spark.serving.rule import Rule
-from oasis_spark.tables.table import Check, InputTable
-from oasis_spark.tables.times import DAY_MINUTES, day_number
+from oasis_spark.stats.favour import day_of_change
+from oasis_spark.tables.table import Check, InputTable, any_of
 
 # ----------------------------------------------------------------------------------------------------------------------
 # From the log's rows, one for each item of any list, to a verdict on each request.
@@ -67,12 +81,18 @@ def _own_columns(config: Config) -> OwnColumns:
         return columns, checks
 
     cures = dict.fromkeys(positions.values(), "Log each item's position in each arm's list, and as it was shown.")
-    return OwnColumns({settings.request: "Name the column that tells requests apart in served.request."} | cures, read)
+    cures = {settings.request: "Name the column that tells requests apart in served.request."} | cures
+    shown, control, *treatments = map(F.col, positions)
+    return OwnColumns(cures, read, ~shown.eqNullSafe(control) & any_of([shown == each for each in treatments]))
+
+
+def _sampled(log: Log) -> DataFrame:
+    return log.rows.where(hashed("request", "consumer") < MOST_ROWS / log.size)
 
 
 def _requests(log: Log) -> DataFrame:
     """Gather the rows of a sample of the requests, with the groups that the run in force gave their members."""
-    rows, run = log.rows.where(hashed("request", "consumer") < MOST_ROWS / log.size), F.col("run")
+    rows, run = _sampled(log), F.col("run")
     for side in SIDES:
         rows = log.with_cells(rows, side)
     producer_cell = log.cell(run, "producer")
@@ -83,8 +103,7 @@ def _requests(log: Log) -> DataFrame:
         F.when(is_measured(producer_cell), arm_index(producer_cell)).otherwise(NO_ARM).alias("measured_in"),
     )
     has_groups = F.lit(log.runs[0].manifest.assignment.table)
-    may_be_stale = F.lit(not log.runs[0].manifest.assignment.by_member_hash) & (run > 0)
-    in_grace = may_be_stale & (log.minutes_into(run) < 60 * log.config.served.grace_hours)
+    in_grace = log.moves_members(run) & (log.minutes_into(run) < 60 * log.config.served.grace_hours)
     return rows.groupBy("request", "consumer", "run").agg(
         F.min(log.cell(run, "consumer")).alias("cell"),
         F.min("minute").alias("minute"),
@@ -96,14 +115,20 @@ def _requests(log: Log) -> DataFrame:
 
 
 def _verdicts(log: Log) -> DataFrame:
-    """Replay the requests. Just after a run has changed who is listed, one that disagrees is excused."""
+    """Replay the requests. Just after a run has changed who is in the experiment, one that disagrees is excused."""
     requests = _requests(log)
     fields = [*requests.drop("items").schema, *(T.StructField(name, kind) for name, kind in _VERDICT.items())]
     schema = T.StructType([T.StructField(each.name, each.dataType) for each in fields])
     replay = partial(Replay(Rule(log.runs[0].manifest.settings)), schema=to_arrow_schema(schema))
     is_excused = F.col("in_grace") & (F.col("outcome") == "disagreeing")
     verdicts = requests.mapInArrow(replay, schema)
-    return verdicts.withColumn("outcome", F.when(is_excused, "in_grace").otherwise(F.col("outcome")))
+    is_too_late = log.is_after_end(F.col("run")) & (F.col("outcome") == "disagreeing")
+    return verdicts.withColumns(
+        {
+            "outcome": F.when(is_excused, "in_grace").otherwise(F.col("outcome")),
+            "suspects": F.when(is_too_late, F.array(*map(F.lit, AFTER_END))).otherwise(F.col("suspects")),
+        }
+    )
 
 
 def _tally(verdicts: DataFrame, arms: int) -> list[Row]:
@@ -112,7 +137,7 @@ def _tally(verdicts: DataFrame, arms: int) -> list[Row]:
     example = F.struct(*texts, "minute", "shown", "designed")
     keys: list[Column | str] = [
         "run",
-        F.floor(F.col("minute") / DAY_MINUTES).alias("day"),
+        day_of_row().alias("day"),
         "outcome",
         "suspects",
         "own_coin",
@@ -142,6 +167,7 @@ def _count(tally: list[Row]) -> Requests:
 # ----------------------------------------------------------------------------------------------------------------------
 # The mistakes. Two of them show only in many requests together, and then the requests that they spoilt disagree.
 
+MEANINGS = AFTER_END | IN_ONE_REQUEST
 _UNFAIR_Z = 3.3
 _LEAST_FALLBACKS = 10
 _MOVED = {"wrong_assignment", "merged_outside_pool"}
@@ -226,17 +252,62 @@ class PlacementCounts(Counts):
     fallback_share: float | None  # of the pool's requests, if the log has any
 
 
-@dataclass(frozen=True)
-class Replayed:
-    findings: Findings
-    requests: Requests
-    tally: list[Row]
+_COMPARED_PRODUCERS = 3_000
 
-    def through(self, day: dt.date | None) -> Requests:
-        """Count the requests through a day. Where those are too few to go by, count them all."""
-        rows = [row for row in self.tally if day is None or row["day"] is None or row["day"] <= day_number(day)]
-        counts = _count(rows)
-        return counts if counts.shows_the_merge else self.requests
+
+def _favour_by_day(log: Log) -> pa.Table:
+    """Total how high each arm's list had a sample of the producers in the pool, by day and half of the consumers."""
+    rows = log.with_cells(_sampled(log), "consumer").where(log.cell(F.col("run"), "consumer") == POOL)
+    chosen = rows.select("producer").distinct().orderBy(F.xxhash64("producer")).limit(_COMPARED_PRODUCERS)
+    # These are whole numbers, so that their sums do not depend on the order of the rows.
+    heights = [F.floor(_LAST_POSITION / F.col(f"position_{k}")) for k in range(len(log.config.arms))]
+    keys = {"day": day_of_row(), "key": F.xxhash64("producer"), "half": consumers_half(F.col("consumer"))}
+    return collect(
+        rows.join(F.broadcast(chosen), "producer", "left_semi")
+        .where(F.col("minute").isNotNull())
+        .groupBy(*(column.alias(name) for name, column in keys.items()))
+        .agg(
+            F.count("*").alias("rows"),
+            *(F.sum(F.coalesce(height, F.lit(0))).alias(f"height_{k}") for k, height in enumerate(heights)),
+        )
+    )
+
+
+@dataclass(frozen=True)
+class Replayed(Served):
+    tally: list[Row]  # before the mistakes that show only in many requests are named
+    arms: int
+    ignored_layer: list[Mistake]
+    favour: pa.Table | None  # of `_favour_by_day`
+
+    def _on(self, days: Days) -> list[Row]:
+        return _with_those_of_many([row for row in self.tally if as_day(row["day"]) in days], self.arms)
+
+    def requests(self, days: Days) -> Requests:
+        return _count(self._on(days))
+
+    def mistakes(self, days: Days) -> list[str]:
+        wrong = [row for row in self._on(days) if row["outcome"] == "disagreeing"]
+        return [*_explained(wrong), *(mistake.code for mistake in self.ignored_layer)]
+
+    def by_day(self) -> dict[dt.date, bool]:
+        found = {}
+        for day in filter(None, {as_day(row["day"]) for row in self.tally}):
+            counts = self.requests(Days(day, day))
+            found[day] = was_served(counts.carrying + counts.fell_back + counts.timed_out, counts.disagreeing)
+        return {day: each for day, each in found.items() if each is not None}
+
+    def ranker_change(self, days: Days) -> dt.date | None:
+        if not self.favour:
+            return None
+        counted = sorted(day for day in set(self.favour["day"].to_pylist()) if as_day(day) in days)
+        rows = self.favour.filter(np.isin(self.favour["day"].to_numpy(), counted))
+        day, key, half, size = columns(rows, "day", "key", "half", "rows")
+        keys, producer = np.unique(key, return_inverse=True)
+        totals, place = np.zeros((len(counted), len(keys), 2, self.arms + 1)), np.searchsorted(counted, day)
+        totals[place, producer, half] = np.c_[matrix(rows, "height").T, size]
+        found = day_of_change(totals[..., :-1], totals[..., -1])
+        return None if found is None else as_day(counted[found])
 
 
 def _untested(requests: Requests) -> list[Notice]:
@@ -247,12 +318,13 @@ def _untested(requests: Requests) -> list[Notice]:
     return [warn("check_incomplete", message)] if absent else []
 
 
-def replay(request: Request) -> Replayed:
+def _replay(request: Request) -> tuple[Findings, Replayed]:
     """Read the log, and replay a sample of its requests."""
     config, arms = request.config, len(request.config.arms)
     with Cache() as cache:
         progress.stage("Reading the ranker's log")
-        needs_run = not request.runs[0].manifest.assignment.by_member_hash
+        is_ramped = len({run.manifest.config.traffic for run in request.runs}) > 1
+        needs_run = is_ramped or not request.runs[0].manifest.assignment.by_member_hash
         log = read_log(request, _own_columns(config), cache, needs_run)
         progress.stage("Replaying its requests")
         verdicts = cache.persist(_verdicts(log))
@@ -260,12 +332,14 @@ def replay(request: Request) -> Replayed:
         tally = _with_those_of_many(as_served, arms)
         wrong = [row for row in tally if row["outcome"] == "disagreeing"]
         mistakes = [_mistake(code, rows, verdicts, log) for code, rows in _explained(wrong).items()]
+        favour = _favour_by_day(log) if request.is_for_readout else None
+    mistakes += log.ignored_layer
     requests, as_logged = _count(tally), _count(as_served)
     checked = sum(row["rows"] for row in tally)
     counts = PlacementCounts(
         rows_checked=checked,
         rows_left_out=log.left_out,
-        rows_disagreeing=sum(row["rows"] for row in wrong),
+        rows_disagreeing=sum(mistake.rows for mistake in mistakes),
         rows_in_grace=sum(row["rows"] for row in tally if row["outcome"] == "in_grace"),
         rows_not_sampled=log.size - checked,
         requests=requests,
@@ -273,22 +347,22 @@ def replay(request: Request) -> Replayed:
     )
     found = Findings(
         name=config.name,
-        runs=[log.runs[number].manifest.as_of for number in sorted({row["run"] for row in tally})],
+        runs=log.dates_of(row["run"] for row in tally),
         counts=counts,
         mistakes=mistakes,
         warnings=enforce([*log.table.warnings, *_untested(requests)], config.accept),
     )
-    return Replayed(found, requests, tally)
+    return found, Replayed(as_served, arms, log.ignored_layer, favour)
 
 
 def check(request: Request) -> Checked:
     """Check a sample of the ranker's log against the design."""
-    replayed = replay(request)
-    counts, rows = replayed.findings.counts, Counter[str]()
+    found, replayed = _replay(request)
+    counts, rows = found.counts, Counter[str]()
     assert isinstance(counts, PlacementCounts)
     for row in replayed.tally:
         rows[row["outcome"]] += row["rows"]
-    lines = [f"They are of {counted(replayed.requests.total, 'request')}."]
+    lines = [f"They are of {counted(counts.requests.total, 'request')}."]
     if counts.rows_not_sampled:
         lines.append(f"Those are a random sample, which leaves out {counted(counts.rows_not_sampled, 'row')}.")
     if counts.fallback_share is not None:
@@ -296,4 +370,4 @@ def check(request: Request) -> Checked:
             f"The ranker fell back to the plain control in {percent(counts.fallback_share)} of the pool's requests."
         )
     tested = {"In a treatment": rows["in_treatments"], "In a list that the merge changed": rows["merged"]}
-    return Checked.of(replayed.findings, tested, _in_words, lines)
+    return Checked.of(found, replayed, tested, _in_words, lines)

@@ -1,13 +1,17 @@
 """A run of placement. It only records the members and their groups, since the ranker does the rest in each request."""
 
+from collections.abc import Callable
 from dataclasses import dataclass
+from typing import NamedTuple
 
 from pyspark.sql import DataFrame
 from pyspark.sql import functions as F
 
 from oasis_spark.common import progress
+from oasis_spark.common.folders import SCORES
 from oasis_spark.config import Config
 from oasis_spark.design.plan import Request, Save, Tables, group_sizes, opening_keys, require_same_arms
+from oasis_spark.design.rankers import mean_scores
 from oasis_spark.errors import AuditError, InputError
 from oasis_spark.experiment.manifest import Assignment, Groups, Manifest
 from oasis_spark.experiment.runs import Run
@@ -33,14 +37,20 @@ class Listed:
     members: DataFrame  # member, cell, cluster and, with edges, the DEGREES
     assignment: Assignment
     warnings: list[Notice]
+    scored: DataFrame | None  # as in `Log`
 
     @property
     def degrees(self) -> list[str]:
         return [name for name in DEGREES if name in self.members.columns]
 
 
-def _pairs(request: Request, source: Source, cache: Cache) -> tuple[DataFrame, list[Notice]]:
-    """Return the log's distinct pairs of members within the window, and its warnings. No score is read."""
+class Log(NamedTuple):
+    pairs: DataFrame  # distinct, and within the window
+    scored: DataFrame | None  # its rows there, with score_k, if it has every arm's. They only show a change of ranker
+    warnings: list[Notice]
+
+
+def _read_log(request: Request, source: Source, cache: Cache) -> Log:
     config, edges, window = request.config, request.config.edges, edge_window(request.config, request.as_of)
     keys = [edges.producer, edges.consumer]
     table = read_table(
@@ -77,7 +87,11 @@ def _pairs(request: Request, source: Source, cache: Cache) -> tuple[DataFrame, l
     pairs = merged.where(is_edge).select(*SIDES)
     if edges.undirected:
         pairs = pairs.union(pairs.select(*reversed(SIDES))).distinct()
-    return pairs, list(table.warnings)
+    names, scored = [arm.score for arm in config.arms if arm.score and table.find(arm.score)], None
+    if len(names) == len(config.arms):
+        scores = [table.number(name).column.alias(f"score_{k}") for k, name in enumerate(names)]
+        scored = frame.select(*members, *scores).where(is_edge)
+    return Log(pairs, scored, list(table.warnings))
 
 
 def _degrees(pairs: DataFrame) -> DataFrame:
@@ -87,10 +101,10 @@ def _degrees(pairs: DataFrame) -> DataFrame:
 
 def read_members(request: Request, cache: Cache) -> Listed:
     """Read and check both tables, either of which may be absent, and give each member its cell."""
-    config, warnings = request.config, list[Notice]()
+    config, scored, warnings = request.config, None, list[Notice]()
     roster = None if request.members is None else read_roster(request.spark, request.members, config, cache)
     if request.edges is not None:
-        pairs, warnings = _pairs(request, request.edges, cache)
+        pairs, scored, warnings = _read_log(request, request.edges, cache)
         members = _degrees(pairs)
         if roster:
             members = members.join(roster.frame.select("member"), "member", "full").fillna(0, DEGREES)
@@ -105,6 +119,7 @@ def read_members(request: Request, cache: Cache) -> Listed:
         cache.persist(with_cell(members, F.col("member"), roster, config).drop("hash")),
         Assignment(table=bool(roster and roster.has_groups), clusters=bool(roster and roster.has_clusters)),
         [*warnings, *(roster.warnings if roster else ())],
+        scored,
     )
 
 
@@ -131,7 +146,15 @@ class PlacementPlan:
         saved = save("members", members, ["member"])
         if (written := saved.count()) != self.manifest.counts.members:
             raise AuditError(f"members/ has {written:,} rows, and should have {self.manifest.counts.members:,}.")
-        return {"members": saved}, self.manifest
+        if listed.scored is None:
+            return {"members": saved}, self.manifest
+        scores = [F.col(name) for name in listed.scored.columns if name not in SIDES]
+        sample = save(SCORES, mean_scores(listed.scored, scores, written), ["key"])
+        return {"members": saved, SCORES: sample}, self.manifest.model_copy(update={"has_scores": True})
+
+
+def logged_scores(table: Callable[[str], DataFrame], manifest: Manifest) -> DataFrame | None:
+    return table(SCORES) if SCORES in manifest.table_names else None
 
 
 def _pool_share(consumers: dict[int, int], assignment: Assignment, config: Config) -> float:

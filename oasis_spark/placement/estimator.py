@@ -46,7 +46,7 @@ class PlacementFit(Fit):
     weights: Floats | None = None
 
     @property
-    def newcomer_weights(self) -> Floats | None:
+    def cell_weights(self) -> Floats | None:
         return self.weights
 
 

@@ -10,12 +10,11 @@ from typing import cast
 
 from pyspark.sql import functions as F
 
-from oasis_spark.checking.served import Request
-from oasis_spark.errors import InputError, some
+from oasis_spark.errors import some
 from oasis_spark.groups.cells import cell_shares
 from oasis_spark.groups.columns import SIDES, member_text
 from oasis_spark.notices import warn
-from oasis_spark.placement.check import Replayed, replay
+from oasis_spark.placement.check import Replayed
 from oasis_spark.placement.estimator import Reach
 from oasis_spark.placement.feedback_tasks import FeedbackSums, Summer
 from oasis_spark.placement.manifest import DEGREES, PlacementManifest
@@ -27,7 +26,7 @@ from oasis_spark.readout.days import InPeriod, RowCounter
 from oasis_spark.readout.experiment import Experiment, Published, with_place
 from oasis_spark.readout.feedback import FeedbackRows, read_feedback
 from oasis_spark.readout.inputs import Inputs, Sources
-from oasis_spark.readout.members import Attachments, DayPass, DayView, MemberShards
+from oasis_spark.readout.members import DayPass, DayView, MemberShards
 from oasis_spark.readout.plugin import Plugin
 from oasis_spark.readout.population import Recorded
 from oasis_spark.readout.segments import Doubt
@@ -63,20 +62,18 @@ def _pool_share(experiment: Experiment) -> float:
 
 class PlacementPlugin(Plugin):
     diagnostics = PlacementDiagnostics
-    takes = ("feedback", "served")
+    takes_feedback = True
 
     def __init__(self, published: Published, sources: Sources) -> None:
         super().__init__(published, sources)
-        if sources.served is not None and not published.runs[0].path:
-            raise InputError("--served is given, but no ranker can have served this design. Publish it with --out.")
         self._published, self._sources = published, sources
         self._rows: FeedbackRows | None = None
         self._feedback: FeedbackSums | None = None
-        self._replayed: Replayed | None = None
+        self._replayed = cast(Replayed | None, sources.served)
         self._counts: dict[str, int] = {}
 
     def recorded(self, experiment: Experiment) -> Recorded:
-        has_degrees = cast(PlacementManifest, experiment.first).counts.edges is not None
+        has_degrees = cast(PlacementManifest, experiment.origin.manifest).counts.edges is not None
         return Recorded(DEGREES, DEGREES[0]) if has_degrees else Recorded()
 
     def open_pairs(self, counter: RowCounter, responses: InPeriod | None) -> Owned | None:
@@ -103,15 +100,12 @@ class PlacementPlugin(Plugin):
             signs = producers.total(partial(summer.sum_signs, blank=scanned.blank))["signs"]
             self._feedback = FeedbackSums(tally["from_pool"], tally["given"], signs)
 
-    def attachments(self, inputs: Inputs, cache: Cache) -> Attachments:
-        if self._sources.served is not None:
-            spark, runs, config = self._published.spark, self._published.runs, inputs.experiment.config
-            self._replayed = replay(Request(spark, runs, None, self._sources.served, config, last_day=inputs.last_day))
-        return Attachments()
-
     def _reach(self, inputs: Inputs) -> Reach:
-        share = _pool_share(inputs.experiment)
-        requests = self._replayed.through(inputs.day) if self._replayed else None
+        """Return the share merged on these days. Where the log has too few of their requests, all days stand in."""
+        share, requests = _pool_share(inputs.experiment), None
+        if self._replayed:
+            requests = self._replayed.requests(inputs.days)
+            requests = requests if requests.shows_the_merge else self._replayed.requests(inputs.experiment.days)
         if requests is None or not requests.shows_the_merge:
             return Reach(share)
         share *= 1 - requests.unlisted / requests.total
@@ -131,13 +125,14 @@ class PlacementPlugin(Plugin):
         experiment, config = inputs.experiment, inputs.experiment.config
         # With given groups, `with_place` takes everyone outside the arms for the pool.
         counted_as_pool = 1 - config.boundaries[-1] if experiment.first.assignment.table else config.pool_width
+        has_other_days = bool(experiment.part and inputs.pairs and not inputs.pairs.period.is_dated)
         return PlacementSubject(
             **vars(subject),
-            requests=replayed.requests if replayed else None,
-            mistakes=[mistake.code for mistake in replayed.findings.mistakes] if replayed else [],
+            requests=replayed.requests(inputs.days) if replayed else None,
+            mistakes=replayed.mistakes(inputs.days) if replayed else [],
             feedback=self._feedback,
             kinds=config.feedback.kinds or ["rows"],
-            merged_share=self._reach(inputs).share / counted_as_pool,
+            merged_share=None if has_other_days else self._reach(inputs).share / counted_as_pool,
         )
 
     def counts(self) -> dict[str, int]:

@@ -9,12 +9,13 @@ import scipy
 from oasis_spark.common.arrays import Floats
 from oasis_spark.common.records import Record
 from oasis_spark.common.words import percent
-from oasis_spark.errors import quoted, some
+from oasis_spark.errors import quoted
 from oasis_spark.groups.cells import MEASURED, SHADOW
 from oasis_spark.notices import Notice, warn
 from oasis_spark.notices.catalogue import Action, Code, declare
 from oasis_spark.placement.estimator import AUDIENCE, shadows_differ
 from oasis_spark.placement.feedback_tasks import FeedbackSums
+from oasis_spark.readout.served import mistakes_warning
 from oasis_spark.stats.checks import ALARM, Finding, Subject
 from oasis_spark.stats.members import PRODUCER_SIDE
 from oasis_spark.stats.specification import LEAST_MEMBERS
@@ -50,6 +51,11 @@ class Requests(Record):
         return self.in_pool + self.in_treatments + self.in_control + self.disagreeing
 
     @property
+    def carrying(self) -> int:
+        """Count those that differ from the plain control, or that are wrong."""
+        return self.merged + self.in_treatments + self.disagreeing
+
+    @property
     def fallback(self) -> tuple[float, float]:
         """Return the share of the pool's requests that got the plain control, and its standard error.
 
@@ -74,13 +80,12 @@ class PlacementSubject(Subject):
     mistakes: list[str]  # the codes of those that the ranker's log shows
     feedback: FeedbackSums | None
     kinds: list[str]  # of feedback
-    merged_share: float  # of the requests of those whom `feedback` counts as the pool
+    # Of the requests of those whom `feedback` counts as the pool. None if the feedback may be of other days too.
+    merged_share: float | None
 
 
 # ----------------------------------------------------------------------------------------------------------------------
 # Whether the ranker merged. One that never did would look like a treatment with no effect on producers.
-
-_FEW_MISTAKES = 0.02  # of the requests that carry the experiment
 
 declare(
     Code(
@@ -88,13 +93,6 @@ declare(
         Action.WITHHOLD,
         meaning="Nothing shows that the ranker served a placement. One that never merged would look like no effect.",
         cure="Pass a sample of the ranker's log as `--served`, with a few thousand whole requests from all consumers.",
-        page="placement.md#check-the-ranker",
-    ),
-    Code(
-        "served_wrongly",
-        Action.WITHHOLD,
-        meaning="The ranker's log disagrees with the placement.",
-        cure="Run `oasis check` on that log, mend the ranker, and start a new experiment.",
         page="placement.md#check-the-ranker",
     ),
     Code(
@@ -137,10 +135,9 @@ def feedback_shows_the_merge(signs: Floats, own_feeds_matter: bool) -> bool:
 def _of_the_log(requests: Requests, mistakes: list[str]) -> list[Notice]:
     warnings = []
     if mistakes:
-        carrying = requests.disagreeing + requests.merged + requests.in_treatments
-        message = f"{requests.disagreeing:,} of {requests.total:,} logged requests disagree ({some(mistakes)})."
-        is_slight = requests.disagreeing < _FEW_MISTAKES * carrying and "unfair_coin" not in mistakes
-        warnings.append(warn("served_wrongly", message, action=Action.NOTE if is_slight else None))
+        finding = f"{requests.disagreeing:,} of {requests.total:,} logged requests disagree"
+        is_grave = bool({"unfair_coin", "layer_ignored"} & set(mistakes))
+        warnings.append(mistakes_warning(finding, mistakes, requests.carrying, requests.disagreeing, is_grave))
     if requests.shows_the_merge and requests.fallback[0]:
         message = f"In the ranker's log, {percent(requests.fallback[0])} of the pool's requests got the plain control."
         warnings.append(warn("ranker_fell_back", message))
@@ -229,7 +226,7 @@ def _without_chance(totals: Floats, subject: Subject, side: int, groups: tuple[s
 def compare_sides(subject: PlacementSubject) -> list[Sides]:
     """Return the lifts of each treatment and kind for which both sides have enough feedback."""
     sums, shares = subject.feedback, subject.shares
-    if sums is None:
+    if sums is None or subject.merged_share is None:
         return []
     got = sums.from_pool[:, MEASURED]
     with np.errstate(invalid="ignore", divide="ignore"):

@@ -73,7 +73,7 @@ def _look_into(table: Owned, pairs: Owned | None, counter: RowCounter) -> Strang
         return Strangers(odd=ledger.share(Reason.ODD_ID))
     known = _sampled(counter.population.everyone, counter)
     # A visitor who is not logged in can give feedback too, so consumers vouch only for ids that look right.
-    sources = [(run.members, True) for run in experiment.runs[1:]]
+    sources = [(run.members, True) for run in experiment.history[1:]]
     if pairs and pairs is not table and (ledger.share(Reason.NEW_ID) > _MANY_NEW or ledger.count(Reason.ODD_ID)):
         sources += [(pairs.ids(0), True), (pairs.ids(1), False)]
     vouching = [_sampled(ids, counter).select("member", F.lit(any_id).alias("any_id")) for ids, any_id in sources]
@@ -203,7 +203,7 @@ def _of_population(counter: RowCounter) -> list[Account]:
     if counter.population.source is None:
         return []
     member = F.col("member")
-    counts = counter.count(counter.experiment.runs[0].members, RowParts([member], []), None)
+    counts = counter.count(counter.experiment.origin.members, RowParts([member], []), None)
     return [Account("population", counter.population.source, None, counts.ledger)]
 
 
@@ -220,10 +220,10 @@ def take_accounts(
         Account(table.name, table.period.table.label, table.period.time, ledger, examples)
         for table, ledger, examples in zip(tables, settled.ledgers, settled.examples, strict=True)
     ]
-    warnings = settled.warnings
+    warnings, starts_late = settled.warnings, counter.experiment.first_day > counter.experiment.began
     for account, table, own in zip(accounts, tables, [*columns, None], strict=False):
         found = [*table.period.table.warnings, *table.period.warnings]
-        found += check_ledger(account.ledger, account.label, arms, counter.sizes)
+        found += check_ledger(account.ledger, account.label, arms, counter.sizes, starts_late=starts_late)
         warnings += [replace(each, metrics=each.metrics or own or None) for each in found]
     for account in _of_population(counter):
         if settled.admission.are_counted:

@@ -22,7 +22,6 @@ from oasis_spark.stats.newcomers import Newcomers
 from oasis_spark.stats.readout import Readout, read_out
 from oasis_spark.stats.specification import LEAST_MEMBERS, Specification
 from oasis_spark.stats.sums import SAMPLE_MEMBERS, Encoder, GrowingSums, Sums, size_in_bytes
-from oasis_spark.stats.verdict import Results
 
 # ----------------------------------------------------------------------------------------------------------------------
 # Members in arms who are outside the population, where they are counted.
@@ -125,6 +124,7 @@ class Prepared:
             clustered=experiment.clustered,
             has_shadow=coverage.shadow_responses,
             presence=census.presence,
+            percentiles=inputs.responses.roles.percentiles,
         )
         counted = count_newcomers(members, census) if experiment.newcomers.are_counted else None
         rows = Rows(members.tables[PEOPLE], list(census.presence), list(covariates.columns.values()), view.as_members())
@@ -148,11 +148,6 @@ class Analysis:
     def encoder(self) -> Encoder:
         return self.prepared.encoders[0]
 
-    @property
-    def results(self) -> Results:
-        uncapped = self.uncapped.headline_means if self.uncapped else None
-        return Results(self.readout.headline_means, uncapped)
-
 
 def fetch_sums(wanted: list[tuple[Prepared, Encoder]]) -> list[Sums]:
     """Sum the members for each day and encoder. What the driver receives does not grow with the tasks.
@@ -175,7 +170,9 @@ def fetch_sums(wanted: list[tuple[Prepared, Encoder]]) -> list[Sums]:
             pieces = collect_by_key(shards, task, Sums.merge, members.count)
             for key in sorted(pieces):
                 totals[start + key[0]].add(pieces.pop(key))
-    return [total.finished() for total in totals]
+    sums = [total.finished() for total in totals]
+    # The steps of a ramp are combined bucket by bucket, so each must have the same rows.
+    return [Sums.merge([each], np.arange(BUCKETS)) for each in sums] if members.inputs.experiment.has_steps else sums
 
 
 def _read_out(day: Prepared, encoder: Encoder, sums: Sums) -> tuple[Readout, Newcomers | None]:

@@ -25,6 +25,7 @@ from oasis_spark.notices import Action, Notice, warn
 from oasis_spark.readout.experiment import Experiment, id_shape, sample_chance
 from oasis_spark.readout.ledger_tasks import NO_DAY, SIDES, Counting
 from oasis_spark.readout.population import Population
+from oasis_spark.readout.served import DAY, Days
 from oasis_spark.runtime.batches import columns
 from oasis_spark.runtime.failures import require_all_read
 from oasis_spark.runtime.memory import Cache, broadcast_if_small, collect
@@ -80,7 +81,7 @@ def together(periods: list[InPeriod]) -> InPeriod:
 
 
 def ends_of(experiment: Experiment) -> tuple[int, int]:
-    return day_number(experiment.first_day), day_number(experiment.config.estimate.last_day or dt.date.max)
+    return day_number(experiment.first_day), day_number(experiment.days.last or dt.date.max)
 
 
 def window_of(experiment: Experiment, settings: Dated) -> Window | None:
@@ -112,19 +113,28 @@ def last_day_of(experiment: Experiment, responses: InPeriod) -> dt.date | None:
     return experiment.config.estimate.last_day or (responses.latest if responses.is_dated else None)
 
 
-def timeline_days(experiment: Experiment, responses: InPeriod) -> list[dt.date]:
-    """Return the last day of each run, and of each week if a run serves for weeks.
+def weeks_of(start: dt.date, days: Days) -> list[Days]:
+    """Return what each week from `start` has of these days."""
+    assert days.last is not None
+    firsts = (start + 7 * week * DAY for week in range(min((days.last - start).days // 7 + 1, limits.WEEKS)))
+    return [week for first in firsts if (week := days.between(first, first + 6 * DAY)).count]
 
-    There are none unless the responses have a time, and a timeline is wanted.
-    """
+
+def dated_days(experiment: Experiment, responses: InPeriod) -> Days | None:
+    """Return the readout's days, or None unless the responses have a time and a timeline is wanted."""
     last_day = last_day_of(experiment, responses)
-    if not (responses.is_dated and last_day) or not experiment.config.estimate.timeline:
+    is_wanted = responses.is_dated and last_day and experiment.config.estimate.timeline
+    return experiment.days.between(None, last_day) if is_wanted else None
+
+
+def timeline_days(experiment: Experiment, responses: InPeriod) -> list[dt.date]:
+    """Return the last day of each run, and of each week if a run serves for weeks."""
+    days = dated_days(experiment, responses)
+    if days is None:
         return []
-    days = {*(run.start - dt.timedelta(days=1) for run in experiment.runs[1:]), last_day}
-    if not experiment.config.kind.is_redesigned:
-        ends = range(6, min((last_day - experiment.first_day).days, 7 * limits.LOOKS), 7)
-        days |= {experiment.first_day + dt.timedelta(days=end) for end in ends}
-    return sorted(days)
+    weeks = [] if experiment.config.kind.is_redesigned else weeks_of(experiment.start, days)
+    ends = {*(run.start - DAY for run in experiment.runs[1:]), *(week.last for week in weeks), days.last}
+    return sorted(filter(None, ends))
 
 
 # ----------------------------------------------------------------------------------------------------------------------
@@ -472,6 +482,8 @@ class PeriodReader:
         members_days = sum(side.members.sum() for side in counts.sides)
         varies = counts.tally.get("members", 0) < _NEARLY_ALL * members_days
         is_named_so = fold(name) in table.partitions or bool(_ROWS_OWN_TIME.fullmatch(fold(name)))
+        if self.experiment.part and (self.responses is None or counts.ledger.count(*_OUTSIDE)):
+            return True  # too few days may be left to show it again
         if not (outside := counts.ledger.count(*_OUTSIDE)):
             return (varies or is_named_so) and review is not None and not review.is_one_day
         if varies or is_named_so:
@@ -491,7 +503,8 @@ class PeriodReader:
             problems = table.diagnose(table.frame.where(~is_blank(table, time)), table.checks(day.checks), [time])
             problem = (
                 f'{table.label}: has no row whose "{time}" is in the experiment, {_described(experiment)}. Check'
-                f' estimate.last_day and {table.section}.time, which is "" for a table with no time.'
+                f' estimate.first_day, estimate.last_day and {table.section}.time, which is "" for a table with no'
+                " time."
             )
             raise InputError(*problems or [problem])
         warnings = list(review.warnings) if review else []
@@ -504,14 +517,18 @@ class PeriodReader:
             warnings += _strays(review, table)
             if days[(kept := (latest - experiment.first_day).days + 1) :].any():
                 last, ledger = day_number(latest), ledger.ending_after(kept)
+        skipped = sorted(number for each in experiment.days.skipped if (number := day_number(each)) >= first)
+        ledger = ledger.without_days([number - first for number in skipped])
         outside = ledger.count(Reason.BEFORE_PERIOD, Reason.AFTER_PERIOD)
-        if outside and not self.settings.time:
+        if outside and not self.settings.time and not experiment.part:
             message = (
                 f'{table.label}: "{time}" was taken for its time. The experiment runs {_described(experiment)}, so'
                 f" {outside:,} of its rows were left out."
             )
             warnings.append(warn("rows_outside_period", message))
         inside = day.column.between(max(first, REAL_DAYS[0]), min(last, REAL_DAYS[1]))
+        if skipped:
+            inside &= ~day.column.isin(skipped)
         # A time that cannot be read stays, for its check to report.
         frame = table.frame.where(F.coalesce(inside, ~table.is_row | ~is_blank(table, time)))
         table = replace(table, frame=frame, rows=ledger.read - ledger.count(*_OUTSIDE, Reason.COPY))
@@ -562,5 +579,5 @@ def _require_near(first_row: int, table: InputTable, time: str, experiment: Expe
 
 
 def _described(experiment: Experiment) -> str:
-    last = experiment.config.estimate.last_day
+    last = experiment.days.last
     return f"from {experiment.first_day}" + (f" through {last}" if last else " on")

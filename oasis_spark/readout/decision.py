@@ -13,7 +13,7 @@ from oasis_spark.stats.verdict import Rules
 
 # The settings under [estimate] that could be tried in turn until one gives the wanted verdict.
 _ANALYSIS = (
-    *("estimator", "confidence", "winsorize", "aggregate", "ratios"),
+    *("estimator", "confidence", "winsorize", "aggregate", "ratios", "percentiles"),
     *("covariates", "moderators", "newcomers", "include_shadow", "seed"),
 )
 
@@ -22,7 +22,7 @@ def decision_rules(config: Config, responses: Responses) -> Rules | None:
     settings, problems = config.decision, []
     if settings is None:
         return None
-    metrics = [metric.name for metric in responses.roles.metrics]
+    metrics = [metric.name for metric in (*responses.roles.metrics, *responses.roles.percentiles)]
 
     def own(name: str, key: str) -> str:
         found = name if name in metrics else next((each for each in metrics if fold(each) == fold(name)), None)
@@ -48,11 +48,14 @@ def decision_rules(config: Config, responses: Responses) -> Rules | None:
     return rules
 
 
-def require_looks_after_start(rules: Rules | None, experiment: Experiment) -> None:
-    if rules and rules.looks and rules.looks[0] < experiment.first_day:
+def with_due_looks(rules: Rules, experiment: Experiment) -> Rules:
+    """Keep the looks that this readout can have. Only an end that was planned may stand in for a look after it."""
+    if rules.looks and rules.looks[0] < experiment.began:
         raise InputError(
-            f"decision.looks has {rules.looks[0]}, before the first run ({experiment.first_day}). Give later days."
+            f"decision.looks has {rules.looks[0]}, before the first run ({experiment.began}). Give later days."
         )
+    ending = experiment.ending
+    return rules.within(experiment.start, ending.last_day if ending and ending.was_planned else None)
 
 
 def _plan(config: Config) -> dict[str, Any]:
@@ -76,11 +79,13 @@ def _shown(value: Any) -> str:
 
 def plan_changes(experiment: Experiment) -> list[str] | None:
     """Return a clause for each change to the plan, or None if there is no plan or no run recorded one."""
-    planned = next((run.manifest for run in experiment.runs if run.manifest.config.decision), None)
+    planned = next((run.manifest for run in experiment.history if run.manifest.config.decision), None)
     if planned is None or experiment.config.decision is None:
         return None
     then, now = _plan(planned.config), _plan(experiment.config)
-    changes = [] if planned is experiment.first else [f"the first run had none, until that of {planned.as_of}"]
+    changes = (
+        [] if planned is experiment.origin.manifest else [f"the first run had none, until that of {planned.as_of}"]
+    )
     return changes + [
         f"{key} was {_shown(then[key])} and is now {_shown(now[key])}"
         for key in then

@@ -328,7 +328,7 @@ def diagnose(
     subject = plugin.subject(_subject(analysis), analysis)
     checked = run_checks(subject, analysis.prepared.members.inputs.experiment.config.kind.checks)
     warnings = _all_warnings(analysis.prepared, checked.warnings, plugin.warnings(analysis) + others)
-    metrics = [metric.name for metric in subject.spec.metrics]
+    metrics = [metric.name for metric in subject.spec.every_metric]
     withheld = {name: list(dict.fromkeys(each.code for each in withholding(warnings, [name]))) for name in metrics}
     codes = dict.fromkeys(code for own in withheld.values() for code in own) if all(withheld.values()) else {}
     return plugin.diagnostics(

@@ -11,18 +11,23 @@ from pyspark.sql.types import StructType
 
 from oasis_spark.common.arrays import BUCKETS
 from oasis_spark.config import Config
-from oasis_spark.errors import some
+from oasis_spark.errors import InputError, some
+from oasis_spark.experiment.life import Ending
 from oasis_spark.experiment.manifest import Manifest
 from oasis_spark.experiment.runs import Run, Schedule, by_date, days_in_force, schedule_of
-from oasis_spark.groups.cells import POOL
+from oasis_spark.groups.cells import ELSEWHERE, POOL
 from oasis_spark.groups.columns import arm_index, cell_of, hashed_cell, plain_id, side_of, uniform
 from oasis_spark.notices import Notice, warn
 from oasis_spark.readout.member_ids import IdSpelling
+from oasis_spark.readout.served import DAY, Days
 from oasis_spark.runtime.memory import broadcast_if_small
 from oasis_spark.tables.union import union_all
 
 # ----------------------------------------------------------------------------------------------------------------------
 # The design that is being read out: its runs, and their weights.
+
+
+_LEAST_COMPARED = 200_000  # members
 
 
 @dataclass(frozen=True)
@@ -49,11 +54,49 @@ class Admission:
 
 
 @dataclass(frozen=True)
+class Part:
+    """What is known beforehand, where the days to read out were picked from a longer experiment's."""
+
+    start: dt.date  # of all the days that were picked
+    data_end: dt.date  # of the responses, which have a time
+    skipped: frozenset[dt.date]  # days that were not served
+    has_steps: bool  # several parts are to be combined
+
+
+@dataclass(frozen=True)
 class Experiment:
-    runs: list[ServedRun]
-    config: Config
+    runs: list[ServedRun]  # on the days that are read out
+    config: Config  # with those runs' traffic
     folder: str | None
+    earlier: list[ServedRun]  # those that were in force only before the first day
+    began: dt.date  # which may be before that day
+    ending: Ending | None
+    part: Part | None
     admission: Admission | None = None  # once the tables have shown it
+
+    @property
+    def history(self) -> list[ServedRun]:
+        return [*self.earlier, *self.runs]
+
+    @property
+    def origin(self) -> ServedRun:
+        """Return the very first run. Only its members were listed before the treatment could change who they are."""
+        return self.history[0]
+
+    @property
+    def days(self) -> Days:
+        """Return the days whose rows count."""
+        last = self.config.estimate.last_day or (self.ending.last_day if self.ending else None)
+        return Days(self.first_day, last, self.part.skipped if self.part else frozenset())
+
+    @property
+    def start(self) -> dt.date:
+        """Return the first day of the whole readout, from which its weeks count."""
+        return self.part.start if self.part else self.first_day
+
+    @property
+    def has_steps(self) -> bool:
+        return self.part is not None and self.part.has_steps
 
     @property
     def newcomers(self) -> Admission:
@@ -74,15 +117,26 @@ class Experiment:
         total = sum(run.days for run in self.runs)
         return [run.days / total for run in self.runs]
 
+    def _with_days(self, first_day: dt.date, last_day: dt.date | None) -> list[ServedRun]:
+        """Return the runs, each with the number of those days on which it was in force and served."""
+        lengths, runs = days_in_force([run.start for run in self.runs], last_day), []
+        for run, length in zip(self.runs, lengths, strict=True):
+            if last_day:
+                length = replace(self.days, first=max(run.start, first_day), last=run.start + (length - 1) * DAY).count
+            runs.append(replace(run, days=float(length)))
+        return runs
+
     def through(self, last_day: dt.date | None) -> "Experiment":
         """Return the runs that were in force by that day, each with its days."""
-        lengths = days_in_force([run.start for run in self.runs], last_day)
-        runs = [replace(run, days=days) for run, days in zip(self.runs, lengths, strict=True) if days]
-        return replace(self, runs=runs)
+        return replace(self, runs=[run for run in self._with_days(self.first_day, last_day) if run.days])
+
+    def between(self, first_day: dt.date, last_day: dt.date) -> "Experiment":
+        """Do the same for days that start later. The runs before them keep their places, with no days."""
+        return replace(self, runs=self.through(last_day)._with_days(first_day, last_day))
 
     @cached_property
     def ids(self) -> IdSpelling:
-        return IdSpelling(self.config, self.runs[0].members)
+        return IdSpelling(self.config, self.origin.members)
 
     def key(self, member: Column) -> Column:
         """Return the hash that stands for a member or a cluster."""
@@ -104,13 +158,18 @@ class Experiment:
         """Return a member's arm without a look-up, or None unless the hash gave it."""
         return arm_index(hashed_cell(self.config, member)) if self.first.assignment.by_member_hash else None
 
-    def in_arms(self, run: ServedRun) -> DataFrame:
-        cell = cell_of(self.config, F.col("group"), F.col("arm"))
-        return run.members.where(F.col("arm").isNotNull()).withColumn("cell", cell)
+    @property
+    def compared_share(self) -> float:
+        """Return the share of the members outside the arms that are sampled, to show what the pool lost or gained."""
+        return max(_LEAST_COMPARED, sum(self.arm_sizes)) / self.first.counts.members
 
 
 # ----------------------------------------------------------------------------------------------------------------------
 # From an experiment's folder to the runs that a readout weighs.
+
+
+def _with_settings(config: Config, **days: dt.date) -> Config:
+    return config.model_copy(update={"estimate": config.estimate.model_copy(update=days)})
 
 
 @dataclass(frozen=True)
@@ -121,6 +180,8 @@ class Published:
     runs: list[Run]
     config: Config
     folder: str | None
+    ending: Ending | None = None
+    part: Part | None = None
     tables: dict[tuple[str, str], DataFrame] = field(default_factory=dict)  # those opened, by run's path and name
     _schemas: dict[str, StructType] = field(default_factory=dict)
 
@@ -131,17 +192,36 @@ class Published:
             self._schemas[name] = self._schemas.get(name) or frame.schema
         return self.tables[run.path, name]
 
+    def for_days(self, first: dt.date, last: dt.date, part: Part) -> "Published":
+        return replace(self, config=_with_settings(self.config, first_day=first, last_day=last), part=part)
+
     def _experiment(self, schedule: Schedule) -> Experiment:
-        served = [ServedRun(run.manifest, partial(self._table, run), start) for start, run in schedule]
-        return Experiment(served, self.config, self.folder).through(self.config.estimate.last_day)
+        config, ending, began = self.config, self.ending, schedule[0][0]
+        first_day = max(config.estimate.first_day or began, began)
+        if ending and ending.last_day < first_day:
+            raise InputError(f"The experiment {ending.description}, so it has no whole day from {first_day} on.")
+        if ending and ending.last_day < (config.estimate.last_day or dt.date.min):
+            config = _with_settings(config, last_day=ending.last_day)
+        served = [
+            ServedRun(run.manifest, partial(self._table, run), start)
+            for start, run in schedule
+            if ending is None or start <= ending.last_day
+        ]
+        first = sum(run.start <= first_day for run in served) - 1
+        runs = [replace(served[first], start=first_day), *served[first + 1 :]]
+        found = Experiment(runs, config, self.folder, served[:first], began, ending, self.part)
+        found = found.through(config.estimate.last_day)
+        # If the runs differ, these are the members who were in the experiment throughout.
+        return replace(found, config=config.at_traffic(min(run.manifest.config.traffic for run in found.runs)))
 
     def as_dated(self) -> Experiment:
-        """Return the experiment as if every run had been published on time."""
-        return self._experiment(by_date(self.runs))
+        """Return the experiment as if every run had been published on time, unless it is known where the data end."""
+        return self._experiment(schedule_of(self.runs, self.part.data_end) if self.part else by_date(self.runs))
 
     def as_served(self, last_row: dt.date | None) -> tuple[Experiment, list[Notice]]:
         """Return the experiment as a ranker saw it. `last_row` is the responses' last day, if they have a time."""
-        schedule = schedule_of(self.runs, last_row or self.config.estimate.last_day)
+        data_end = self.part.data_end if self.part else last_row or self.config.estimate.last_day
+        schedule = schedule_of(self.runs, data_end)
         starts = {run.path: start for start, run in schedule}
         late = [
             f"that of {run.as_of} "
@@ -167,9 +247,10 @@ def with_place(rows: DataFrame, member: Column, prefix: str, experiment: Experim
     rest are no random sample, and everyone outside the arms is counted as the pool.
     """
     config, assignment = experiment.config, experiment.first.assignment
-    columns = {"key": experiment.key(member), "cell": hashed_cell(config, member).cast("byte")}
+    columns = {"key": experiment.key(member), "cell": hashed_cell(config, member, ELSEWHERE).cast("byte")}
     if not assignment.by_member_hash:
-        runs = [run.members.withColumn("run", F.lit(k)) for k, run in enumerate(experiment.runs)]
+        numbered = enumerate(experiment.history, -len(experiment.earlier))
+        runs = [run.members.withColumn("run", F.lit(k)) for k, run in numbered]
         everyone = union_all(runs) if assignment.clusters else union_all(runs).where(F.col("arm").isNotNull())
         known = everyone.groupBy(F.col("member").alias("listed")).agg(
             F.max(cell_of(config, F.col("group"), F.col("arm"))).alias("listed_cell"),

@@ -15,11 +15,12 @@ from oasis_spark.groups.columns import side_of
 from oasis_spark.notices import Notice, enforce
 from oasis_spark.readout.accounts import Account, Owned, take_accounts
 from oasis_spark.readout.budget import Budget
-from oasis_spark.readout.days import InPeriod, RowCounter, check_runs, last_day_of, timeline_days
-from oasis_spark.readout.decision import decision_rules, require_looks_after_start
-from oasis_spark.readout.experiment import Experiment, Published, with_newcomers_columns
+from oasis_spark.readout.days import InPeriod, RowCounter, check_runs, dated_days, last_day_of, timeline_days, weeks_of
+from oasis_spark.readout.decision import decision_rules, with_due_looks
+from oasis_spark.readout.experiment import Experiment, Published, sample_chance, with_newcomers_columns
 from oasis_spark.readout.population import Population, Recorded, read_population
 from oasis_spark.readout.responses import Responses, Totals, read_responses
+from oasis_spark.readout.served import DAY, Days, Served
 from oasis_spark.readout.traits import PRODUCER_SIZE, Traits, moderator_names, read_traits, segment_names
 from oasis_spark.runtime.memory import Cache
 from oasis_spark.stats.verdict import Rules
@@ -39,11 +40,16 @@ class Inputs:
     rules: Rules | None
     warnings: list[Notice]
     whole_through: dt.date | None  # if the rows of later days have not all arrived
-    day: dt.date | None = None  # the one that they were cut at, if they were
+    parts: list[Days]  # of the days, that are read out too
+    cut: Days | None = None  # the one of those that they were cut to, if they were
 
     @property
     def last_day(self) -> dt.date | None:
-        return self.day or last_day_of(self.experiment, self.responses.period)
+        return self.cut.last if self.cut else last_day_of(self.experiment, self.responses.period)
+
+    @property
+    def days(self) -> Days:
+        return self.cut or self.experiment.days.between(None, self.last_day)
 
     @property
     def look(self) -> dt.date | None:
@@ -51,12 +57,14 @@ class Inputs:
         return self.rules.latest_look(self.whole_through or self.last_day) if self.rules else None
 
     @property
-    def time_slice(self) -> int:
-        return self.by_member.time_slice(self.day)
+    def time_slices(self) -> range:
+        return self.by_member.time_slices(self.days.first, self.days.last)
 
-    def through(self, day: dt.date) -> "Inputs":
-        """Return the inputs as they would be with this `estimate.last_day`, which is one of `by_member.cuts`."""
-        return replace(self, experiment=self.experiment.through(day), day=day)
+    def cut_to(self, days: Days) -> "Inputs":
+        """Return the inputs for one of their `parts`."""
+        assert days.first is not None
+        assert days.last is not None
+        return replace(self, experiment=self.experiment.between(days.first, days.last), cut=days)
 
     def people(self) -> DataFrame:
         """Return the population, with its traits."""
@@ -66,16 +74,28 @@ class Inputs:
         return people.withColumn("has_traits", F.lit(None).cast("boolean"))
 
 
-def _cuts(
+def _parts(
     experiment: Experiment, responses: Responses, rules: Rules | None, whole_through: dt.date | None
-) -> list[dt.date]:
-    """Return the earlier days that need a readout of their own: those of the timeline, and the latest planned look."""
+) -> list[Days]:
+    """Return the days that need a readout of their own: through each point of the timeline and the latest planned look,
+    and each week.
+    """
     if not responses.period.is_dated:
         return []
-    last_day = last_day_of(experiment, responses.period)
-    look = rules.latest_look(whole_through or last_day) if rules else None
-    days = timeline_days(experiment, responses.period)
-    return sorted({day for day in (*days, look) if day and day != last_day})
+    whole = experiment.days.between(None, last_day_of(experiment, responses.period))
+    look = rules.latest_look(whole_through or whole.last) if rules else None
+    parts = [
+        whole.between(None, day) for day in sorted(filter(None, {*timeline_days(experiment, responses.period), look}))
+    ]
+    if dated_days(experiment, responses.period):
+        parts += weeks_of(experiment.start, whole)
+    return [part for part in dict.fromkeys(parts) if part != whole and part.count]
+
+
+def _cuts(parts: list[Days], whole: Days) -> list[dt.date]:
+    """Return the days after which the rows must be cut, to give those parts."""
+    ends = {day for part in parts for day in (part.first and part.first - DAY, part.last)}
+    return sorted(day for day in ends if day and day in replace(whole, skipped=frozenset()) and day != whole.last)
 
 
 def _require_no_traits_named(config: Config, built_in: list[str]) -> None:
@@ -88,13 +108,14 @@ def _require_no_traits_named(config: Config, built_in: list[str]) -> None:
 
 
 def _total_responses(responses: Responses, experiment: Experiment, cuts: list[dt.date], cache: Cache) -> Totals:
-    """Total each member's responses. Where the hash shows that a member is in no arm, its rows go no further."""
+    """Total each member's responses. Where the hash shows that a member is in no arm, only a sample goes further."""
     member, arm = F.col("member"), experiment.arm_of(F.col("member"))
     if experiment.newcomers.are_counted:
         placed = with_newcomers_columns(responses.rows, member, experiment)
     else:
         placed = responses.rows.withColumn("key", experiment.key(member))
-    return responses.by_member(placed, F.lit(True) if arm is None else arm != NO_ARM, cuts, cache)
+    is_wanted = F.lit(True) if arm is None else (arm != NO_ARM) | (sample_chance(member) < experiment.compared_share)
+    return responses.by_member(placed, is_wanted, cuts, cache)
 
 
 @dataclass(frozen=True)
@@ -105,7 +126,7 @@ class Sources:
     traits: list[Source] | None
     # A kind of design reads these, if it has a use for them:
     feedback: Source | None
-    served: Source | None
+    served: Served | None  # what `check` found in the ranker's log
 
 
 class OwnTables(Protocol):
@@ -170,7 +191,7 @@ def read_inputs(
         warnings += late
         try:
             rules = decision_rules(experiment.config, answered)
-            require_looks_after_start(rules, experiment)
+            rules = rules and with_due_looks(rules, experiment)
         except InputError as error:
             problems += error.problems
     try:
@@ -182,7 +203,8 @@ def read_inputs(
             budget = grown(counts_newcomers=admission.are_counted)
         periods = [each.period for each in (answered, pairs) if each]
         whole_through = min((period.whole_through for period in periods if period.whole_through), default=None)
-        cuts = _cuts(experiment, answered, rules, whole_through) if answered else []
+        parts = _parts(experiment, answered, rules, whole_through) if answered else []
+        cuts = _cuts(parts, experiment.days.between(None, last_day_of(experiment, answered.period))) if answered else []
         plugin.sum_pairs(experiment, cuts, cache)
     except InputError as error:
         if answered:
@@ -194,6 +216,17 @@ def read_inputs(
     enforce(warnings, experiment.config.accept)  # so that what is refused is refused before the work
     by_member = _total_responses(answered, experiment, cuts, cache)
     inputs = Inputs(
-        experiment, population, answered, pairs, traits, by_member, counter, accounts, rules, warnings, whole_through
+        experiment,
+        population,
+        answered,
+        pairs,
+        traits,
+        by_member,
+        counter,
+        accounts,
+        rules,
+        warnings,
+        whole_through,
+        parts,
     )
     return inputs, budget

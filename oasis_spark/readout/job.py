@@ -1,167 +1,258 @@
-"""A readout from end to end: the effects, their segments, their course over time, and the verdict."""
+"""A readout from end to end: the effects, their segments, their course over time, their cost, and the verdict."""
 
 import datetime as dt
-from contextlib import ExitStack, suppress
-from dataclasses import replace
-from pkgutil import resolve_name
-from typing import NamedTuple
+from collections.abc import Callable
+from dataclasses import dataclass, replace
+from functools import cached_property
+from typing import Any
 
-from oasis_spark.common import progress
-from oasis_spark.errors import InputError, some
+from oasis_spark.common.arrays import BUCKETS
+from oasis_spark.common.words import percent
+from oasis_spark.errors import quoted, some
 from oasis_spark.experiment.runs import require_whole
-from oasis_spark.notices import Action, Notice, warn
-from oasis_spark.readout.analysis import Analysis, Prepared, analyse, require_a_hash
-from oasis_spark.readout.budget import Budget
-from oasis_spark.readout.days import timeline_days
+from oasis_spark.notices import Notice, enforce, warn
+from oasis_spark.readout.course import Course, Step, plan_course
+from oasis_spark.readout.days import dated_days, timeline_days, weeks_of
 from oasis_spark.readout.decision import plan_changes
-from oasis_spark.readout.diagnose import diagnose
 from oasis_spark.readout.experiment import Published
-from oasis_spark.readout.inputs import Inputs, Sources, read_inputs
-from oasis_spark.readout.levels import choose_segments
-from oasis_spark.readout.members import MemberShards, gather, tabulate
-from oasis_spark.readout.plugin import Plugin
-from oasis_spark.readout.results import Findings, TimelineEffect, without_withheld
-from oasis_spark.readout.segments import (
-    doubts_warnings,
-    effects_by_segment,
-    measure_caps,
-    segment_doubts,
-    without_doubted,
-)
-from oasis_spark.runtime.memory import Cache
-from oasis_spark.runtime.session import bounded_batches
-from oasis_spark.runtime.shards.packing import FRAME_BYTES
-from oasis_spark.stats.checks import check_stand_ins
-from oasis_spark.stats.effects import Effect, direction
+from oasis_spark.readout.inputs import Sources
+from oasis_spark.readout.results import Dates, Diagnostics, Findings, StepOfTraffic, TimelineEffect, without_withheld
+from oasis_spark.readout.segments import BySegment, without_doubted
+from oasis_spark.readout.served import Days
+from oasis_spark.readout.step import Reading, StepReadout, read_step
+from oasis_spark.stats import costs
+from oasis_spark.stats.effects import Effect, Estimates, Row, direction, effect_rows, headlines_of
+from oasis_spark.stats.segments import Difference, comparable, find_differences, with_means
+from oasis_spark.stats.steps import StepEstimates, combine, step_weight
 from oasis_spark.stats.verdict import Decision, Evidence, Results, Rules, decide
+
+_LEAST_WEIGHT = 0.01  # of a step, for it to be worth reading
+_LEAST_DAYS = 4  # of a week, for it to be compared with the others
 
 
 def estimate(published: Published, sources: Sources) -> Findings:
     """Read an experiment out."""
-    spark, experiment, config = published.spark, published.as_dated(), published.config
-    plugin: Plugin = resolve_name(config.kind.plugin)(published, sources)
-    require_a_hash(experiment)
-    budget = plugin.budget(
-        Budget.from_settings(spark, experiment, plugin.recorded(experiment)), experiment
-    ).require_room()
-    require_whole(spark, [run for run in published.runs if run.path])
-    with Cache() as cache, bounded_batches(spark), ExitStack() as limits:
-        progress.stage("Reading the tables")
-        inputs, budget = read_inputs(published, sources, plugin, budget, cache)
-        limits.enter_context(bounded_batches(spark, FRAME_BYTES))  # no id goes to Python
-        people = cache.persist(inputs.people()) if config.estimate.segments else inputs.people()
-        segments = choose_segments(people, inputs)
-        budget = replace(budget, levels=sum(len(segment.levels) for segment in segments))
-        budget = plugin.budget(budget, inputs.experiment).require_room()
+    require_whole(published.spark, [run for run in published.runs if run.path])
+    whole = _read_steps(plan_course(published, sources), sources)
+    main, config, latest = whole.main, published.config, whole.reading(whole.days)
+    assert latest is not None
+    by_level, summaries = whole.by_segment().compared()
+    weeks = whole.weeks()
+    diagnostics = whole.diagnostics().model_copy(
+        update={"settings": config.estimate, "segments": summaries, "weeks": whole.changes_over(weeks)}
+    )
 
-        progress.stage("Gathering each member's rows")
-        members = gather(inputs, people, segments, plugin.attachments(inputs, cache), budget.least_shards(), cache)
-        plugin.learn(inputs, members)
-        budget = plugin.budget(budget, inputs.experiment).require_room()
-        [tabulated] = tabulate([inputs], members, plugin.day_pass([inputs], members), cache)
+    def finished(rows: list[Row], days: Days, is_part: bool = False) -> list[Row]:
+        labels: dict[str, Any] = {"experiment": config.name, "first_day": str(days.first)}
+        labels["last_day"] = days.last and str(days.last)
+        if is_part and days != whole.days and not main.trusts_parts:
+            labels["headline"] = False
+        return without_withheld([replace(row, **labels) for row in rows], diagnostics)
 
-        progress.stage("Estimating")
-        [latest] = analyse([Prepared.of(tabulated, judged=True)])
-        by_level, summaries = effects_by_segment(latest, segments, budget)
-        caps, doubts = measure_caps(latest, inputs.responses.roles.values, segments)
-        doubts += segment_doubts(summaries, inputs) + plugin.segment_doubts(summaries, inputs)
-        earlier = earlier_readouts(latest, members, plugin, budget.days_at_once(members.count))
-
-        at_look = earlier.effects.get(inputs.look, []) if inputs.look else []
-        warnings = doubts_warnings(doubts, config.accept) + earlier.warnings
-        warnings += check_stand_ins(at_look, config.estimate.estimator)
-        diagnostics = diagnose(latest, plugin, summaries, caps, warnings)
-
-    timeline = timeline_rows(inputs, earlier.effects, latest.readout.effects)
+    timeline = [
+        TimelineEffect(**vars(row), through=str(days.last))
+        for days, reading in whole.timeline().items()
+        for row in finished(reading.effects, days, is_part=True)
+    ]
+    of_pool = whole.costs()
     found = Findings(
-        without_withheld(latest.readout.effects, diagnostics),
+        finished(latest.effects, whole.days),
         diagnostics,
         config.kind,
-        by_level and without_withheld(without_doubted(by_level, doubts, config.accept), diagnostics),
-        timeline and without_withheld(timeline, diagnostics),
+        segments=by_level and finished(without_doubted(by_level, main.doubts, config.accept), whole.days),
+        timeline=timeline or None,
+        periods=[row for days, each in weeks.items() for row in finished(each.effects, days, is_part=True)] or None,
+        costs=of_pool and finished(of_pool, whole.days),
         goals=config.decision.goals if config.decision else [],
     )
-    return replace(found, decision=give_verdicts(inputs, latest, earlier.at_look, found))
+    return replace(found, decision=give_verdicts(whole, latest, found))
 
 
 # ----------------------------------------------------------------------------------------------------------------------
-# The readout on earlier days. Each is what `estimate.last_day` would give, from tables that were read once.
+# The steps of traffic as one readout. Where there is only one, its results pass through as they are.
 
 
-class Earlier(NamedTuple):
-    effects: dict[dt.date, list[Effect]]  # and not the whole readouts, which are too large to keep a hundred of
-    at_look: Results | None  # if the look that is due is one of those days
-    warnings: list[Notice]
+@dataclass(frozen=True)
+class Combined:
+    course: Course
+    readouts: list[StepReadout | None]  # for each step. None where it is too small to be read out
+    main: StepReadout  # the weightiest
+
+    @property
+    def _has_steps(self) -> bool:
+        return len(self.readouts) > 1
+
+    @property
+    def _read(self) -> list[StepReadout]:
+        return [each for each in self.readouts if each]
+
+    @cached_property
+    def _steps(self) -> list[tuple[Days, float, StepReadout | None]]:
+        return [
+            (found.inputs.days if found else step.days, step.traffic, found)
+            for step, found in zip(self.course.steps, self.readouts, strict=True)
+        ]
+
+    @property
+    def days(self) -> Days:
+        return replace(self._steps[0][0], last=self._steps[-1][0].last)
+
+    @property
+    def whole_through(self) -> dt.date | None:
+        return min(filter(None, (each.inputs.whole_through for each in self._read)), default=None)
+
+    def _combine(self, days: Days, pick: Callable[[StepReadout, Days], Estimates | None]) -> Estimates:
+        """Combine what `pick` gives of each step's part of these days.
+
+        A lesser step counts where it is not withheld.
+        """
+        steps = []
+        for own, traffic, found in self._steps:
+            if (part := own.between(days.first, days.last)).count:
+                estimates = (pick(found, part) if found else None) or {}
+                withheld = found.diagnostics.withheld if found and found is not self.main else {}
+                kept = {metric: each for metric, each in estimates.items() if metric not in withheld}
+                steps.append(StepEstimates(kept, traffic, part.count))
+        return combine(steps, self.main.spec.metrics)
+
+    def reading(self, days: Days) -> Reading | None:
+        """Return the readout of all the days, of a week, or through a day of the timeline or the latest look."""
+        if not self._has_steps:
+            return self.main.readings.get(days)
+
+        def combined(pick: Callable[[Reading], Estimates]) -> Estimates:
+            return self._combine(days, lambda step, part: pick(step.readings[part]) if part in step.readings else None)
+
+        spec, estimates = self.main.spec, combined(lambda each: each.estimates)
+        is_capped = self.main.readings[self.main.inputs.days].uncapped is not None
+        uncapped = combined(lambda each: each.uncapped or each.estimates) if is_capped else None
+        return Reading(effect_rows(estimates, spec.arms, spec.options), estimates, uncapped) if estimates else None
+
+    def _readings(self, parts: list[Days]) -> dict[Days, Reading]:
+        return {days: found for days in parts if (found := self.reading(days))}
+
+    def timeline(self) -> dict[Days, Reading]:
+        ends = {
+            day for each in self._read for day in timeline_days(each.inputs.experiment, each.inputs.responses.period)
+        }
+        return self._readings([*(self.days.between(None, day) for day in sorted(ends)), self.days] if ends else [])
+
+    def weeks(self) -> dict[Days, Reading]:
+        experiment, period = self.main.inputs.experiment, self.main.inputs.responses.period
+        return self._readings(weeks_of(experiment.start, self.days) if dated_days(experiment, period) else [])
+
+    def changes_over(self, weeks: dict[Days, Reading]) -> list[Difference]:
+        """Test whether the weeks have the same effect for each day, and the same lift."""
+        spec, compared = self.main.spec, []
+        totals = {metric.name for metric in spec.every_metric if metric.is_total}
+        for days, reading in weeks.items():
+            if days.count >= _LEAST_DAYS:
+                rows = [row for row in reading.effects if row.method == spec.options.estimator]
+                found = comparable(rows, reading.estimates, spec.arms)
+                compared.append(
+                    {
+                        key: (effect.over(days.count) if effect and key[0] in totals else effect, lift)
+                        for key, (effect, lift) in found.items()
+                    }
+                )
+        metrics = [metric for metric in spec.every_metric if metric.name not in self.main.diagnostics.withheld]
+        is_tested = len(compared) > 1 and self.main.trusts_parts
+        buckets = BUCKETS if self._has_steps else len(self.main.by_segment.whole.buckets)
+        return find_differences({"weeks": compared}, metrics, spec, buckets)["weeks"] if is_tested else []
+
+    def by_segment(self) -> BySegment:
+        """Return the main step's levels, each combined with the same level of the other steps."""
+        if not self._has_steps:
+            return self.main.by_segment
+
+        def combined(segment: str, name: str) -> Estimates:
+            def pick(step: StepReadout, _: Days) -> Estimates | None:
+                level = step.by_segment.levels.get(segment, {}).get(name)
+                is_doubted = step is not self.main and any((segment, name) in levels for _, levels in step.doubts)
+                return level.means if level and not is_doubted else None
+
+            own = self.main.by_segment.levels[segment][name].means
+            return {metric: each for metric, each in self._combine(self.days, pick).items() if metric in own}
+
+        levels = {
+            segment: {name: with_means(level, combined(segment, name), self.main.spec) for name, level in own.items()}
+            for segment, own in self.main.by_segment.levels.items()
+        }
+        return self.main.by_segment._replace(levels=levels)
+
+    def costs(self) -> list[Effect] | None:
+        if self.main.costs is None:
+            return None
+        estimates = self._combine(self.days, lambda step, _: step.costs) if self._has_steps else self.main.costs
+        return [replace(row, headline=False) for row in effect_rows(estimates, costs.ARMS, self.main.spec.options)]
+
+    def _step_records(self) -> list[StepOfTraffic]:
+        weights = [step_weight(traffic, days.count) if found else 0.0 for days, traffic, found in self._steps]
+        return [
+            StepOfTraffic(
+                first_day=str(days.first),
+                last_day=str(days.last),
+                traffic=traffic,
+                days=days.count,
+                weight=weight / sum(weights),
+                is_main=found is self.main,
+            )
+            for (days, traffic, found), weight in zip(self._steps, weights, strict=True)
+        ]
+
+    def _step_warnings(self, records: list[StepOfTraffic]) -> list[Notice]:
+        listed = [f"{percent(each.traffic)} from {each.first_day} (weight {each.weight:.0%})" for each in records]
+        warnings = [warn("traffic_changed", f"The steps of traffic are {some(listed)}.")]
+        for record, found in zip(records, self.readouts, strict=True):
+            if found is None:
+                warnings.append(warn("step_left_out", f"The step from {record.first_day} is too small to be read out."))
+            elif not record.is_main and (withheld := found.diagnostics.withheld):
+                codes = dict.fromkeys(code for own in withheld.values() for code in own)
+                message = (
+                    f"The step from {record.first_day} does not count for {quoted(withheld)} ({some(list(codes))})."
+                )
+                warnings.append(warn("step_left_out", message))
+        return warnings
+
+    def diagnostics(self) -> Diagnostics:
+        diagnostics = self.main.diagnostics
+        found: dict[str, Any] = {"days_left_out": [str(day) for day in self.course.days_left_out]}
+        if self._has_steps:
+            records = self._step_records()
+            found |= {
+                "steps": records,
+                "runs": [run for each in self._read for run in each.diagnostics.runs],
+                "period": Dates(first_day=str(self.days.first), last_day=str(self.days.last)),
+                "warnings": enforce([*diagnostics.warnings, *self._step_warnings(records)], ()),
+            }
+        return diagnostics.model_copy(update=found)
 
 
-def _lacks_days(inputs: Inputs) -> bool:
-    is_modelled = inputs.experiment.config.kind.models_feedback
-    return is_modelled and inputs.pairs is not None and not inputs.pairs.period.is_dated
+def _read_steps(course: Course, sources: Sources) -> Combined:
+    steps = course.steps
+    weightiest = max(steps, key=lambda step: step.weight) if steps[1:] else steps[0]
+    main = read_step(weightiest, course, sources)
+    assert main is not None
 
+    def read(step: Step) -> StepReadout | None:
+        is_worth_it = step.weight >= _LEAST_WEIGHT * sum(each.weight for each in steps)
+        return read_step(step, course, sources, main) if is_worth_it else None
 
-def earlier_readouts(latest: Analysis, members: MemberShards, plugin: Plugin, step: int) -> Earlier:
-    """Read out each earlier day that the responses were cut at.
-
-    `step` of the days share a pass over the members.
-    """
-    inputs = latest.prepared.members.inputs
-    readouts, at_look, warnings = {}, None, []
-    for start in range(0, len(inputs.by_member.cuts), step):
-        days = inputs.by_member.cuts[start : start + step]
-        progress.stage(f"Reading out through {some([day.isoformat() for day in days])}")
-        cuts, prepared = [inputs.through(day) for day in days], {}
-        with Cache() as cache:
-            tabulated = tabulate(cuts, members, plugin.day_pass(cuts, members), cache)
-            for day, rows in zip(days, tabulated, strict=True):
-                with suppress(InputError):  # the whole tables passed, so some group has no row yet
-                    prepared[day] = Prepared.of(rows, judged=day == inputs.look)
-            for day, analysis in zip(prepared, analyse(list(prepared.values())), strict=True):
-                readouts[day] = analysis.readout.effects
-                if day == inputs.look:
-                    at_look = analysis.results
-    unread = [day.isoformat() for day in inputs.by_member.cuts if day not in readouts]
-    if unread:
-        message = (
-            f"There is no readout through {some(unread)}, since by then some measured group has no row of responses"
-            " or feedback."
-        )
-        warnings.append(warn("timeline_gap", message))
-    if _lacks_days(inputs) and readouts:
-        message = (
-            "The responses have a time and the feedback has none, so the readouts through earlier days take all the"
-            " feedback for their own. That holds only if each producer's share of it was steady."
-        )
-        is_relied_on = at_look is not None or "timeline_feedback_undated" in inputs.experiment.config.accept
-        warnings.append(warn("timeline_feedback_undated", message, action=None if is_relied_on else Action.CORRECT))
-    return Earlier(readouts, at_look, warnings)
-
-
-def timeline_rows(
-    inputs: Inputs, earlier: dict[dt.date, list[Effect]], latest: list[Effect]
-) -> list[TimelineEffect] | None:
-    """Return the rows of the timeline, or None if there is no timeline."""
-    days = timeline_days(inputs.experiment, inputs.responses.period)
-    if not days:
-        return None
-    is_trusted = not _lacks_days(inputs) or "timeline_feedback_undated" in inputs.experiment.config.accept
-    points = {
-        day: [replace(row, headline=row.headline and is_trusted) for row in earlier[day]]
-        for day in days
-        if day in earlier
-    }
-    points[days[-1]] = latest
-    return [TimelineEffect(**vars(row), through=day.isoformat()) for day, rows in points.items() for row in rows]
+    return Combined(course, [main if step is weightiest else read(step) for step in steps], main)
 
 
 # ----------------------------------------------------------------------------------------------------------------------
 # Gathers what a verdict rests on: the readouts, their warnings, and the plan.
 
 
-def _caveats(arm: str, inputs: Inputs, rules: Rules, found: Findings) -> list[str]:
+def _caveats(arm: str, main: StepReadout, rules: Rules, found: Findings) -> list[str]:
     """Return the sentences to read before acting on a verdict."""
+    inputs = main.inputs
     caveats, last_row = [], inputs.responses.period.latest
     if plan_changes(inputs.experiment) is None:
         caveats.append("The design recorded no [decision], so nothing shows that the goals were chosen in advance.")
+    if inputs.experiment.start > inputs.experiment.began:
+        caveats.append(f"This rests on the days from {inputs.experiment.start}, and leaves out those before.")
     losers = [
         f'{row.segment} "{row.level}" on "{row.metric}"'
         for row in found.segment_totals
@@ -170,6 +261,8 @@ def _caveats(arm: str, inputs: Inputs, rules: Rules, found: Findings) -> list[st
     ]
     if losers:
         caveats.append(f"Segments have no say in the verdict, but these clearly lose: {some(losers, 5)}.")
+    if changing := [each.metric for each in found.changing if each.arm == arm and each.metric in rules.named]:
+        caveats.append(f"The effect on {quoted(changing)} differs from week to week, so look at the latest weeks too.")
     if not inputs.responses.period.is_dated and last_row and inputs.look and last_row < inputs.look:
         caveats.append(
             f"The last row of responses is dated {last_row}. If more are to come, the look of {inputs.look} is not yet"
@@ -178,21 +271,30 @@ def _caveats(arm: str, inputs: Inputs, rules: Rules, found: Findings) -> list[st
     return caveats
 
 
-def give_verdicts(inputs: Inputs, latest: Analysis, at_look: Results | None, found: Findings) -> Decision | None:
+def _results(reading: Reading) -> Results:
+    return Results(headlines_of(reading.estimates), headlines_of(reading.uncapped) if reading.uncapped else None)
+
+
+def give_verdicts(whole: Combined, latest: Reading, found: Findings) -> Decision | None:
     """Give each arm its verdict, if there is a plan. `found` has all the findings but the decision."""
-    rules, spec, diagnostics = inputs.rules, latest.prepared.spec, found.diagnostics
+    main, days, diagnostics = whole.main, whole.days, found.diagnostics
+    experiment, rules, arms = main.inputs.experiment, main.inputs.rules, main.spec.arms
     if rules is None:
         return None
+    look = rules.latest_look(whole.whole_through or days.last)
+    at_look = whole.reading(days.between(None, look)) if look and look != days.last else None
     evidence = Evidence(
-        arms=spec.arms,
-        first_day=inputs.experiment.first_day,
-        last_day=inputs.last_day,
-        newest=latest.results,
-        through_look=at_look,
-        whole_through=inputs.whole_through,
+        arms=arms,
+        first_day=experiment.start,
+        last_day=days.last,
+        newest=_results(latest),
+        through_look=_results(at_look) if at_look and set(rules.named) <= set(at_look.estimates) else None,
+        whole_through=whole.whole_through,
         warnings=diagnostics.warnings,
         supply=diagnostics.supply,
-        caveats={arm: _caveats(arm, inputs, rules, found) for arm in spec.arms[1:]},
-        plan_changes=plan_changes(inputs.experiment),
+        caveats={arm: _caveats(arm, main, rules, found) for arm in arms[1:]},
+        plan_changes=plan_changes(experiment),
+        experiment=experiment.config.name,
+        has_ended=experiment.ending is not None and days.last == experiment.ending.last_day,
     )
     return decide(evidence, rules)

@@ -18,11 +18,12 @@ import pyarrow as pa
 from threadpoolctl import threadpool_limits
 
 from oasis_spark.common.arrays import BUCKETS, Flags, Floats, Ints
-from oasis_spark.common.grouped import sums_by
+from oasis_spark.common.grouped import sums_by, sums_by_index
 from oasis_spark.groups.cells import arm_of, in_arm
 from oasis_spark.runtime.batches import columns, combined, distinct, gathered, matrix, positions, with_columns
 from oasis_spark.runtime.shards.packing import TO, Contents, Shard, Tally, shard_of
 from oasis_spark.runtime.shards.tallies import TALLY, Greatest, Key, Least, Sample
+from oasis_spark.stats.costs import GROUPS, GroupSums
 from oasis_spark.stats.members import PRODUCER_SIDE, Members, Scale, Tail
 from oasis_spark.stats.newcomers import NewcomerEncoder
 from oasis_spark.stats.segments import Whole, read_out_level
@@ -41,6 +42,10 @@ def time_slices(rows: pa.Table, cuts: list[int]) -> Ints:
     if "day" not in rows.column_names:
         return np.zeros(len(rows), np.int16)
     return np.searchsorted(cuts, rows["day"].to_numpy()).astype(np.int16)
+
+
+def is_within(time_slice: Ints, slices: range) -> Flags:
+    return (time_slice >= slices.start) & (time_slice < slices.stop)
 
 
 def by_time_slice(key: Ints, time_slice: Ints) -> pa.Array:
@@ -178,10 +183,10 @@ class Combining:
             name: with_columns(each, **{TO: shard_of(each["key"].to_numpy())}) for name, each in tables.items()
         }, tally
 
-    def totals(self, parts: pa.Table, member: Ints, count: int, time_slice: int) -> dict[str, Any]:
-        """Total the parts for each of `count` members, through that time slice. `member` says whose each part is."""
-        later = parts["time_slice"].to_numpy() > time_slice
-        sums = self._combined(parts, np.where(later, count, member).astype(np.intp), count + 1)
+    def totals(self, parts: pa.Table, member: Ints, count: int, slices: range) -> dict[str, Any]:
+        """Total the parts for each of `count` members, over those time slices. `member` says whose each part is."""
+        counts = is_within(parts["time_slice"].to_numpy(), slices) & (member >= 0)
+        sums = self._combined(parts, np.where(counts, member, count).astype(np.intp), count + 1)
         found = {name: values[:count] for name, values in sums.items()}
         for k, rounding in enumerate(self.roundings):
             value = _finished(found[f"value_{k}"], found[f"filled_{k}"], self.values[k])
@@ -192,11 +197,11 @@ class Combining:
             found[f"covariate_{k}"] = _finished(found[f"covariate_{k}"], found[f"given_{k}"], aggregate)
         return found | {"is_row": sum(found[f"rows_{k}"] for k in range(self.tables))}
 
-    def by_key(self, shard: Contents, blank: Contents, time_slice: int) -> pa.Table:
+    def by_key(self, shard: Contents, blank: Contents, slices: range) -> pa.Table:
         """Return the totals of everyone who has a row, with null where there is no value."""
         parts = (blank | shard)["responses"]
         member, one = distinct(parts["key"])
-        totals = self.totals(parts, member, len(one), time_slice)
+        totals = self.totals(parts, member, len(one), slices)
         with_nulls = {name: pa.array(values, from_pandas=True) for name, values in totals.items()}
         return pa.table({"key": parts["key"].take(one), **with_nulls})
 
@@ -336,9 +341,9 @@ class Attached:
 
 @dataclass(frozen=True)
 class Point:
-    """The experiment through one day."""
+    """The experiment through one day, or in one week."""
 
-    time_slice: int  # the last that it includes
+    slices: range  # the time slices that it includes
     runs: int  # how many had begun
     # Given the shard, each member's cell, and the rows of PEOPLE and any NEWCOMERS:
     attach: Callable[[Shard, Ints, dict[int, pa.Table]], Attached] | None
@@ -354,6 +359,8 @@ class Tabulating:
     clustered: bool
     counts_newcomers: bool
     sampled: float  # the share of the people that goes to the driver
+    ranked: list[int]  # the columns of values that percentiles are taken of
+    ranked_share: float  # of the people, who go to the driver with those alone
 
     def __call__(self, shard: Shard) -> Contents:
         found: Contents = {TALLY: {}}
@@ -366,7 +373,7 @@ class Tabulating:
     def _at(self, shard: Shard, point: Point) -> tuple[dict[int, pa.Table], Tally, Contents]:
         people, parts = shard["people"], shard["responses"]
         size, (cell, unit) = len(people), places(shard, point.runs)
-        totals = self.combining.totals(parts, parts["member"].to_numpy(), len(cell), point.time_slice)
+        totals = self.combining.totals(parts, parts["member"].to_numpy(), len(cell), point.slices)
         own: dict[str, Any] = {name: people[name].to_numpy() for name in people.column_names}
         own |= {name: values[:size] for name, values in totals.items()}
         numbered = [name for name in own if name.rpartition("_")[0] in _KEPT_BY_NUMBER]
@@ -382,6 +389,9 @@ class Tabulating:
         tables = {who: with_columns(rows, **attached.columns.get(who, {})) for who, rows in tables.items()}
         tally = count_members(own, self.shape, self.combining, self.clustered) | attached.tally
         tally["sample"] = Sample(tables[PEOPLE].filter(own["chance"] < self.sampled))
+        if self.ranked:
+            narrow = tables[PEOPLE].select(["bucket", "side", "cell", *(f"value_{k}" for k in self.ranked)])
+            tally["ranked"] = Sample(narrow.filter(own["chance"] < self.ranked_share))
         if self.counts_newcomers:
             is_seen = totals["is_row"] > 0
             if attached.seen is not None:
@@ -487,6 +497,26 @@ def count_capped(
             for number, found in zip(levels, np.transpose(sums).reshape(-1, arms, len(capped), 6), strict=True):
                 tally[int(number)] = tally.get(int(number), 0) + found
     return tally
+
+
+def sum_groups(shard: Shard, blank: Contents, combining: Combining, scale: Scale) -> Tally:
+    """Sum the responses of the members who are `compared`, by their bucket and group. Any caps are those of `scale`."""
+    tables = blank | shard
+    members, parts = tables["compared"], tables["responses"]
+    totals = combining.totals(
+        parts, positions(parts["key"], members["key"]), len(members), range(len(combining.cuts) + 1)
+    )
+    values = np.column_stack([totals[f"value_{k}"] for k in range(len(combining.values))])
+    counts = ~np.isnan(values) | (np.array(combining.values) != "mean")
+    capped = np.nan_to_num(values).clip(scale.low[: values.shape[1]], scale.high[: values.shape[1]])
+    with_rows = np.column_stack([totals[f"rows_{k}"] > 0 for k in range(combining.tables)])
+    slot = column_array(members, "bucket") * len(GROUPS) + column_array(members, "group")
+
+    def by_group(figures: Any) -> Floats:
+        return sums_by_index(slot, figures.astype(float), BUCKETS * len(GROUPS)).reshape(BUCKETS, len(GROUPS), -1)
+
+    sizes = by_group(np.ones((len(members), 1)))[..., 0]
+    return {"sums": GroupSums(sizes, by_group(with_rows), by_group(capped * counts), by_group(counts))}
 
 
 def _sums_by_level(batches: Iterable[pa.RecordBatch], rows: Rows, encoder: Encoder) -> Iterator[tuple[int, Sums]]:

@@ -113,6 +113,9 @@ def gather(
 # For some days at once: a row for each member, left in its shard, and the counts and samples that the driver needs.
 
 
+_RANKED_MEMBERS = 500_000  # at most, that a percentile is taken over
+
+
 class DayView:
     """How a kind of design reads the members through one day. This one takes them as an ordinary A/B test does."""
 
@@ -170,12 +173,16 @@ def tabulate(days: list[Inputs], members: MemberShards, own: DayPass, cache: Cac
     """Give each member a row for each of these days, in one pass. The rows stay in their shards."""
     experiment, config = days[0].experiment, days[0].experiment.config
     tabulating = Tabulating(
-        points=[Point(day.time_slice, len(day.experiment.runs), own.attach(number)) for number, day in enumerate(days)],
+        points=[
+            Point(day.time_slices, len(day.experiment.runs), own.attach(number)) for number, day in enumerate(days)
+        ],
         combining=days[0].by_member.combining,
         shape=(2 if config.edges.bipartite else 1, cell_count(len(config.arms))),
         clustered=experiment.clustered,
         counts_newcomers=experiment.newcomers.are_counted,
         sampled=SAMPLE_MEMBERS / max(members.survey["size"], 1),
+        ranked=sorted({metric.column for metric in days[0].responses.roles.percentiles}),
+        ranked_share=_RANKED_MEMBERS / max(members.survey["size"], 1),
     )
     further = [each.shuffle(members.count) for each in own.tables()]
     shards = (members.shards.zip_with(*further) if further else members.shards).map(tabulating).persist(cache)

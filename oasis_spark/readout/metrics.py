@@ -2,7 +2,7 @@
 
 import re
 from collections.abc import Iterable
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from typing import Self
 
 from pyspark.sql import Column
@@ -31,6 +31,15 @@ _TIME = re.compile(r"day|week|month|year|hour|ds|weekday|day_of_week|(.*_)?(at|(
 _ID = re.compile(r"(.*_)?(id|uuid|guid|key)|(user|member|account)id|producer|consumer|arm|variant|group|cluster|bucket")
 
 
+def listed_metrics(config: Config) -> list[str] | None:
+    """Return the metrics that the settings list, if they do.
+
+    The column of a percentile always has its mean given too.
+    """
+    settings = config.estimate
+    return settings.metrics and [*settings.metrics, *(name for name, _ in settings.percentiles.values())]
+
+
 @dataclass(frozen=True)
 class Wanted:
     """The columns that the settings ask of the responses."""
@@ -38,6 +47,7 @@ class Wanted:
     metrics: list[str] | None
     in_ratios: list[str]
     aggregated: list[str]
+    ranked: list[str]  # for percentiles
     covariates: list[str]
     in_traits: list[str]  # the other covariates
 
@@ -46,12 +56,14 @@ class Wanted:
         settings = config.estimate
         in_ratios = [name for pair in settings.ratios.values() for name in pair]
         covariates = [name for name in settings.covariates if name not in in_traits]
-        return cls(settings.metrics, in_ratios, list(settings.aggregate), covariates, in_traits)
+        ranked = [name for name, _ in settings.percentiles.values()]
+        return cls(listed_metrics(config), in_ratios, list(settings.aggregate), ranked, covariates, in_traits)
 
     @property
     def cures(self) -> dict[str, str]:
         """Say, for each column, what to do if it is absent."""
         listed = {"metrics": self.metrics or [], "ratios": self.in_ratios, "aggregate": self.aggregated}
+        listed["percentiles"] = self.ranked
         cures = {name: f"Correct estimate.{key}." for key, names in listed.items() for name in names}
         return cures | dict.fromkeys(self.covariates, "Correct estimate.covariates, or pass it in --traits.")
 
@@ -62,7 +74,8 @@ class Wanted:
             return [name for name in names if fold(name) in offered]
 
         metrics = None if self.metrics is None else kept(self.metrics)
-        return Wanted(metrics, kept(self.in_ratios), kept(self.aggregated), kept(self.covariates), self.in_traits)
+        in_ratios, aggregated, ranked = map(kept, (self.in_ratios, self.aggregated, self.ranked))
+        return Wanted(metrics, in_ratios, aggregated, ranked, kept(self.covariates), self.in_traits)
 
 
 @dataclass(frozen=True)
@@ -86,6 +99,7 @@ class Roles:
     values: list[str]  # the columns that metrics are made of
     covariates: list[str]
     metrics: list[Metric]
+    percentiles: list[Metric]
     aggregates: dict[str, str]  # those that the settings name
     left_out: dict[str, str]  # every other column, with the reason
 
@@ -174,7 +188,7 @@ def join_roles(tables: list[Columns], config: Config, label: str) -> Roles:
     def own(names: Iterable[str]) -> list[str]:
         return list(dict.fromkeys(spelling.get(fold(name), name) for name in names))
 
-    plain = own(settings.metrics or (name for each in tables for name in each.plain))
+    plain = own(listed_metrics(config) or (name for each in tables for name in each.plain))
     covariates = own(name for each in tables for name in each.covariates)
     ratios = {name: [own([part])[0] for part in pair] for name, pair in settings.ratios.items()}
     values = own([*plain, *(part for pair in ratios.values() for part in pair)])
@@ -189,10 +203,18 @@ def join_roles(tables: list[Columns], config: Config, label: str) -> Roles:
         raise InputError(
             f"{label}: has {len(values)} metrics, and the limit is {limits.METRICS}. List fewer in estimate.metrics."
         )
-    metrics = [Metric(name, values.index(name)) for name in plain]
-    metrics += [Metric(name, *map(values.index, pair)) for name, pair in ratios.items()]
     aggregates: dict[str, str] = {own([name])[0]: how for name, how in settings.aggregate.items()}
-    return Roles(values, covariates, metrics, aggregates, left_out)
+    metrics = [Metric(name, values.index(name), is_total=aggregates.get(name, "sum") == "sum") for name in plain]
+    metrics += [Metric(name, values.index(above), values.index(below)) for name, (above, below) in ratios.items()]
+    percentiles = []
+    for name, (column, share) in settings.percentiles.items():
+        [column] = own([column])
+        if column not in plain:
+            raise InputError(f'estimate.percentiles has "{column}", which is no metric. List it in estimate.metrics.')
+        if fold(name) in (fold(metric.name) for metric in metrics):
+            raise InputError(f'estimate.percentiles has "{name}", which names another metric too. Give it its own.')
+        percentiles.append(replace(metrics[plain.index(column)], name=name, percentile=share))
+    return Roles(values, covariates, metrics, percentiles, aggregates, left_out)
 
 
 # ----------------------------------------------------------------------------------------------------------------------
@@ -253,7 +275,7 @@ def read_events(table: InputTable, taken: list[str], names: dict[str, str], want
 
     # A rare event may have no row yet. One that is nearly another's name is more likely misspelt.
     unseen = [name for name in wanted.metrics or [] if fold(name) not in names]
-    others = [*wanted.in_ratios, *wanted.aggregated]
+    others = [*wanted.in_ratios, *wanted.aggregated, *wanted.ranked]
     unknown = [name for name in others if fold(name) not in names and name not in (*unseen, *wanted.covariates)]
     if wrong := unknown + [name for name in unseen if suggestion(name, keys, closeness=0.8)]:
         raise InputError(

@@ -23,16 +23,16 @@ from oasis_spark.stats.segments import SegmentSummary
 class Plugin:
     """Adds nothing, which leaves an ordinary A/B test. A kind of design overrides the steps that it needs.
 
-    One object serves one readout, so a step may keep what it has found for the later ones.
+    One object serves one readout, or one step of its traffic, so a method may keep what it has found for the later
+    ones.
     """
 
     diagnostics: type[Diagnostics] = Diagnostics  # the model of diagnostics.json, with the records of the kind's checks
-    takes: tuple[str, ...] = ()  # which of the `Sources` "feedback" and "served" it reads
+    takes_feedback = False
 
     def __init__(self, published: Published, sources: Sources) -> None:
-        for name in ("feedback", "served"):
-            if getattr(sources, name) is not None and name not in self.takes:
-                raise InputError(f"--{name} is given, but this kind of design has no use for it. Leave it out.")
+        if sources.feedback is not None and not self.takes_feedback:
+            raise InputError("--feedback is given, but this kind of design has no use for it. Leave it out.")
 
     def recorded(self, experiment: Experiment) -> Recorded:
         """Say what the first run's members/ holds of each member."""

@@ -7,7 +7,7 @@ it.
 from dataclasses import dataclass, field
 from functools import cached_property
 
-from pyspark.sql import DataFrame, SparkSession
+from pyspark.sql import Column, DataFrame, SparkSession
 from pyspark.sql import functions as F
 
 from oasis_spark.errors import InputError, counted
@@ -19,6 +19,7 @@ from oasis_spark.runtime.memory import Cache
 from oasis_spark.runtime.store import store_for
 from oasis_spark.tables.roster import read_roster, roster_cells
 from oasis_spark.tables.table import col
+from oasis_spark.tables.union import union_all
 
 
 @dataclass(frozen=True)
@@ -44,15 +45,44 @@ class Population:
         return {cell: count for cell, count in self.members.groupBy("cell").agg(F.count_distinct("unit")).collect()}
 
 
+def _features(experiment: Experiment, columns: list[Column]) -> DataFrame:
+    """Return each member's features, from the first run that recorded them.
+
+    A run may record them only for the members in its arms. Whoever joins in a ramp then gets them from the run that
+    took it in, whose log is still from before its own treatment.
+    """
+    frames, traffic = [], 0.0
+    for number, run in enumerate(experiment.history):
+        config, members = run.manifest.config, run.members
+        if config.traffic > traffic:
+            if traffic:
+                members = members.where(~in_arm(hashed_cell(config.at_traffic(traffic), _unit(experiment))))
+            frames.append(members.select("member", F.lit(number).alias("run"), *columns))
+            traffic = config.traffic
+    names = frames[0].columns[2:]
+    rows = union_all(frames).where(F.col(names[0]).isNotNull())
+    return rows.groupBy("member").agg(*(F.min_by(name, "run").alias(name) for name in names))
+
+
+def _unit(experiment: Experiment) -> Column:
+    return F.col("cluster" if experiment.clustered else "member")
+
+
 def read_population(spark: SparkSession, experiment: Experiment, recorded: Recorded, cache: Cache) -> Population:
-    config, design_features = experiment.config, recorded.features
+    config, origin, design_features = experiment.config, experiment.origin, recorded.features
     columns = [col(name).cast("double").alias(f"design_features_{k}") for k, name in enumerate(design_features)]
     if recorded.size:
         columns.append(col(recorded.size).cast("double").alias("size"))
-    unit = F.col("cluster" if experiment.clustered else "member").alias("unit")
-    first = experiment.in_arms(experiment.runs[0]).select("member", "cell", unit, *columns)
-    cell = cell_of(config, F.col("group"), F.col("arm")).alias("cell")
-    designed = experiment.runs[0].members.select("member", cell, unit)
+    unit, by_hash = _unit(experiment).alias("unit"), hashed_cell(config, _unit(experiment)).alias("cell")
+    if config.traffic == origin.manifest.config.traffic:
+        cell = cell_of(config, F.col("group"), F.col("arm")).alias("cell")
+        first = origin.members.where(F.col("arm").isNotNull()).select("member", cell, unit, *columns)
+        designed = origin.members.select("member", cell, unit)
+    else:
+        designed = origin.members.select("member", by_hash, unit)
+        first = designed.where(in_arm(F.col("cell")))
+        if columns:
+            first = cache.persist(first.join(_features(experiment, columns), "member", "left").fillna(0.0))
     by_design = designed.withColumn("is_analysed", in_arm(F.col("cell")))
 
     source, assigned = config.estimate.population, f"{experiment.folder}/members"
@@ -69,15 +99,19 @@ def read_population(spark: SparkSession, experiment: Experiment, recorded: Recor
             first, by_design, design_features, sum(experiment.arm_sizes), [warn("population_after_pilot", message)]
         )
 
-    roster, kind = read_roster(spark, source, config, cache), experiment.first.assignment
+    # Any groups that it gives are only held against the design's, so they may stand beside these two settings.
+    roster = read_roster(spark, source, config.model_copy(update={"traffic": 1.0, "layer": None}), cache)
+    kind = experiment.first.assignment
     if (kind.table and not roster.has_groups) or (kind.clusters and not roster.has_clusters):
         raise InputError(f"{source}: lacks the groups or clusters that the design's --members had. Use that table.")
-    everyone = roster_cells(roster, config)
+    everyone = roster_cells(roster, origin.manifest.config)
     if roster.has_groups or roster.has_clusters:
         _require_the_designs_groups(everyone, experiment, source)
+    if not kind.table:
+        everyone = everyone.withColumn("cell", by_hash)
     listed = everyone.where(in_arm(F.col("cell"))).select("member", "cell", unit)
     members = listed.join(first.drop("cell", "unit"), "member", "left").fillna(0.0)
-    size = roster.size if roster.has_groups else int(roster.size * config.boundaries[-1])
+    size = roster.size if kind.table else int(roster.size * config.boundaries[-1])
     known = everyone.select("member", "cell", unit).withColumn("is_analysed", in_arm(F.col("cell")))
     known = known.unionByName(designed.join(everyone, "member", "left_anti").withColumn("is_analysed", F.lit(False)))
     return Population(
@@ -90,12 +124,12 @@ def _require_the_designs_groups(listed: DataFrame, experiment: Experiment, sourc
 
     An `assign` under another name or other shares would mix two assignments.
     """
-    config, outside = experiment.config, F.lit(POOL)
+    config, outside = experiment.origin.manifest.config, F.lit(POOL)
     if experiment.first.assignment.by_member_hash:
         listed = listed.withColumn("designed", hashed_cell(config, F.col("member")))
     else:
         designed = cell_of(config, F.col("group"), F.col("arm")).alias("designed")
-        listed = listed.join(experiment.runs[0].members.select("member", designed), "member", "inner")
+        listed = listed.join(experiment.origin.members.select("member", designed), "member", "inner")
     moved = listed.where(F.greatest("cell", outside) != F.greatest("designed", outside))
     count, example = moved.agg(F.count("*"), F.min("member")).collect()[0]
     if count:

@@ -2,6 +2,7 @@
 
 import datetime as dt
 import math
+from bisect import bisect_left
 from contextlib import suppress
 from dataclasses import dataclass, replace
 
@@ -224,9 +225,9 @@ class Totals:
     combining: Combining
     cuts: list[dt.date]  # those days
 
-    def time_slice(self, day: dt.date | None) -> int:
-        """Return the last time slice through a cut, or with None through all the rows."""
-        return len(self.cuts) if day is None else self.cuts.index(day)
+    def time_slices(self, first: dt.date | None, last: dt.date | None) -> range:
+        """Return the time slices from the day after a cut through a later cut. None leaves an end open."""
+        return range(bisect_left(self.cuts, first or dt.date.min), bisect_left(self.cuts, last or dt.date.max) + 1)
 
     @property
     def rows_read(self) -> list[int]:

@@ -13,7 +13,7 @@ from oasis_spark.kinds import Kind
 from oasis_spark.notices import Notice
 from oasis_spark.stats.checks import Balance, SampleRatio
 from oasis_spark.stats.effects import Effect, Row, direction
-from oasis_spark.stats.segments import SegmentEffect, SegmentSummary
+from oasis_spark.stats.segments import Difference, SegmentEffect, SegmentSummary
 from oasis_spark.stats.specification import Way
 from oasis_spark.stats.verdict import Decision
 
@@ -50,6 +50,15 @@ class Columns(Record):
 class Dates(Record):
     first_day: str
     last_day: str | None  # None unless the settings or the responses' time give it
+
+
+class StepOfTraffic(Record):
+    first_day: str
+    last_day: str
+    traffic: float
+    days: int  # that were served
+    weight: float  # in a metric for which every step that was read out counts
+    is_main: bool  # the groups, the counts and the checks' records are this step's
 
 
 class CappedInArm(Record):
@@ -116,6 +125,9 @@ class Diagnostics(Record):
     newcomers: int | None = None  # how many were counted
     supply: dict[str, Way] = {}  # by arm, if a launch would change it  # noqa: RUF012
     segments: list[SegmentSummary] = []  # noqa: RUF012
+    steps: list[StepOfTraffic] = []  # if there are several  # noqa: RUF012
+    days_left_out: list[str] = []  # as not served  # noqa: RUF012
+    weeks: list[Difference] = []  # noqa: RUF012
     caps: list[Cap] = []  # noqa: RUF012
     rows_by_day: dict[str, RowsByDay] = {}  # for each table that has a time  # noqa: RUF012
 
@@ -147,6 +159,8 @@ class Findings:
     kind: Kind
     segments: list[SegmentEffect] | None = None
     timeline: list[TimelineEffect] | None = None
+    periods: list[Effect] | None = None  # each week by itself
+    costs: list[Effect] | None = None  # None if there is no pool, and empty if the responses do not cover it
     decision: Decision | None = None
     goals: Sequence[str] = ()
 
@@ -157,6 +171,11 @@ class Findings:
     @property
     def segment_totals(self) -> list[SegmentEffect]:
         return [row for row in self.segments or [] if row.headline and row.effect is not None]
+
+    @property
+    def changing(self) -> list[Difference]:
+        """Return the effects that clearly differ from week to week."""
+        return [each for each in self.diagnostics.weeks if each.is_clear(self.diagnostics.settings.confidence)]
 
     def is_lower_better(self, metric: str) -> bool:
         return self.decision is not None and metric in self.decision.lower_is_better

@@ -4,6 +4,7 @@ import pickle
 from collections import defaultdict
 from dataclasses import replace
 from functools import partial
+from typing import NamedTuple
 
 import numpy as np
 from pyspark.sql import functions as F
@@ -62,21 +63,27 @@ def newcomer_levels(analysis: Analysis) -> dict[str, dict[str, LevelReadout]]:
         return {}
     counts = {NEW: analysis.newcomers.counts, OTHERS: member_counts(analysis.sums.cross)}
     parts = analysis.readout.parts
-    return {
-        SEGMENT: {name: level_readout(parts[name], counts[name].sum(axis=1), analysis.prepared.spec) for name in counts}
-    }
+    spec, has_steps = analysis.prepared.spec, analysis.prepared.members.inputs.experiment.has_steps
+    return {SEGMENT: {name: level_readout(parts[name], counts[name].sum(axis=1), spec, has_steps) for name in counts}}
 
 
-def effects_by_segment(
-    latest: Analysis, segments: list[Segment], budget: Budget
-) -> tuple[list[SegmentEffect] | None, list[SegmentSummary]]:
-    """Return the rows of segments.csv, or None if there is no segment, and a summary of each segment."""
+class BySegment(NamedTuple):
+    levels: dict[str, dict[str, LevelReadout]]  # by segment and level
+    whole: Whole
+
+    def compared(self) -> tuple[list[SegmentEffect] | None, list[SegmentSummary]]:
+        """Return the rows of segments.csv, or None if there is no segment, and a summary of each segment."""
+        return compare_levels(self.levels, self.whole) if self.levels else (None, [])
+
+
+def effects_by_segment(latest: Analysis, segments: list[Segment], budget: Budget) -> BySegment:
     day, levels = latest.prepared, newcomer_levels(latest)
-    whole = Whole(latest.encoder, day.spec, latest.sums.buckets, day.design_sums, day.estimators)
+    has_steps = day.members.inputs.experiment.has_steps
+    whole = Whole(latest.encoder, day.spec, latest.sums.buckets, day.design_sums, day.estimators, has_steps)
     if segments:
         progress.stage("Reading out the segments")
         levels = read_out_segments(day, segments, whole, budget.level_tasks) | levels
-    return compare_levels(levels, whole) if levels else (None, [])
+    return BySegment(levels, whole)
 
 
 # ----------------------------------------------------------------------------------------------------------------------

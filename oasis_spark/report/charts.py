@@ -89,7 +89,7 @@ def lines(
             axes.axhline(level, color=GREY, linewidth=0.7, zorder=0)
         axes.set(xscale=scales[0], yscale=scales[1])
         if scales[0] == "linear":
-            axes.xaxis.set_major_locator(MaxNLocator(5, integer=x in ("Iteration", "Days")))
+            axes.xaxis.set_major_locator(MaxNLocator(5, integer=x in ("Iteration", "Days", "Week")))
         if ticks:
             axes.set_xticks(range(len(ticks)), ticks)
         if percent:

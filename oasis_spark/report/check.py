@@ -6,6 +6,7 @@ from typing import Any, Self
 
 from oasis_spark.checking.mistakes import Findings
 from oasis_spark.errors import counted, some
+from oasis_spark.readout.served import Served
 from oasis_spark.report.text import Summary, TextTable
 
 
@@ -14,11 +15,13 @@ class Checked:
     findings: Findings
     summary: Summary
     problems: list[str]  # each mistake in words
+    served: Served  # for a readout
 
     @classmethod
     def of(
         cls,
         found: Findings,
+        served: Served,
         tested: dict[str, int],
         in_words: Callable[[dict[str, Any]], str],
         more_lines: Sequence[str] = (),
@@ -31,10 +34,15 @@ class Checked:
         else:
             lines = [f"All {counted(counts.rows_checked, 'row')} agree with {design}."]
         if counts.rows_in_grace:
-            lines.append(f"{counts.rows_in_grace:,} follow the run before, within the grace after a redesign.")
+            lines.append(
+                f"{counts.rows_in_grace:,} follow the run before, within the grace after a redesign or the end."
+            )
         rows = tested | {f"Mistake: {mistake.code}": mistake.rows for mistake in found.mistakes}
-        problems = [mistake.text(in_words(mistake.examples[0])) for mistake in found.mistakes]
-        left_out = f"Left out: {counted(counts.rows_left_out, 'row')} from before the first run, or before --since."
+        problems = [mistake.text(in_words) for mistake in found.mistakes]
+        left_out = (
+            f"Left out: {counted(counts.rows_left_out, 'row')} from before the first run or --since, or outside the"
+            " layer's range."
+        )
         details = [*problems, left_out] if counts.rows_left_out else problems
         table = TextTable(["Rows", "Count"], [[name, f"{count:,}"] for name, count in rows.items()])
-        return cls(found, Summary([*lines, *more_lines], table, details, found.warnings), problems)
+        return cls(found, Summary([*lines, *more_lines], table, details, found.warnings), problems, served)

@@ -32,6 +32,7 @@ from oasis_spark.report.segments import (
     segment_table,
 )
 from oasis_spark.report.text import MOST_CHARTS, Summary, TextTable, input_lines, p_value, render
+from oasis_spark.report.weeks import cost_details, cost_sentence, week_panels, week_sentences
 from oasis_spark.stats.checks import ALARM
 from oasis_spark.stats.effects import Effect, direction, interval, lift_interval
 from oasis_spark.stats.estimators import NETWORK, Classic, descriptions
@@ -89,7 +90,9 @@ def _what_was_read(found: Findings) -> list[str]:
         lines.append(
             f"The effects include {counted(diagnostics.newcomers, 'newcomer')}, whom the first run did not know."
         )
-    return lines + reporter.model_lines(found) + segment_details(diagnostics.segments)
+    for step in (step for step in diagnostics.steps if step.is_main):
+        lines.append(f"The counts of members and rows are those of the main step of traffic, from {step.first_day}.")
+    return lines + reporter.model_lines(found) + segment_details(diagnostics.segments) + cost_details(found)
 
 
 def estimate_summary(found: Findings) -> Summary:
@@ -102,7 +105,13 @@ def estimate_summary(found: Findings) -> Summary:
     more = [segment_table(leading(cards, _SUMMARY_ROWS), confidence)] if cards else []
     if changing := [rows for rows in courses(found)[:_SUMMARY_COURSES] if len(rows) > 1]:
         more.append(timeline_table(changing, confidence))
-    lines, verdicts = answer_lines(found) + segment_sentences(cards), found.decision.arms if found.decision else []
+    lines = [
+        *answer_lines(found),
+        *segment_sentences(cards),
+        *week_sentences(found),
+        *filter(None, [cost_sentence(found)]),
+    ]
+    verdicts = found.decision.arms if found.decision else []
     return Summary(lines, _effects_table(found), details, found.diagnostics.warnings, verdicts, more)
 
 
@@ -192,6 +201,7 @@ def estimate_report(found: Findings) -> str:
         open_cards=OPEN_CARDS,
         segment_table=segment_table(by_segment, confidence),
         timeline=timeline_panels(courses(found), diagnostics.period.first_day, confidence),
+        weeks=week_panels(found),
         everything=_every_estimator((shown + withheld_comparisons(found))[:MOST_CARDS]),
         estimators=descriptions({row.estimator for row in found.effects}, found.kind.estimators),
         ledger=ledger_table(diagnostics),

@@ -10,7 +10,7 @@ from pyspark.errors import PySparkException
 from pyspark.sql import DataFrame, DataFrameReader
 
 from oasis_spark.errors import InputError, SetupError, StoreError
-from oasis_spark.runtime.store import literal, reason
+from oasis_spark.runtime.files import literal, reason
 
 _FILE = re.compile(
     r"(?:error while reading file|cannot be converted in file|footer for file:?) (?!\S*/_staging/)(\S+?)\.?\s"

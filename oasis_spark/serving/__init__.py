@@ -17,7 +17,7 @@ Only the names here are public: the modules below may change.
 """
 
 from oasis_spark.serving.folder import RunError
-from oasis_spark.serving.reloader import Reloader
+from oasis_spark.serving.reloader import Layer, Reloader
 from oasis_spark.serving.run import Run
 
-__all__ = ["Reloader", "Run", "RunError"]
+__all__ = ["Layer", "Reloader", "Run", "RunError"]

@@ -9,7 +9,16 @@ from typing import Any
 import pyarrow as pa
 import pyarrow.parquet as pq
 
-from oasis_spark.common.folders import FORMAT_VERSION, MANIFEST, RUN_NAME, SWAPS, arrow_location, find, list_folder
+from oasis_spark.common.folders import (
+    FORMAT_VERSION,
+    MANIFEST,
+    RUN_NAME,
+    STOPPED,
+    SWAPS,
+    arrow_location,
+    find,
+    list_folder,
+)
 from oasis_spark.errors import without_secrets
 
 _BATCH_ROWS = 100_000
@@ -57,6 +66,10 @@ class Folder:
                 return run, manifest
         cure = "Give the folder above it." if self.has(MANIFEST) else "Give the --out of oasis design."
         raise RunError(f"{self.path}: holds no run of {day} or earlier. {cure}")
+
+    def is_stopped(self, manifest: dict[str, Any]) -> bool:
+        """Say whether `oasis stop` was run. `manifest` is the current one."""
+        return "stopped" in manifest or self.has(STOPPED)
 
     def is_being_replaced(self, run: str) -> bool:
         return self.has(f"{SWAPS}/{run}/new")

@@ -1,5 +1,6 @@
 """One run of an experiment, held in a ranker's memory."""
 
+import copy
 import datetime as dt
 import os
 from collections.abc import Callable, Iterable, Iterator, Mapping, Sequence
@@ -101,14 +102,15 @@ def reading(path: str | os.PathLike[str]) -> Iterator[None]:
 class _Groups:
     rule: Rule
     listed: Lookup | None  # the members' cells, with clusters or given groups
-    are_given: bool
+    only_listed: bool  # everyone else is of the rest
 
     def place(self, member: bytes) -> tuple[int, int]:
         """Return a member's hash and its cell."""
         hashed = self.rule.hash(member)
         cell = self.listed.get(hashed, xxh64_intdigest(member)) if self.listed else None
         if cell is None:
-            cell = REST if self.are_given else self.rule.cell(hashed)
+            is_hashed = not self.only_listed and (self.rule.layer is None or self.rule.in_layer(member))
+            cell = self.rule.cell(hashed) if is_hashed else REST
         return hashed, cell
 
 
@@ -132,22 +134,34 @@ class Run:
     A run of boosts is served with `arm` and `factor`, and a run of placement with `rankers` and `merge`.
     """
 
-    def __init__(self, folder: Folder, date: str, manifest: dict[str, Any]) -> None:
-        """Load a run. This is not public: use `Run.current`."""
+    def __init__(self, path: str, date: str, manifest: dict[str, Any]) -> None:
+        """Make a run that gives everyone the control, until `_load` is called. This is not public."""
+        settings = manifest["settings"]
         self.as_of: dt.date = dt.date.fromisoformat(date)
         self.run_id: str = manifest["run_id"]
-        self.path = f"{folder.path}/{date}"
-        self.method: str = manifest["settings"]["compensation"].get("method", "boosts")
-        self._rule = Rule(manifest["settings"])
+        self.path = f"{path}/{date}"
+        self.method: str = settings["compensation"].get("method", "boosts")
+        self.ends: dt.date | None = as_day(settings["ends"]) if "ends" in settings else None
+        self._rule = Rule(settings)
+        self._give_everyone_the_control()
+
+    def _give_everyone_the_control(self) -> None:
+        self.has_ended = True
+        self._pairs: Lookup | None = None
+        self._producers: Lookup | None = None
+        self._groups = _Groups(self._rule, None, only_listed=True)
+        self._measured_in = _MeasuredArms(self._groups)
+
+    def _load(self, folder: Folder, manifest: dict[str, Any]) -> None:
+        date, counts = self.as_of.isoformat(), manifest["counts"]
+        self.has_ended = False
         self._chances = chances_to_win(self._rule.measured)
         self._has_groups: bool = manifest["assignment"]["table"]
-        counts = manifest["counts"]
 
         def load(table: str, columns: list[str], rows: Callable[[pa.RecordBatch], _Rows], kind: type) -> Lookup:
             parts = map(rows, folder.batches(date, table, columns))
             return _filled(parts, counts.get(table, 0), kind, f"{self.path}/{table}")
 
-        self._pairs = self._producers = None
         if self.method == "boosts":
             self._pairs = load("boosts", ["producer", "consumer", "boost"], self._pair_rows, np.float64)
             if manifest["settings"]["compensation"].get("new_edges"):
@@ -161,15 +175,21 @@ class Run:
 
     @classmethod
     def current(cls, folder: str | os.PathLike[str], as_of: dt.date | str | None = None) -> Self:
-        """Load the latest run that is not after `as_of`, which is otherwise today in UTC. Raises `RunError`."""
+        """Load the latest run that is not after `as_of`, which is otherwise today in UTC. Raises `RunError`.
+
+        If the experiment was stopped, or its last day has passed, the run gives everyone the control.
+        """
         day = as_day(as_of)
         with reading(folder):
             experiment = Folder(folder)
             for _ in range(_TRIES):
                 date, manifest = experiment.current(day)
+                run = cls(experiment.path, date, manifest)
+                if experiment.is_stopped(manifest) or run.is_past_its_end(day):
+                    return run
                 try:
                     with reading(folder):
-                        run = cls(experiment, date, manifest)
+                        run._load(experiment, manifest)
                 except RunError:
                     if experiment.manifest(date) == manifest:
                         raise
@@ -177,6 +197,24 @@ class Run:
                     if experiment.manifest(date) == manifest:
                         return run
         raise RunError(f"{os.fspath(folder)}: its current run was replaced each time that it was read. Try again.")
+
+    def is_past_its_end(self, day: dt.date) -> bool:
+        return self.ends is not None and self.ends <= day
+
+    def ended(self) -> Self:
+        """Return a run of the same experiment that gives everyone the control."""
+        run = copy.copy(self)
+        run._give_everyone_the_control()
+        return run
+
+    def in_layer(self, consumer: Id) -> bool:
+        """Say whether the consumer is in this experiment's range of its layer. With no layer, everyone is."""
+        return self._rule.in_layer(self._rule.side + id_bytes(consumer))
+
+    @property
+    def layer(self) -> Mapping[str, Any] | None:
+        """Return the layer's `name` and `range`, if the experiment is in one."""
+        return self._rule.layer
 
     def arm(self, consumer: Id) -> str:
         """Return the name of the arm whose scores to use. Everyone outside the arms gets the control's."""
@@ -191,11 +229,11 @@ class Run:
 
         In the pool that is the pair's factor, or else the producer's. Otherwise it is 1.
         """
-        if self._pairs is None:
+        if self.method != "boosts":
             raise TypeError(f"{self.path}: is a run of {self.method}, and has no factors. Serve it with merge.")
         text = id_bytes(producer)
         consumer_hash, cell = self._place(consumer)
-        if cell != POOL:
+        if cell != POOL or self._pairs is None:
             return 1.0
         producer_hash = xxh64_intdigest(text)
         factor = self._pairs.get(consumer_hash, producer_hash)

@@ -43,7 +43,8 @@ class Figures:
 
 def _rules(config: Config, responses: Responses, notes: list[str]) -> Rules | None:
     try:
-        return decision_rules(config, responses)
+        # A plan is for means, so a verdict that rests on a percentile gets none.
+        return decision_rules(config, replace(responses, roles=replace(responses.roles, percentiles=[])))
     except InputError as error:
         notes.append(f"The verdict is not planned for, only each metric alone. {error.problems[0]}")
         return None
@@ -88,7 +89,7 @@ def _look_cuts(
 def _through(totals: Totals, day: dt.date | None) -> DataFrame:
     """Return the `key` and the totals of everyone who has a row."""
     parts = totals.parts
-    rows = partial(totals.combining.by_key, blank=parts.blank, time_slice=totals.time_slice(day))
+    rows = partial(totals.combining.by_key, blank=parts.blank, slices=totals.time_slices(None, day))
     types = {field.name: field.dataType for field in from_arrow_schema(rows({}).schema)}
     return parts.tables.shuffle(count_shards(parts.size)).frame(rows, types)
 
@@ -166,7 +167,14 @@ def read_figures(members: DataFrame, config: Config, responses: Responses, start
             renamed = [F.col(f"value_{k}").alias(f"figure_{place}") for k, place in places.items()]
             joined = joined.join(_through(totals, cut).select("key", *renamed), "key", "left")
             figures, sources = figures + [F.col(f"figure_{place}") for place in places.values()], sources + list(places)
-        at_looks[look] = [Metric(metric.name, *(places[k] for k in metric.columns)) for metric in named]
+        at_looks[look] = [
+            replace(
+                metric,
+                column=places[metric.column],
+                denominator=None if metric.denominator is None else places[metric.denominator],
+            )
+            for metric in named
+        ]
     figures = [F.coalesce(each, F.lit(math.nan)) for each in (*figures, *_covariates(responses, config, absent, notes))]
 
     real = RealMetrics(roles.metrics, sides_with_values(filled, ~nonzero)[:, sources], None, at_looks)

@@ -49,9 +49,9 @@ def greatest_factor(config: Config) -> float:
     members.
     """
     if config.compensation.method == "placement" and config.compensation.share is None:
-        return max(1 / 3 / config.boundaries[-1], 1.0)
+        return max(1 / 3 / config.in_arms, 1.0)
     pool = config.compensation.share or (_LEAST_POOL if config.compensation.enabled else 0.0)
-    return (1 - pool) / config.boundaries[-1]
+    return (1 - pool) / config.in_arms
 
 
 def other_factors(config: Config, members: float) -> tuple[float, ...]:

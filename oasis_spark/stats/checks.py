@@ -269,6 +269,7 @@ declare(
         cure="Check their values. If they are bots or errors, leave them out of the table or cap the metric with"
         " `estimate.winsorize`.",
         page="decisions.md#outliers",
+        of_means=True,
     ),
 )
 
@@ -376,6 +377,7 @@ declare(
         meaning="Without `estimate.winsorize`, a metric has the other sign or shows harm.",
         cure="Look at the members who were capped. If their values are real, read out without `estimate.winsorize`.",
         page="decisions.md#caps",
+        of_means=True,
     ),
 )
 
@@ -477,11 +479,12 @@ def _with_its_metrics(notice: Notice, spec: Specification, columns: list[str]) -
     named = {fold(name) for name in notice.metrics or ()}
     metrics = [
         metric.name
-        for metric in spec.metrics
+        for metric in spec.every_metric
+        if metric.percentile is None or not CODES[notice.code].of_means
         if notice.metrics is None or named & {fold(metric.name), *(fold(columns[k]) for k in metric.columns)}
         if PRODUCER_SIDE in spec.sides_of(metric) or not CODES[notice.code].of_producers
     ]
-    return replace(notice, metrics=None if len(metrics) == len(spec.metrics) else metrics)
+    return replace(notice, metrics=None if len(metrics) == len(spec.every_metric) else metrics)
 
 
 def settle(notices: Iterable[Notice], spec: Specification, columns: list[str], accept: Collection[str]) -> list[Notice]:

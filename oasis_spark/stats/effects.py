@@ -10,9 +10,9 @@ import scipy  # which loads scipy.stats, a second's work, only once it is used
 
 from oasis_spark.common.arrays import Flags, Floats
 from oasis_spark.common.words import number, percent
-from oasis_spark.stats.estimators import NETWORK, Aggregates
+from oasis_spark.stats.estimators import NETWORK, Aggregates, Classic
 from oasis_spark.stats.members import Scale
-from oasis_spark.stats.specification import Metric
+from oasis_spark.stats.specification import Metric, Options
 from oasis_spark.stats.sums import CONSTANT, block
 from oasis_spark.stats.variance import Errors, Means
 
@@ -156,6 +156,10 @@ class Effect:
     lift_high: float | None
     headline: bool = False
     method: str = ""  # the estimator whose numbers these are, which differs where `dose` fell back
+    # The readout fills these in last:
+    experiment: str = ""
+    first_day: str | None = None
+    last_day: str | None = None
 
     @property
     def fell_back(self) -> bool:
@@ -259,6 +263,44 @@ def adjust(effects: list[Row], correction: str) -> list[Row]:
         for k, value in zip(family, adjusted_p([effects[k].p_value for k in family], correction), strict=True):
             adjusted[k] = replace(effects[k], p_adjusted=value)
     return adjusted
+
+
+@dataclass(frozen=True)
+class Estimated:
+    """One metric's means, by every estimator."""
+
+    by_estimator: dict[str, tuple[str, MetricMeans]]  # the one whose numbers stand for it, and those numbers
+    headline: str
+    to_subtract: MetricMeans | None = None  # classic's, in the form that `network` needs
+
+    @property
+    def total(self) -> MetricMeans:
+        return self.by_estimator[self.headline][1]
+
+    def headline_alone(self) -> "Estimated":
+        return Estimated({self.headline: self.by_estimator[self.headline]}, self.headline)
+
+
+Estimates = dict[str, Estimated]  # by metric
+
+
+def headlines_of(estimates: Estimates) -> Headlines:
+    return {metric: each.total for metric, each in estimates.items()}
+
+
+def effect_rows(estimates: Estimates, arms: list[str], options: Options) -> list[Effect]:
+    """Compare each arm with the control, on every metric and by every estimator."""
+    rows = []
+    for metric, found in estimates.items():
+        for arm in range(1, len(arms)):
+            for name, (method, means) in found.by_estimator.items():
+                row = compare((metric, arms[arm], name), means, arm, options.confidence, relative_to=means)
+                rows.append(replace(row, headline=name == found.headline, method=method))
+            if found.to_subtract is not None:
+                missed = found.total - found.to_subtract
+                row = compare((metric, arms[arm], NETWORK), missed, arm, options.confidence, relative_to=found.total)
+                rows.append(replace(row, method=f"{found.by_estimator[found.headline][0]} - {Classic.name}"))
+    return adjust(rows, options.correction)
 
 
 # ----------------------------------------------------------------------------------------------------------------------

@@ -106,7 +106,7 @@ class Fit:
         return None
 
     @property
-    def newcomer_weights(self) -> Floats | None:
+    def cell_weights(self) -> Floats | None:
         """Return each cell's weight in each arm's mean, shape (sides, arms, cells), unless it just pools its groups."""
         return None
 

@@ -91,6 +91,13 @@ class Ledger:
         by_day[Reason.AFTER_PERIOD, -1] += self.by_day[:, days:-1].sum(axis=(0, 1))
         return replace(self, by_day=by_day)
 
+    def without_days(self, days: list[int]) -> Self:
+        """Put the rows of these days outside the period too."""
+        by_day, present = self.by_day.copy(), [day for day in days if day < self.by_day.shape[1] - 1]
+        by_day[Reason.AFTER_PERIOD, -1] += by_day[:, present].sum(axis=(0, 1))
+        by_day[:, present] = 0
+        return replace(self, by_day=by_day)
+
     def with_copies_from(self, whole: Self) -> Self:
         """Add the count of copies to the ledger.
 
@@ -150,12 +157,19 @@ def unequal_shares(
     return None
 
 
-def check_ledger(ledger: Ledger, label: str, arms: list[str], sizes: Floats, unit: str = "rows") -> list[Notice]:
-    """Warn of what a table's ledger shows. `sizes` are the groups' numbers of members."""
+def check_ledger(
+    ledger: Ledger, label: str, arms: list[str], sizes: Floats, unit: str = "rows", starts_late: bool = False
+) -> list[Notice]:
+    """Warn of what a table's ledger shows. `sizes` are the groups' numbers of members.
+
+    If the period `starts_late`, the treatment acted on the days before it, so their rows may well differ.
+    """
     warnings = []
     for end, by_bucket in enumerate(ledger.by_bucket):
         for reason, (said, least_ratio) in _TESTED.items():
             if end and reason <= Reason.ODD_ID:  # a ranker may well change which producers its consumers see
+                continue
+            if starts_late and reason == Reason.BEFORE_PERIOD:
                 continue
             rows = by_bucket[list({*_OF_THE_PERIOD, reason})].sum(axis=0)
             if gap := unequal_shares(by_bucket[reason], rows, arms, sizes, least_ratio):

@@ -71,7 +71,7 @@ class NewcomerMeans:
     data: Aggregates
     groups: tuple[slice, ...]  # of `cells`: those whose responses the estimator uses
     correction: NewcomerCorrection | None
-    weights: Floats | None  # as in `Fit.newcomer_weights`
+    weights: Floats | None  # as in `Fit.cell_weights`
 
     def _by_bucket(self) -> Floats:
         return self.newcomers.totals[self.data.sums.buckets][:, list(self.data.sides)].sum(axis=1)

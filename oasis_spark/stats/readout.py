@@ -6,9 +6,18 @@ from dataclasses import dataclass, field, replace
 import numpy as np
 
 from oasis_spark.common.arrays import Floats
-from oasis_spark.stats.effects import Effect, Headlines, Unscaler, adjust, compare, residual_products, widening
+from oasis_spark.stats.effects import (
+    Effect,
+    Estimated,
+    Estimates,
+    Headlines,
+    Unscaler,
+    effect_rows,
+    headlines_of,
+    residual_products,
+    widening,
+)
 from oasis_spark.stats.estimators import (
-    NETWORK,
     Aggregates,
     Classic,
     DesignSums,
@@ -28,8 +37,12 @@ from oasis_spark.stats.variance import Means
 class Readout:
     effects: list[Effect]
     fits: dict[tuple[int, ...], dict[str, Fit]]  # by the sides of the graph, and then by estimator
-    headline_means: Headlines
+    estimates: Estimates
     parts: dict[str, "Readout"] = field(default_factory=dict)  # of the newcomers and the others, if both are counted
+
+    @property
+    def headline_means(self) -> Headlines:
+        return headlines_of(self.estimates)
 
     @property
     def headline(self) -> str:
@@ -63,7 +76,7 @@ def _unscaler(data: Aggregates, groups: tuple[slice, ...]) -> Unscaler:
 
 
 @dataclass(frozen=True)
-class _Estimates:
+class _Fitted:
     """Every estimator's means, for the metrics that are averaged over one set of sides."""
 
     data: Aggregates
@@ -75,7 +88,7 @@ class _Estimates:
     estimators: Registry
 
     @classmethod
-    def of(cls, data: Aggregates, estimators: Registry) -> "_Estimates":
+    def of(cls, data: Aggregates, estimators: Registry) -> "_Fitted":
         fits = {name: each.fit(data) for name, each in estimators.items() if each.is_available(data)}
         headline = choose_headline(data.spec.options.estimator, fits)
         resolved, classic = {name: _resolve(name, fits) for name in fits}, None
@@ -84,10 +97,10 @@ class _Estimates:
         unscalers = {name: _unscaler(data, estimators[name].groups) for name in fits}
         return cls(data, fits, resolved, headline, classic, unscalers, estimators)
 
-    def with_newcomers(self, newcomers: Newcomers, alone: bool) -> "_Estimates":
+    def with_newcomers(self, newcomers: Newcomers, alone: bool) -> "_Fitted":
         views = {
             name: NewcomerMeans(
-                newcomers, self.data, self.estimators[name].groups, fit.newcomer_correction, fit.newcomer_weights
+                newcomers, self.data, self.estimators[name].groups, fit.newcomer_correction, fit.cell_weights
             )
             for name, fit in self.fits.items()
         }
@@ -116,7 +129,7 @@ def read_out(
     if newcomers:
         sums = Sums.merge([sums], np.union1d(sums.buckets, newcomers.buckets))
     every_sides = sorted({spec.sides_of(metric) for metric in spec.metrics})
-    known = [_Estimates.of(Aggregates(sums, encoder, spec, sides, design_sums), estimators) for sides in every_sides]
+    known = [_Fitted.of(Aggregates(sums, encoder, spec, sides, design_sums), estimators) for sides in every_sides]
     if not newcomers:
         return _readout(known, spec)
     parts = {
@@ -133,16 +146,11 @@ def _enough(newcomers: Newcomers, data: Aggregates) -> bool:
     return bool(has_enough_units(counts, data.spec.clustered))
 
 
-def _readout(estimates: list[_Estimates], spec: Specification) -> Readout:
-    headline_means: Headlines = {}
-    effects: list[Effect] = []
-    for each in estimates:
-        headline_means |= _as_headline(each)
-        effects += _effects(each, headline_means)
-    position = {metric.name: k for k, metric in enumerate(spec.metrics)}
-    effects.sort(key=lambda row: position[row.metric])
-    fits = {each.data.sides: each.fits for each in estimates}
-    return Readout(adjust(effects, spec.options.correction), fits, headline_means)
+def _readout(fitted: list[_Fitted], spec: Specification) -> Readout:
+    found = {metric: each for own in fitted for metric, each in _by_metric(own)}
+    estimates = {metric.name: found[metric.name] for metric in spec.metrics if metric.name in found}
+    fits = {each.data.sides: each.fits for each in fitted}
+    return Readout(effect_rows(estimates, spec.arms, spec.options), fits, estimates)
 
 
 def _resolve(name: str, fits: dict[str, Fit]) -> tuple[str, Means]:
@@ -151,34 +159,14 @@ def _resolve(name: str, fits: dict[str, Fit]) -> tuple[str, Means]:
     return _resolve(means.estimator, fits) if isinstance(means, Fallback) else (name, means)
 
 
-def _as_headline(estimates: _Estimates) -> Headlines:
-    """Return the headline's means, with the widening that a verdict needs."""
-    (method, means), data = estimates.resolved[estimates.headline], estimates.data
-    groups, unscaler = estimates.estimators[method].groups[0], estimates.unscalers[method]
+def _by_metric(fitted: _Fitted) -> Iterator[tuple[str, Estimated]]:
+    """Yield each metric's means in the user's units. The headline's come with the widening that a verdict needs."""
+    data, unscalers, (method, means) = fitted.data, fitted.unscalers, fitted.resolved[fitted.headline]
+    groups = fitted.estimators[method].groups[0]
     products, members = residual_products(data, groups), data.counts.sum(axis=0)[groups]
-    found = {}
     for metric in data.metrics:
-        factors = widening(products, members, unscaler.gradient(means, metric))
-        found[metric.name] = replace(unscaler.metric(means, metric), widening=factors)
-    return found
-
-
-def _effects(estimates: _Estimates, totals: Headlines) -> Iterator[Effect]:
-    """Yield the rows of effects. `totals` are the headline's means."""
-    data, resolved, headline, classic = estimates.data, estimates.resolved, estimates.headline, estimates.to_subtract
-    spec, unscalers, confidence = data.spec, estimates.unscalers, data.spec.options.confidence
-    headline_method = resolved[headline][0]
-    for metric in data.metrics:
-        total = totals[metric.name]
-        by_estimator = {
-            name: total if name == headline else unscalers[method].metric(means, metric)
-            for name, (method, means) in resolved.items()
-        }
-        for arm in range(1, len(spec.arms)):
-            for name, means in by_estimator.items():
-                row = compare((metric.name, spec.arms[arm], name), means, arm, confidence, relative_to=means)
-                yield replace(row, headline=name == headline, method=resolved[name][0])
-            if classic is not None:
-                missed = total - unscalers[Classic.name].metric(classic, metric)
-                row = compare((metric.name, spec.arms[arm], NETWORK), missed, arm, confidence, relative_to=total)
-                yield replace(row, method=f"{headline_method} - {Classic.name}")
+        found = {name: (own, unscalers[own].metric(each, metric)) for name, (own, each) in fitted.resolved.items()}
+        factors = widening(products, members, unscalers[method].gradient(means, metric))
+        found[fitted.headline] = method, replace(found[fitted.headline][1], widening=factors)
+        classic = unscalers[Classic.name].metric(fitted.to_subtract, metric) if fitted.to_subtract else None
+        yield metric.name, Estimated(found, fitted.headline, classic)

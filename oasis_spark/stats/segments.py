@@ -1,7 +1,7 @@
 """Segments: the bands that a number is cut into, and the effects within each level."""
 
 from collections.abc import Callable, Iterable, Sequence
-from dataclasses import dataclass, replace
+from dataclasses import dataclass, field, replace
 from itertools import pairwise
 
 import numpy as np
@@ -12,11 +12,11 @@ from oasis_spark.common.limits import LEVELS
 from oasis_spark.common.records import Record
 from oasis_spark.groups.cells import measured_cell
 from oasis_spark.stats.checks import ALARM, equal_shares_p_value
-from oasis_spark.stats.effects import Effect, MetricMeans, adjust, adjusted_p
+from oasis_spark.stats.effects import Effect, Estimates, MetricMeans, adjust, adjusted_p, effect_rows
 from oasis_spark.stats.estimators import DesignSums, Registry
 from oasis_spark.stats.newcomers import SEGMENT
 from oasis_spark.stats.readout import Readout, read_out
-from oasis_spark.stats.specification import LEAST_MEMBERS, Specification, has_enough_units, least_units
+from oasis_spark.stats.specification import LEAST_MEMBERS, Metric, Specification, has_enough_units, least_units
 from oasis_spark.stats.sums import Encoder, Sums, member_counts
 from oasis_spark.stats.variance import Errors
 
@@ -131,7 +131,7 @@ class LevelSize(Record):
 
 
 class Difference(Record):
-    """Tests that a segment's levels all have the same headline effect, and that they all have the same lift."""
+    """Tests that a segment's levels, or the weeks, all have the same headline effect, and all the same lift."""
 
     metric: str
     arm: str
@@ -139,6 +139,11 @@ class Difference(Record):
     p_adjusted: float | None
     lift_p_value: float | None
     lift_p_adjusted: float | None
+
+    def is_clear(self, confidence: float) -> bool:
+        """Say whether the lifts differ, or the effects where there are no lifts."""
+        p = self.p_adjusted if self.lift_p_adjusted is None else self.lift_p_adjusted
+        return p is not None and p < 1 - confidence
 
 
 class SegmentSummary(Record):
@@ -162,13 +167,20 @@ class Estimate:
     dof: float
     by_bucket: Floats  # each bucket's deviation, over the norm of them all. Empty if the error is not from the buckets
 
+    def over(self, divisor: float) -> "Estimate":
+        return replace(self, value=self.value / divisor, std_error=self.std_error / divisor)
+
+
+ByMetricAndArm = dict[tuple[str, str], tuple[Estimate | None, Estimate | None]]  # the effect and the lift
+
 
 @dataclass(frozen=True)
 class LevelReadout:
     members: Floats  # (buckets, cells)
     effects: list[Effect]
-    estimates: dict[tuple[str, str], tuple[Estimate | None, Estimate | None]]  # by metric and arm: effect and lift
+    estimates: ByMetricAndArm
     weak: bool = False
+    means: Estimates = field(default_factory=dict)  # only where the steps of a ramp are still to be combined
 
 
 @dataclass(frozen=True)
@@ -180,6 +192,7 @@ class Whole:
     buckets: Ints
     design_sums: DesignSums | None
     estimators: Registry
+    keeps_means: bool = False
 
 
 def _estimate(value: float | None, errors: Errors, means: MetricMeans) -> Estimate | None:
@@ -210,16 +223,27 @@ def read_out_level(sums: Sums, level: int, whole: Whole) -> LevelReadout:
         return LevelReadout(counts.sum(axis=1), [], {})
     own = whole.design_sums and whole.design_sums.within(level)
     spec = replace(spec, metrics=metrics, has_values=has_values)
-    return level_readout(read_out(sums, whole.encoder, spec, whole.estimators, own), counts.sum(axis=1), spec)
+    readout = read_out(sums, whole.encoder, spec, whole.estimators, own)
+    return level_readout(readout, counts.sum(axis=1), spec, whole.keeps_means)
 
 
-def level_readout(readout: Readout, members: Floats, spec: Specification) -> LevelReadout:
-    estimates = {
-        (row.metric, row.arm): _effect_and_lift(row, readout.headline_means[row.metric], spec.arms.index(row.arm))
-        for row in readout.effects
-        if row.headline
+def comparable(effects: list[Effect], means: Estimates, arms: list[str]) -> ByMetricAndArm:
+    """Return each total effect and its lift, in the form in which they can be compared with others."""
+    totals = (row for row in effects if row.headline)
+    return {
+        (row.metric, row.arm): _effect_and_lift(row, means[row.metric].total, arms.index(row.arm)) for row in totals
     }
-    return LevelReadout(members, readout.effects, estimates, readout.is_weak)
+
+
+def level_readout(readout: Readout, members: Floats, spec: Specification, keeps_means: bool = False) -> LevelReadout:
+    estimates = comparable(readout.effects, readout.estimates, spec.arms)
+    return LevelReadout(members, readout.effects, estimates, readout.is_weak, readout.estimates if keeps_means else {})
+
+
+def with_means(level: LevelReadout, means: Estimates, spec: Specification) -> LevelReadout:
+    """Return the level with the effects of other means."""
+    effects = effect_rows(means, spec.arms, spec.options)
+    return replace(level, effects=effects, estimates=comparable(effects, means, spec.arms))
 
 
 def equality_test(estimates: Sequence[Estimate], buckets: int) -> float | None:
@@ -260,6 +284,36 @@ def _balance(levels: Iterable[LevelReadout], segments: int) -> float | None:
     return min(equal_shares_p_value(np.stack(members, axis=2)) * segments, 1.0)
 
 
+def find_differences(
+    parts: dict[str, list[ByMetricAndArm]], metrics: Sequence[Metric], spec: Specification, buckets: int
+) -> dict[str, list[Difference]]:
+    """Test whether the effects differ among each list's parts.
+
+    A family of tests runs over all lists, metrics and arms.
+    """
+
+    def tested(name: str, key: tuple[str, str], scale: int) -> float | None:
+        found = [each[key][scale] for each in parts[name] if key in each]
+        return equality_test([each for each in found if each], buckets)
+
+    tests = [(name, (metric.name, arm)) for name in parts for metric in metrics for arm in spec.arms[1:]]
+    of_effects, of_lifts = ([tested(name, key, scale) for name, key in tests] for scale in range(2))
+    adjusted, lifts_adjusted = (adjusted_p(each, spec.options.correction) for each in (of_effects, of_lifts))
+    differences: dict[str, list[Difference]] = {name: [] for name in parts}
+    for k, (name, (metric, arm)) in enumerate(tests):
+        differences[name].append(
+            Difference(
+                metric=metric,
+                arm=arm,
+                p_value=of_effects[k],
+                p_adjusted=adjusted[k],
+                lift_p_value=of_lifts[k],
+                lift_p_adjusted=lifts_adjusted[k],
+            )
+        )
+    return differences
+
+
 def compare_levels(
     segments: dict[str, dict[str, LevelReadout]], whole: Whole
 ) -> tuple[list[SegmentEffect], list[SegmentSummary]]:
@@ -274,28 +328,8 @@ def compare_levels(
         for level, readout in levels.items()
         for row in readout.effects
     ]
-
-    def tested(segment: str, key: tuple[str, str], scale: int) -> float | None:
-        found = [each.estimates[key][scale] for each in segments[segment].values() if key in each.estimates]
-        return equality_test([each for each in found if each], len(whole.buckets))
-
-    tests = [(segment, (metric.name, arm)) for segment in segments for metric in spec.metrics for arm in spec.arms[1:]]
-    of_effects, of_lifts = ([tested(segment, key, scale) for segment, key in tests] for scale in range(2))
-    figures = zip(
-        of_effects, adjusted_p(of_effects, correction), of_lifts, adjusted_p(of_lifts, correction), strict=True
-    )
-    differences: dict[str, list[Difference]] = {segment: [] for segment in segments}
-    for (segment, (metric, arm)), (p, adjusted, lift_p, lift_adjusted) in zip(tests, figures, strict=True):
-        differences[segment].append(
-            Difference(
-                metric=metric,
-                arm=arm,
-                p_value=p,
-                p_adjusted=adjusted,
-                lift_p_value=lift_p,
-                lift_p_adjusted=lift_adjusted,
-            )
-        )
+    parts = {segment: [each.estimates for each in levels.values()] for segment, levels in segments.items()}
+    differences = find_differences(parts, spec.metrics, spec, len(whole.buckets))
     summaries = [
         SegmentSummary(
             segment=segment,

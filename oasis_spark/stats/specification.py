@@ -1,6 +1,6 @@
 """What a readout is asked for, and what the design and the data allow."""
 
-from collections.abc import Mapping
+from collections.abc import Mapping, Sequence
 from dataclasses import dataclass, field
 from typing import Literal
 
@@ -15,11 +15,13 @@ LEAST_MEMBERS = 30  # in each group of an arm, for a part of an experiment to be
 
 @dataclass(frozen=True)
 class Metric:
-    """The mean of one column of values, or the ratio of two columns' means."""
+    """The mean of one column of values, the ratio of two columns' means, or a percentile of one column."""
 
     name: str
     column: int
     denominator: int | None = None
+    percentile: float | None = None  # from 0 to 1
+    is_total: bool = False  # a member's value is a sum over its days
 
     @property
     def columns(self) -> list[int]:
@@ -48,6 +50,11 @@ class Specification:
     has_shadow: bool = True  # shadow members' responses were exported
     # For each column whose mean is over only the members who have a value, the column that is 1 for those members.
     presence: Mapping[int, int] = field(default_factory=dict)
+    percentiles: Sequence[Metric] = ()  # which no estimator fits, and `metrics` does not have
+
+    @property
+    def every_metric(self) -> list[Metric]:
+        return [*self.metrics, *self.percentiles]
 
     def is_plain(self, metric: Metric) -> bool:
         """Say whether the metric is one column's mean over all members."""

@@ -1,7 +1,7 @@
 """Sampling errors, and the estimators of them. Each estimator has its equation and its source."""
 
 from collections.abc import Iterable
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from typing import Any
 
 import numpy as np
@@ -98,6 +98,15 @@ class Errors:
         shared[: len(self.shared)] += self.shared
         shared[: len(other.shared)] += other.shared
         return Errors(shared, self.separate + other.separate, overlap)
+
+    @property
+    def unshared_size(self) -> float:
+        """Return about how large the errors are that come from no shared source."""
+        return float(np.sqrt(np.nansum([part.covariance(part) for part in self.separate])))
+
+    def widened_apart(self, factor: float) -> "Errors":
+        """Multiply the errors that come from no shared source."""
+        return replace(self, separate=(self * factor).separate)
 
     def moments(self, other: "Errors") -> tuple[Floats, Floats]:
         """Return `added` and `overlap` for the covariance with another estimate.

@@ -45,6 +45,7 @@ class Rules:
     looks: list[dt.date]  # in order
     confidence: float
     ignored: list[str] = field(default_factory=list)
+    lapsed: int = 0  # planned looks that fall outside the readout's days. They still take their share
 
     @property
     def named(self) -> list[str]:
@@ -54,12 +55,17 @@ class Rules:
         """Return 1 if higher is better, and otherwise -1."""
         return -1 if metric in self.lower_is_better else 1
 
+    def within(self, first: dt.date, last: dt.date | None) -> "Rules":
+        """Drop the looks before the first day, and bring any after the last one forward to it."""
+        looks = sorted({min(look, last or look) for look in self.looks if look >= first})
+        return replace(self, looks=looks, lapsed=len(self.looks) - len(looks))
+
     def latest_look(self, day: dt.date | None) -> dt.date | None:
         return max((look for look in self.looks if day and look <= day), default=None)
 
     def _share_of_one_look(self, day: int | None) -> float:
         if self.looks:
-            return 1 / len(self.looks)
+            return 1 / (len(self.looks) + self.lapsed)
         if day is None:
             return 1 / _UNDATED_READOUTS
         return _HALF_SPENT / (_HALF_SPENT + day - 1) - _HALF_SPENT / (_HALF_SPENT + day)
@@ -148,6 +154,22 @@ def _why_untestable(row: Effect, means: MetricMeans, arm: int) -> str | None:
     return "it is 0 in both arms" if means.is_zero[[0, arm]].all() else None
 
 
+_FIGURES = ("effect", "ci_low", "ci_high", "lift", "lift_low", "lift_high")
+
+
+class Figures(Record):
+    """A metric that [decision] names, with the interval that the verdict used. None is a value that does not exist."""
+
+    metric: str
+    confidence: float | None
+    effect: float | None
+    ci_low: float | None
+    ci_high: float | None
+    lift: float | None
+    lift_low: float | None
+    lift_high: float | None
+
+
 class Case(NamedTuple):
     """The case for launching an arm."""
 
@@ -205,6 +227,18 @@ class Look:
             is_refuted |= reading.has_lift and not reading.left_out
         return Case(not lacking, is_refuted, lacking + shown)
 
+    def figures(self, metric: str, is_harm_alone: bool) -> "Figures":
+        """Return the interval that decides a named metric: that of its harm, its goal or its margin."""
+        rules = self.rules
+        reading = self.read(metric, rules.tests_of_harm(metric))
+        if not (is_harm_alone or reading.is_beyond(rules.margins.get(metric, 0.0))):
+            if metric in rules.goals:
+                reading = self.read(metric, len(rules.goals))
+            elif metric in rules.margins:
+                reading = self.read(metric)
+        numbers = {name: getattr(reading.row, name) for name in _FIGURES}
+        return Figures(metric=metric, confidence=reading.confidence, **numbers)
+
     def holds(self) -> list[str]:
         """Return a sentence on each clear harm that stops a launch, though it may not be enough to reject."""
         plain = replace(self, direct={})
@@ -231,16 +265,31 @@ class Look:
 Word = Literal["launch", "reject", "wait", "invalid"]
 
 
+Cause = Literal["goal_met", "harm", "inconclusive", "too_early", "held", "ended_early", "withheld"]
+
+
 class Verdict(Record):
     arm: str
     verdict: Word
     reasons: list[str]
+    cause: Cause
+    metrics: list[Figures]
+
+
+class _Judged(NamedTuple):
+    word: Word
+    cause: Cause
+    reasons: list[str]
+    look: Look | None = None  # that it rests on
+    is_harm_alone: bool = False  # nothing else was tested
 
 
 class Decision(Record):
     """The format of `decision.json`."""
 
     arms: list[Verdict]
+    experiment: str
+    first_day: str
     last_day: str | None  # of the responses
     look: str | None  # the planned look that was judged, if any
     looks: list[str]
@@ -270,6 +319,8 @@ class Evidence:
     supply: Mapping[str, Way] = field(default_factory=dict)  # by arm, if a launch would change it
     caveats: Mapping[str, list[str]] = field(default_factory=dict)  # by arm, sentences to read before acting
     plan_changes: list[str] | None = None
+    experiment: str = ""
+    has_ended: bool = False  # so no more days will come
 
     @property
     def due_day(self) -> dt.date | None:
@@ -324,17 +375,19 @@ class _Judge:
         rate = error_rate or self.rules.error_rate(len(evidence.arms) - 1, day)
         return Look(headlines, self.arm, self.rules, rate, direct)
 
-    def _at_a_look(self, results: Results) -> tuple[Word, list[str]]:
+    def _at_a_look(self, results: Results) -> _Judged:
         look, rules = self._look(results.headlines), self.rules
         if harms := look.harms():
-            return "reject", list(harms.values())
+            return _Judged("reject", "harm", list(harms.values()), look)
         case, holds = look.case_for_launch(), look.holds()
+        if case.is_made and holds:
+            return _Judged("wait", "held", [*holds, *case.findings], look)
         if case.is_made:
-            return "wait" if holds else "launch", [*holds, *case.findings]
+            return _Judged("launch", "goal_met", case.findings, look)
         is_last = bool(rules.looks) and rules.latest_look(self.evidence.due_day) == rules.looks[-1]
         if is_last and case.is_refuted:
-            return "reject", ["The last look makes no case for launch.", *case.findings]
-        return "wait", [*case.findings, *holds]
+            return _Judged("reject", "inconclusive", ["The last look makes no case for launch.", *case.findings], look)
+        return _Judged("wait", "inconclusive", [*case.findings, *holds], look)
 
     def _without_cap(self, results: Results, word: Word) -> tuple[bool, list[str]]:
         """Say whether the uncapped metrics show harm, and how they would change the verdict or a sign."""
@@ -347,30 +400,34 @@ class _Judge:
             before, after = uncapped.read(metric), capped.read(metric)
             if metric not in harms and (before.row.effect or 0) * (after.row.effect or 0) < 0:
                 found.append(f'The cap of estimate.winsorize changes the sign of "{metric}". Without it: {before}.')
-        other, _ = self._at_a_look(replace(results, headlines=results.uncapped))
+        other = self._at_a_look(replace(results, headlines=results.uncapped)).word
         if other != word:
             found.append(f"Without the cap of estimate.winsorize, this look's verdict would be {other}.")
         return bool(harms), found
 
-    def _between_looks(self) -> tuple[Word, list[str]] | None:
+    def _between_looks(self, place: str) -> _Judged:
         rate = self.rules.rate_between_looks(len(self.evidence.arms) - 1, self.evidence.first_day)
         look, why = self._look(self.evidence.newest.headlines, rate), "Harm is checked for between looks too."
         if harms := look.harms():
-            return "reject", [*harms.values(), why]
-        return ("wait", [*holds, why]) if (holds := look.holds()) else None
+            return _Judged("reject", "harm", [*harms.values(), why], look, is_harm_alone=True)
+        if holds := look.holds():
+            return _Judged("wait", "held", [*holds, why], look, is_harm_alone=True)
+        return _Judged("wait", "too_early", [place], look, is_harm_alone=True)
 
-    def verdict(self) -> tuple[Word, list[str]]:
+    def verdict(self) -> _Judged:
         results, place = _at_look(self.evidence, self.rules)
-        between = None if results is self.evidence.newest else self._between_looks()
         if results is None:
-            return between or ("wait", [place])
-        word, reasons = self._at_a_look(results)
-        if between and (between[0] == "reject" or word != "reject"):
-            return between
-        hides_harm, of_cap = self._without_cap(results, word)
-        if word == "launch" and hides_harm:
-            return "wait", ["There is a case for launch, but it cannot be relied on.", *of_cap, *reasons, place]
-        return word, [*reasons, *of_cap, place]
+            return self._between_looks(place)
+        found = self._at_a_look(results)
+        if results is not self.evidence.newest:
+            between = self._between_looks(place)
+            if between.word == "reject" or (between.cause == "held" and found.word != "reject"):
+                return between
+        hides_harm, of_cap = self._without_cap(results, found.word)
+        if found.word == "launch" and hides_harm:
+            reasons = ["There is a case for launch, but it cannot be relied on.", *of_cap, *found.reasons, place]
+            return found._replace(word="wait", cause="held", reasons=reasons)
+        return found._replace(reasons=[*found.reasons, *of_cap, place])
 
 
 def _withholding(evidence: Evidence, metrics: list[str], *actions: Action) -> list[Notice]:
@@ -388,14 +445,24 @@ def _verdict(arm: int, evidence: Evidence, rules: Rules) -> Verdict:
     if faults := _faults(evidence, rules):
         word: Word = "wait" if all(CODES[each.code].action is Action.WAIT for each in faults) else "invalid"
         reasons = [*(each.message for each in faults), how_to_accept(each.code for each in faults)]
+        found = _Judged(word, "withheld", reasons)
     else:
-        word, reasons = _Judge(arm, evidence, rules).verdict()
-        reasons += evidence.caveats.get(name, [])
+        found = _Judge(arm, evidence, rules).verdict()
+        reasons = [*found.reasons, *evidence.caveats.get(name, [])]
+        if evidence.has_ended and found.word == "wait" and found.cause != "held":
+            found = found._replace(cause="ended_early")
+            reasons.insert(0, "The experiment ended without a case for launch, and no more days will come.")
         if lacking := [metric for metric in evidence.newest.headlines if withholding(evidence.warnings, [metric])]:
             reasons.append(f"There is no total effect for {quoted(lacking)}. The warnings say why.")
     if accepted := accepted_codes(evidence.warnings):
         reasons.append(f"The settings accept these findings, and the result rests on that: {', '.join(accepted)}.")
-    return Verdict(arm=name, verdict=word, reasons=reasons)
+    figures = [
+        found.look.figures(metric, found.is_harm_alone)
+        if found.look
+        else Figures(metric=metric, confidence=None, **dict.fromkeys(_FIGURES))
+        for metric in rules.named
+    ]
+    return Verdict(arm=name, verdict=found.word, reasons=reasons, cause=found.cause, metrics=figures)
 
 
 def decide(evidence: Evidence, rules: Rules) -> Decision:
@@ -403,6 +470,8 @@ def decide(evidence: Evidence, rules: Rules) -> Decision:
     look = rules.latest_look(evidence.due_day) if was_judged else None
     return Decision(
         arms=[_verdict(arm, evidence, rules) for arm in range(1, len(evidence.arms))],
+        experiment=evidence.experiment,
+        first_day=evidence.first_day.isoformat(),
         last_day=evidence.last_day.isoformat() if evidence.last_day else None,
         look=look.isoformat() if look else None,
         looks=[each.isoformat() for each in rules.looks],

@@ -11,7 +11,7 @@ from urllib.parse import unquote
 
 from oasis_spark.errors import InputError, some
 from oasis_spark.notices import Action, Notice, warn
-from oasis_spark.runtime.store import Entry, Store
+from oasis_spark.runtime.files import Entry, Store
 from oasis_spark.tables.text.encoding import encoding_of, gunzip
 
 # ----------------------------------------------------------------------------------------------------------------------

@@ -10,7 +10,8 @@ from oasis_spark.common import limits, progress
 from oasis_spark.common.words import fold
 from oasis_spark.config import Config, PairIds
 from oasis_spark.errors import InputError, counted, some
-from oasis_spark.runtime.store import reason, store_for
+from oasis_spark.runtime.files import reason
+from oasis_spark.runtime.store import store_for
 from oasis_spark.tables.likely import id_cure
 from oasis_spark.tables.listing import Keep, list_table, table_format
 from oasis_spark.tables.storage import read_table_format, with_storage

@@ -52,6 +52,19 @@ def _given_cell(table: InputTable, config: Config) -> tuple[Column, list[Check]]
     ]
 
 
+def _require_the_hash(label: str, has_groups: bool, has_clusters: bool, config: Config) -> None:
+    if has_groups and (config.traffic < 1 or config.layer):
+        raise InputError(
+            f"{label}: gives the groups, but traffic and [layer] act on the hash. Leave out the columns"
+            ' "group" and "arm", or else unset those settings.'
+        )
+    if has_clusters and config.layer:
+        raise InputError(
+            f"{label}: gives clusters, but a layer divides single members between experiments, and so would split"
+            ' every cluster. Leave out the column "cluster", or else [layer].'
+        )
+
+
 def read_roster(spark: SparkSession, source: Source, config: Config, cache: Cache) -> Roster:
     given = config.members.member or "member"
     table = read_table(spark, source, Expect("members", (given, "member", "group", "arm", "cluster"), config.members))
@@ -59,6 +72,8 @@ def read_roster(spark: SparkSession, source: Source, config: Config, cache: Cach
     has_groups, has_clusters = bool(table.find("group") or table.find("arm")), bool(table.find("cluster"))
     both = dict.fromkeys(("group", "arm"), 'Columns "group" and "arm" go together.') if has_groups else {}
     table.require({name: id_cure("members", "member", table.names), **both})
+
+    _require_the_hash(table.label, has_groups, has_clusters, config)
 
     member = table.id(name)
     text = member.column.cast("string")
@@ -102,7 +117,7 @@ def read_roster(spark: SparkSession, source: Source, config: Config, cache: Cach
 def with_cell(frame: DataFrame, member: Column, roster: Roster | None, config: Config, prefix: str = "") -> DataFrame:
     """Add the member's `hash`, `cell` and `cluster`, after the prefix. One in no cluster is a cluster of its own."""
     frame = frame.withColumn(f"{prefix}hash", assignment_hash(config.name, member))
-    cell, cluster = cell_of_hash(config, F.col(f"{prefix}hash")), F.lit(None).cast("string")
+    cell, cluster = cell_of_hash(config, member, F.col(f"{prefix}hash")), F.lit(None).cast("string")
     if roster and (roster.has_groups or roster.has_clusters):
         listed = roster.frame.toDF(*_LISTED)
         frame = frame.join(

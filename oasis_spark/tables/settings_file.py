@@ -13,7 +13,8 @@ from oasis_spark.common import limits
 from oasis_spark.common.folders import is_uri
 from oasis_spark.config import Config
 from oasis_spark.errors import InputError
-from oasis_spark.runtime.store import ArrowStore, Store, has_context, store_for
+from oasis_spark.runtime.files import ArrowStore, Store
+from oasis_spark.runtime.store import has_context, store_for
 from oasis_spark.settings import Settings, build_config, parse_toml
 from oasis_spark.tables.text.encoding import decode, encoding_of
 

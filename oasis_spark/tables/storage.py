@@ -16,7 +16,8 @@ from pyspark.sql.types import TimestampNTZType, TimestampType
 from oasis_spark.common.words import fold
 from oasis_spark.errors import InputError
 from oasis_spark.runtime.failures import explained
-from oasis_spark.runtime.store import Store, has_context, store_for
+from oasis_spark.runtime.files import Store
+from oasis_spark.runtime.store import has_context, store_for
 from oasis_spark.tables.table import InputTable, col
 
 # ----------------------------------------------------------------------------------------------------------------------

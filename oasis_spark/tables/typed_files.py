@@ -24,7 +24,7 @@ from oasis_spark.common import limits
 from oasis_spark.common.words import fold
 from oasis_spark.errors import InputError, StoreError
 from oasis_spark.runtime.failures import explained, load_files
-from oasis_spark.runtime.store import Entry, Store, literal, reason
+from oasis_spark.runtime.files import Entry, Store, literal, reason
 from oasis_spark.tables import json_shape
 from oasis_spark.tables.listing import DataFile
 from oasis_spark.tables.storage import with_orc_times

@@ -22,7 +22,7 @@ from oasis_spark.cli.demo import set_aside_another_demo
 from oasis_spark.cli.main import app, main
 from oasis_spark.kinds import known_codes
 from oasis_spark.placement import check_tasks
-from oasis_spark.runtime.store import ArrowStore
+from oasis_spark.runtime.files import ArrowStore
 from oasis_spark.settings import known_keys
 from scripts import write_warnings
 from tests.serving.runs import CASES, write_run

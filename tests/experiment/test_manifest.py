@@ -5,7 +5,7 @@ import pytest
 from oasis_spark.common.records import to_json
 from oasis_spark.errors import InputError
 from oasis_spark.experiment.runs import list_runs
-from oasis_spark.runtime.store import ArrowStore
+from oasis_spark.runtime.files import ArrowStore
 from tests.support import FORMAT_1, RELEASED
 
 DAY = "2026-03-05"

@@ -9,7 +9,8 @@ from oasis_spark import api
 from oasis_spark.api.results import PROFILE
 from oasis_spark.errors import StoreError
 from oasis_spark.experiment.results import ResultsFolder
-from oasis_spark.runtime.store import ArrowStore, replace_table
+from oasis_spark.runtime.files import ArrowStore
+from oasis_spark.runtime.store import replace_table
 from tests.support import FORMAT_1, SIX, SIX_INPUTS, config, forbidden, write_table
 
 THEIRS = pd.DataFrame({"member": ["1"], "cluster": ["mine"]})

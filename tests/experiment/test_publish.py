@@ -14,7 +14,8 @@ from oasis_spark.errors import InputError
 from oasis_spark.experiment import lock
 from oasis_spark.experiment.publish import claim, finish_swaps
 from oasis_spark.experiment.runs import list_runs, replaced_runs
-from oasis_spark.runtime.store import ArrowStore, HadoopStore
+from oasis_spark.runtime.files import ArrowStore
+from oasis_spark.runtime.store import HadoopStore
 from tests.support import FORMAT_1
 
 FILES = ("boosts/{}-1", "boosts/{}-2", "edges/{}-1", "edges/_SUCCESS", "report.html")

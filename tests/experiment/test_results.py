@@ -13,7 +13,7 @@ from oasis_spark.api.results import ESTIMATE, SIMULATE
 from oasis_spark.errors import InputError, StoreError
 from oasis_spark.experiment import lock
 from oasis_spark.experiment.results import ResultsFolder
-from oasis_spark.runtime.store import ArrowStore
+from oasis_spark.runtime.files import ArrowStore
 from tests.support import FORMAT_1, ROOT, forbidden
 
 NAMES = [*ESTIMATE.always, *ESTIMATE.sometimes]

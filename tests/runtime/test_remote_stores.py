@@ -13,7 +13,7 @@ from oasis_spark.api.results import CHECK
 from oasis_spark.common.folders import find
 from oasis_spark.errors import InputError, without_secrets
 from oasis_spark.experiment.results import ResultsFolder
-from oasis_spark.runtime.store import ArrowStore
+from oasis_spark.runtime.files import ArrowStore
 from oasis_spark.serving import Run, RunError
 from oasis_spark.tables.listing import list_table
 

@@ -16,8 +16,9 @@ from pyspark.sql import functions as F
 from oasis_spark import api
 from oasis_spark.errors import SetupError
 from oasis_spark.runtime.failures import explaining_failures
+from oasis_spark.runtime.files import ArrowStore
 from oasis_spark.runtime.session import prepared, with_settings
-from oasis_spark.runtime.store import ArrowStore, HadoopStore
+from oasis_spark.runtime.store import HadoopStore
 from tests.support import (
     FORMAT_1,
     assert_same_design,

@@ -11,7 +11,7 @@ import pytest
 from oasis_spark.config import TextFormat
 from oasis_spark.errors import InputError, StoreError
 from oasis_spark.runtime.failures import explaining_failures
-from oasis_spark.runtime.store import ArrowStore
+from oasis_spark.runtime.files import ArrowStore
 from oasis_spark.tables.listing import list_table
 from oasis_spark.tables.reader import read_table
 from oasis_spark.tables.text.sniff import Expect

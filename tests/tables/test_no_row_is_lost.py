@@ -16,7 +16,8 @@ from oasis_spark.config import TextFormat
 from oasis_spark.errors import InputError, StoreError
 from oasis_spark.runtime import session
 from oasis_spark.runtime.failures import load_files
-from oasis_spark.runtime.store import ArrowStore, HadoopStore
+from oasis_spark.runtime.files import ArrowStore
+from oasis_spark.runtime.store import HadoopStore
 from oasis_spark.tables.listing import list_table
 from oasis_spark.tables.reader import read_table
 from oasis_spark.tables.text.sniff import Expect

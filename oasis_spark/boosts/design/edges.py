@@ -16,8 +16,8 @@ from oasis_spark.common.words import fold
 from oasis_spark.config import Arm, Config
 from oasis_spark.errors import InputError
 from oasis_spark.groups.columns import SIDES
+from oasis_spark.runtime.files import reason
 from oasis_spark.runtime.memory import Cache
-from oasis_spark.runtime.store import reason
 from oasis_spark.tables.likely import id_cure
 from oasis_spark.tables.reader import Source, read_table
 from oasis_spark.tables.table import (

@@ -1,6 +1,7 @@
 """A run against its limits, and against the runs before it."""
 
 import math
+from collections.abc import Callable
 from typing import cast
 
 from pyspark.sql import DataFrame
@@ -10,9 +11,11 @@ from oasis_spark.boosts.design.graph import Graph
 from oasis_spark.boosts.manifest import BoostManifest, Drift, Moves, NewEdges
 from oasis_spark.common.limits import MANY_NEW_EDGES
 from oasis_spark.config import Config
+from oasis_spark.design.rankers import mean_scores
 from oasis_spark.errors import InputError
+from oasis_spark.experiment.manifest import Manifest
 from oasis_spark.experiment.runs import Run
-from oasis_spark.groups.cells import POOL, is_measured
+from oasis_spark.groups.cells import POOL, in_arm, is_measured
 from oasis_spark.notices import Notice, warn
 from oasis_spark.tables.table import col
 
@@ -84,6 +87,13 @@ def as_begun(config: Config, first: Run) -> Config:
     if config.risk.new_edge_cap is not None or config.risk.bounds != begun.bounds:
         return config
     return config.model_copy(update={"risk": begun})
+
+
+def logged_scores(table: Callable[[str], DataFrame], manifest: Manifest) -> DataFrame:
+    """Return the mean probabilities that each arm gives the producers in arms."""
+    scores = [col(f"p_{name}") for name in manifest.config.arm_names]
+    in_arms = sum(sizes.total for sizes in manifest.groups.arms.values())
+    return mean_scores(table("edges").where(in_arm(F.col("producer_cell"))), scores, in_arms)
 
 
 def drift(previous: Run, graph: Graph, producers: DataFrame) -> tuple[Drift, list[Notice]]:

@@ -11,6 +11,7 @@ from pyspark.sql import functions as F
 
 from oasis_spark.boosts.design.edges import score_label
 from oasis_spark.boosts.design.graph_tasks import RowKind
+from oasis_spark.common.words import day_spans
 from oasis_spark.config import Config
 from oasis_spark.errors import counted, quoted, some
 from oasis_spark.notices import Notice, warn
@@ -255,15 +256,6 @@ def _filled_blanks(tally: Tally, arm: int, config: Config) -> list[Notice]:
     return [warn("pilot_gaps_filled", message)]
 
 
-def _spans(days: list[dt.date]) -> list[str]:
-    """Spell out these days. A run of over three days is named by its ends."""
-    spans = []
-    for _, together in itertools.groupby(enumerate(days), lambda pair: pair[1].toordinal() - pair[0]):
-        run = [day.isoformat() for _, day in together]
-        spans += run if len(run) <= 3 else [f"{run[0]} through {run[-1]}"]
-    return spans
-
-
 def _missing_days(tally: Tally, config: Config, as_of: dt.date, label: str) -> list[Notice]:
     length = config.edges.window_days
     rows = [tally["day", day] for day in range(length)] if config.edges.time else []
@@ -274,7 +266,7 @@ def _missing_days(tally: Tally, config: Config, as_of: dt.date, label: str) -> l
         return []
     message = (
         f"{label}: {len(missing):,} of the window's {length:,} days have no rows, or hardly any:"
-        f" {some(_spans(missing))}. An ordinary day has {ordinary:,.0f}."
+        f" {some(day_spans(missing))}. An ordinary day has {ordinary:,.0f}."
     )
     return [warn("window_days_missing", message)]
 

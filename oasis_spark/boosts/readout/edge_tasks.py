@@ -20,9 +20,9 @@ from oasis_spark.runtime.shards.tallies import Sample
 
 @dataclass(frozen=True)
 class FeedbackDay:
-    """All that a task needs to know of the design and the feedback through one day."""
+    """All that a task needs to know of the design and the feedback through one day, or in one week."""
 
-    time_slice: int  # the last that it includes
+    slices: range  # the time slices that it includes
     weights: list[float]  # of the runs so far
     jittered: bool
     sums: ProducerSums
@@ -129,6 +129,7 @@ def _sums(edges: pa.Table, producers: int, point: FeedbackDay, has_feedback: boo
     """
     weights = [1.0] if point.model.observed else point.weights
     summed, edges = _first_runs(edges, len(weights)), _first_runs(edges, point.runs)
+    summed = summed.slice(len(_first_runs(summed, int(np.argmax(np.array(weights) > 0)))))
     run, producer, number, arm, direction = columns(summed, "run", "producer", "number", "producer_arm", "direction")
     rows, weight = as_edges(summed), np.array(weights)[run]
     sums = point.sums.over_edges(rows, producer, arm, direction, weight, producers)

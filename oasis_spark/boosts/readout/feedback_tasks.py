@@ -18,6 +18,7 @@ from oasis_spark.groups.cells import arm_of, in_arm, is_measured
 from oasis_spark.readout.member_tasks import (
     are_analysed,
     by_time_slice,
+    is_within,
     numbered_columns,
     place,
     places,
@@ -73,10 +74,11 @@ def arrange(parts: pa.Table, keys: pa.Array) -> Contents:
     return {"pairs": with_columns(pairs, member=member[order]), "amounts": with_columns(amounts, pair=rank[pair])}
 
 
-def pair_totals(shard: Shard, time_slice: int) -> Floats:
-    """Return each pair's feedback through a time slice, with shape (kinds, pairs)."""
+def pair_totals(shard: Shard, slices: range) -> Floats:
+    """Return each pair's feedback over some time slices, with shape (kinds, pairs)."""
     amounts, count = shard["amounts"], len(shard["pairs"])
-    pair = np.where(amounts["time_slice"].to_numpy() <= time_slice, amounts["pair"].to_numpy(), count).astype(np.intp)
+    time_slice, pair = columns(amounts, "time_slice", "pair")
+    pair = np.where(is_within(time_slice, slices), pair, count).astype(np.intp)
     return np.array([sums_by(pair, kind, count + 1)[:count] for kind in matrix(amounts, "feedback")])
 
 
@@ -92,8 +94,8 @@ class Pairs:
     consumer_is_known: Flags
 
     @classmethod
-    def through(cls, shard: Shard, time_slice: int, runs: int) -> Self:
-        totals, pairs = pair_totals(shard, time_slice), shard["pairs"]
+    def within(cls, shard: Shard, slices: range, runs: int) -> Self:
+        totals, pairs = pair_totals(shard, slices), shard["pairs"]
         kept = np.flatnonzero((totals > 0).any(axis=0))
         pair, member = columns(pairs, "pair", "member")
         cell, unit, is_known = place(pairs, "consumer_", runs)
@@ -106,9 +108,9 @@ class Pairs:
         return self[slice(*np.searchsorted(self.member, [start, stop]))]
 
 
-def rows_by_member(shard: Shard, time_slice: int, count: int) -> Ints:
+def rows_by_member(shard: Shard, slices: range, count: int) -> Ints:
     pair, part_time_slice, rows = columns(shard["amounts"], "pair", "time_slice", "rows")
-    return combined("sum", shard["pairs"]["member"].to_numpy()[pair], rows * (part_time_slice <= time_slice), count)
+    return combined("sum", shard["pairs"]["member"].to_numpy()[pair], rows * is_within(part_time_slice, slices), count)
 
 
 def sum_feedback(pairs: Pairs, cell: Ints, sums: ProducerSums) -> dict[str, Floats]:
@@ -187,7 +189,7 @@ class Survey:
         tally: Tally = {"moderators": Sample(moderators)}
         if "pairs" not in shard:
             return tally
-        pairs = Pairs.through(shard, self.time_slices - 1, self.runs)
+        pairs = Pairs.within(shard, range(self.time_slices), self.runs)
         return tally | {
             "logs": np.array([self._logs(shard, time_slice) for time_slice in range(self.time_slices)]),
             "delivered": Sample(self._delivered(shard, pairs.of_members(0, len(people)))),
@@ -197,7 +199,7 @@ class Survey:
     def _logs(self, shard: Shard, time_slice: int) -> list[tuple[float, int]]:
         """Return, for each kind, the sum of log feedback over the pairs that have any, and their number."""
         ours = np.searchsorted(shard["pairs"]["member"].to_numpy(), len(shard["people"]))
-        positive = [kind[kind > 0] for kind in pair_totals(shard, time_slice)[:, :ours]]
+        positive = [kind[kind > 0] for kind in pair_totals(shard, range(time_slice + 1))[:, :ours]]
         return [(np.log(kind).sum(), len(kind)) for kind in positive]
 
     def _delivered(self, shard: Shard, pairs: Pairs) -> pa.Table:
@@ -242,8 +244,8 @@ def _given_while_new(shard: Shard, logged: pa.Table) -> Floats:
     return sums_by(row, amount * ~edge_tasks.is_in_run(logged, row, run), len(logged))
 
 
-def curve_feedback(shard: Shard, time_slice: int, runs: int, rates: list[float]) -> Tally:
+def curve_feedback(shard: Shard, slices: range, runs: int, rates: list[float]) -> Tally:
     """Return the feedback on the pairs that are sampled for the feedback curves."""
-    pairs, arm = Pairs.through(shard, time_slice, runs), arm_of(places(shard, runs)[0])
+    pairs, arm = Pairs.within(shard, slices, runs), arm_of(places(shard, runs)[0])
     pairs = pairs[edge_tasks.is_sampled(pairs.pair, arm[pairs.member], rates)]
     return {"feedback": Sample(pa.table({"pair": pairs.pair, "feedback": pairs.feedback[0]}))}

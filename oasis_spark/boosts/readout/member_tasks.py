@@ -80,7 +80,7 @@ class AttachDay:
 
     def __call__(self, shard: Shard, cell: Ints, tables: dict[int, pa.Table]) -> Attached:
         day, people, observed = self.day, shard["people"], self.day.model.observed
-        pairs = Pairs.through(shard, day.time_slice, day.runs) if "pairs" in shard else None
+        pairs = Pairs.within(shard, day.slices, day.runs) if "pairs" in shard else None
         columns: dict[int, dict[str, Any]] = {PEOPLE: self._producer_columns(shard, pairs, cell)}
         tally, seen, crossings = self._count(shard, columns[PEOPLE]), None, {}
         if pairs and observed:
@@ -115,7 +115,7 @@ class AttachDay:
         people, has_edges = shard["people"], own["children"] > 0
         rows = np.zeros(len(people), int)
         if "pairs" in shard:
-            rows = feedback_tasks.rows_by_member(shard, self.day.time_slice, len(people) + len(shard["newcomers"]))[
+            rows = feedback_tasks.rows_by_member(shard, self.day.slices, len(people) + len(shard["newcomers"]))[
                 : len(people)
             ]
         shape = self.sides, cell_count(len(self.day.model.curves))

@@ -140,7 +140,7 @@ def _fit_curves(inputs: Inputs, members: MemberShards, by_pair: Shards) -> list[
     if not found:
         return [None] * arms
     sample = found["edges"].rows
-    delivered = members.shards.total(partial(curve_feedback, time_slice=inputs.time_slice, runs=runs, rates=rates))
+    delivered = members.shards.total(partial(curve_feedback, slices=inputs.time_slices, runs=runs, rates=rates))
     amount = look_up(sample["pair"], delivered["feedback"].rows, "pair")["feedback"].fill_null(0.0).to_numpy()
     rows, (producer_arm, pair, run) = as_edges(sample), columns(sample, "producer_arm", "pair", "run")
 
@@ -153,12 +153,12 @@ def _fit_curves(inputs: Inputs, members: MemberShards, by_pair: Shards) -> list[
 
 
 def _audience(experiment: Experiment) -> Audience:
-    config, first = experiment.config, experiment.runs[0]
+    config, first = experiment.config, experiment.origin
     if experiment.first.assignment.table:
         # The table may list the arms' idle members and nobody else's. Counting edges leaves out all idle members alike.
         consumers = first.table("edges").where(in_arm(F.col("producer_cell"))).select("consumer")
     elif design_facts(experiment).pilot:
-        return Audience.nominal(config.boundaries, config.pool_width)
+        return Audience.nominal(config.boundaries, config.pool_width, config.layer_width)
     else:
         consumers = on_side(config, first.members, "consumer").select("consumer")
     placed = with_place(consumers, member_text(config, F.col("consumer"), "consumer"), "", experiment)
@@ -169,7 +169,7 @@ def _audience(experiment: Experiment) -> Audience:
 
 
 def _weighting(inputs: Inputs, members: MemberShards, audience: Audience) -> Weighting:
-    scales = [feedback_scale(*sums) for sums in members.survey["logs"][inputs.time_slice]]
+    scales = [feedback_scale(*sums) for sums in members.survey["logs"][inputs.time_slices[-1]]]
     return Weighting(audience, scales, own_arm_only=inputs.experiment.clustered)
 
 

@@ -4,13 +4,14 @@ import datetime as dt
 from collections.abc import Callable
 from dataclasses import dataclass
 from functools import partial
-from typing import Any
+from typing import Any, cast
 
 import numpy as np
 import pyarrow as pa
 from pyspark.sql import Column
 from pyspark.sql import functions as F
 
+from oasis_spark.boosts.check import ServedBoosts
 from oasis_spark.boosts.kind import ESTIMATORS
 from oasis_spark.boosts.readout import edge_tasks
 from oasis_spark.boosts.readout.budget import BoostBudget, FeedbackShape
@@ -85,14 +86,14 @@ from oasis_spark.stats.sums import SAMPLE_MEMBERS, Encoder
 
 class BoostPlugin(Plugin):
     diagnostics = BoostDiagnostics
-    takes = ("feedback",)
+    takes_feedback = True
     _by_pair: Shards  # the design's edges
     _model: FeedbackModel  # through the latest day
     _to_left_out: Floats | None  # as in `BoostSubject`
 
     def __init__(self, published: Published, sources: Sources) -> None:
         super().__init__(published, sources)
-        self._source = sources.feedback
+        self._source, self._served = sources.feedback, cast(ServedBoosts | None, sources.served)
         self._moderators: Moderators | None = None
         self._rows: FeedbackRows | None = None
         self._feedback: Feedback | None = None
@@ -101,12 +102,13 @@ class BoostPlugin(Plugin):
     def _observes(self, experiment: Experiment) -> bool:
         """Say whether `dose` must work from observed feedback.
 
-        A design's edges say nothing of new pairs, of newcomers, of kinds of feedback, or of what a pilot left unscored.
+        A design's edges say nothing of new pairs, of newcomers, of kinds of feedback, of what a pilot left unscored, or
+        of what the other experiments of a layer served.
         """
         has_new_pairs = self._delivery is not None and self._delivery.new_share > FEW_NEW_EDGES
         has_kinds = len(experiment.config.feedback.kinds) > 1
         is_needed = has_new_pairs or experiment.newcomers.are_in_pairs or has_kinds or design_facts(experiment).pilot
-        return self._source is not None and is_needed
+        return self._source is not None and (is_needed or experiment.config.layer is not None)
 
     def recorded(self, experiment: Experiment) -> Recorded:
         if design_facts(experiment).pilot:
@@ -180,7 +182,7 @@ class BoostPlugin(Plugin):
         self._model = model_feedback(inputs, members, self._by_pair, self._observes(inputs.experiment))
 
     def day_pass(self, days: list[Inputs], members: MemberShards) -> DayPass:
-        models = [earlier_model(day, members, self._by_pair, self._model) if day.day else self._model for day in days]
+        models = [earlier_model(day, members, self._by_pair, self._model) if day.cut else self._model for day in days]
         return BoostPass(days, models, members, self._by_pair)
 
     def segment_doubts(self, summaries: list[SegmentSummary], inputs: Inputs) -> list[Doubt]:
@@ -225,6 +227,10 @@ class BoostPlugin(Plugin):
         )
 
     def warnings(self, analysis: Analysis) -> list[Notice]:
+        days = analysis.prepared.members.inputs.days
+        return self._of_feedback(analysis) + (self._served.warnings(days) if self._served else [])
+
+    def _of_feedback(self, analysis: Analysis) -> list[Notice]:
         feedback, members = self._feedback, analysis.prepared.members
         if feedback is None or self._delivery is None:
             return []
@@ -258,7 +264,7 @@ def _feedback_day(inputs: Inputs, model: FeedbackModel) -> FeedbackDay:
     experiment, design = inputs.experiment, design_facts(inputs.experiment)
     shares = ranking_shares(np.array(experiment.arm_sizes), experiment.first.counts.members)
     sums = ProducerSums(list(ESTIMATORS.values()), model.curves, shares, design.pilot)
-    return FeedbackDay(inputs.time_slice, experiment.weights, design.jittered, sums, model)
+    return FeedbackDay(inputs.time_slices, experiment.weights, design.jittered, sums, model)
 
 
 class BoostPass(DayPass):
@@ -275,7 +281,7 @@ class BoostPass(DayPass):
 
     def attach(self, number: int) -> AttachDay:
         inputs = self._inputs[number]
-        sides, is_latest = 2 if inputs.experiment.config.edges.bipartite else 1, inputs.day is None
+        sides, is_latest = 2 if inputs.experiment.config.edges.bipartite else 1, inputs.cut is None
         return AttachDay(number, self._days[number], sides, is_latest, self._has_whole_buckets)
 
     def _consumers_sums(self, shards: Shards) -> dict[Key, ConsumerSums]:

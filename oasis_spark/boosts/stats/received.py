@@ -11,16 +11,19 @@ import numpy as np
 
 from oasis_spark.common.arrays import BUCKETS, Flags, Floats, Ints
 from oasis_spark.common.grouped import row_products, sums_by, sums_by_index
-from oasis_spark.groups.cells import POOL, SHADOW, arm_served, cell_count
+from oasis_spark.groups.cells import ELSEWHERE, POOL, SHADOW, arm_served, cell_count
 
 # ----------------------------------------------------------------------------------------------------------------------
 # The consumers who get each arm's ranking with no boosts, and their share s_r of all consumers.
 
 
 def unboosted_arms(cell: Ints, arms: int) -> Flags:
-    """Mark the arm whose ranking each member gets untouched, with shape (n, arms). The pool gets none."""
-    served, outside_pool = arm_served(cell), cell != POOL
-    return np.column_stack([(served == arm) & outside_pool for arm in range(arms)])
+    """Mark the arm whose ranking each member gets untouched, with shape (n, arms).
+
+    The pool gets none, and nor does anyone whom another experiment of the layer may have.
+    """
+    served, is_plain = arm_served(cell), (cell != POOL) & (cell != ELSEWHERE)
+    return np.column_stack([(served == arm) & is_plain for arm in range(arms)])
 
 
 @dataclass(frozen=True)
@@ -36,10 +39,10 @@ class Audience:
         return cls(sums_by(bucket, members, BUCKETS), np.column_stack(by_arm))
 
     @classmethod
-    def nominal(cls, boundaries: Sequence[float], pool_width: float) -> Self:
+    def nominal(cls, boundaries: Sequence[float], pool_width: float, layer_width: float = 1.0) -> Self:
         """Return the shares in the settings, for when the known consumers were listed after the treatment began."""
         shares = np.diff([0, *boundaries[SHADOW]])
-        shares[0] = 1 - shares[1:].sum() - pool_width
+        shares[0] = layer_width - shares[1:].sum() - pool_width
         return cls(np.ones(BUCKETS), np.tile(shares, (BUCKETS, 1)))
 
     def shares_outside(self, bucket: Ints) -> Floats:

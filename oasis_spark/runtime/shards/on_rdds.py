@@ -18,11 +18,11 @@ from pyspark.sql import types as T
 from pyspark.sql.pandas.types import to_arrow_schema
 
 from oasis_spark.common.arrays import Floats
+from oasis_spark.runtime.files import literal
 from oasis_spark.runtime.memory import Cache
 from oasis_spark.runtime.shards import packing
 from oasis_spark.runtime.shards.interface import Shards, as_schema
 from oasis_spark.runtime.shards.packing import Contents, Record, Shard, Tally
-from oasis_spark.runtime.store import literal
 
 DIRECT_SHARDS = 500  # with more than this, a shuffle goes through relays, and a total through a tree
 _SCAN_ROWS = 65_536

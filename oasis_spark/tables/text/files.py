@@ -15,8 +15,8 @@ from oasis_spark.common import limits, progress
 from oasis_spark.common.words import fold
 from oasis_spark.errors import InputError, counted
 from oasis_spark.runtime.failures import load_files
+from oasis_spark.runtime.files import Entry, Store
 from oasis_spark.runtime.shards.packing import FRAME_BYTES
-from oasis_spark.runtime.store import Entry, Store
 from oasis_spark.tables.listing import DataFile, Partition, head_of
 from oasis_spark.tables.table import InputTable
 from oasis_spark.tables.text.encoding import GZIP
