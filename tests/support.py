@@ -145,8 +145,13 @@ def repeat_run(run, times):
     return dates
 
 
+def unlabelled(rows):
+    """Effects, without the columns that say which experiment and days they are of."""
+    return rows.drop(columns=["experiment", "first_day", "last_day"])
+
+
 def by_estimator(result):
-    return result.effects.toPandas().set_index(["metric", "arm", "estimator"])
+    return unlabelled(result.effects.toPandas()).set_index(["metric", "arm", "estimator"])
 
 
 def codes(document):

@@ -90,10 +90,12 @@ def test_overrides_keep_text_as_typed_and_replace_alternatives():
     )
 
 
-def test_only_what_moves_members_or_changes_the_treatment_is_frozen():
+def test_only_what_moves_members_is_frozen():
     assert not frozen_changes(config(), config("risk.r_max=2", "solver.method=projection", "edges.window_days=3"))
     assert not frozen_changes(config(), config("compensation.jitter=0.3"))
-    for key in ("name=x", "arms.1.score=x", "arms.0.shadow=0.2", "compensation.rate=0.1", "edges.bipartite=true"):
+    assert not frozen_changes(config(), config("arms.1.score=x", "arms.1.version=2", "traffic=0.5", "ends=2030-01-01"))
+    assert frozen_changes(config(), config('layer={name="x", range=[0, 1]}'))[0].startswith("layer.name")
+    for key in ("name=x", "arms.0.shadow=0.2", "compensation.rate=0.1", "edges.bipartite=true"):
         assert frozen_changes(config(), config(key))[0].startswith(key.split("=")[0])
 
 

@@ -90,5 +90,5 @@ def review_rankers(spark: SparkSession, runs: list[Run], tables: Tables, manifes
     if not changes:
         return manifest
     message = f"The ranker has changed: {'; '.join(changes)}. A readout will begin with this run."
-    warnings = enforce([*manifest.warnings, warn(RANKER_CHANGED, message, action=Action.CORRECT)], ())
+    warnings = enforce([*manifest.warnings, warn("ranker_changed", message, action=Action.CORRECT)], ())
     return manifest.model_copy(update={"warnings": warnings})

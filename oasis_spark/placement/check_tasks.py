@@ -189,7 +189,9 @@ class Replay:
             "wrong_assignment": plain_arm is not None,
             "merged_before_filters": logged.keeps_order(logged.shown, arm),
         }
-        return Verdict("disagreeing", [code for code, fits in suspects.items() if fits], plain_arm or 0)
+        # A merge may happen to give a treatment's own list, which then says nothing of the consumer's arm.
+        logged_arm = None if plain_arm and suspects["merged_outside_pool"] else plain_arm or 0
+        return Verdict("disagreeing", [code for code, fits in suspects.items() if fits], logged_arm)
 
     def judge(self, logged: Logged) -> Verdict:
         every_list = [[at for at in positions if at is not None] for positions in (logged.shown_at, *logged.listed_at)]

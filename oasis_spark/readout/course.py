@@ -110,7 +110,7 @@ def _undated(experiment: Experiment, published: Published, served: Served | None
     warnings = []
     if change := _last_change(experiment, published):
         message = f"The ranker changed on {change[0]}: {change[1]}. The responses have no time, so they mix the two."
-        warnings.append(warn(RANKER_CHANGED, message))
+        warnings.append(warn("ranker_changed", message))
     by_day = {day: each for day, each in (served.by_day() if served else {}).items() if day in experiment.days}
     if len({run.manifest.config.traffic for run in experiment.runs}) > 1:
         warnings.append(warn("days_not_separable", "The traffic changed, and the responses have no time."))
@@ -131,10 +131,10 @@ def plan_course(published: Published, sources: Sources) -> Course:
     if change := _last_change(experiment.through(days.last), published):
         message = f"The ranker changed on {change[0]}: {change[1]}."
         if RANKER_CHANGED in published.config.accept:
-            warnings.append(warn(RANKER_CHANGED, message))
+            warnings.append(warn("ranker_changed", message))
         else:
             days, why_dated = days.between(change[0], None), "the ranker changed"
-            warnings.append(warn(RANKER_CHANGED, f"{message} The readout begins on that day.", action=Action.CORRECT))
+            warnings.append(warn("ranker_changed", f"{message} The readout begins on that day.", action=Action.CORRECT))
     if sources.served and (skipped := _unserved(days, sources.served.by_day())):
         days, why_dated = replace(days, skipped=skipped), "some days were not served"
         message = f"The design was not served on {counted(len(skipped), 'day')}: {some(day_spans(sorted(skipped)))}."
@@ -158,7 +158,7 @@ def log_warnings(served: Served, days: Days) -> list[Notice]:
             f"In the ranker's log, an arm favours other producers from about {change} on. To read out the new ranker,"
             f" set estimate.first_day to {change + DAY}."
         )
-        warnings.append(warn(RANKER_CHANGED, message))
+        warnings.append(warn("ranker_changed", message))
     if by_day and days.last and (unseen := [day for day in days if day not in by_day]):
         warnings.append(warn("served_days_unseen", f"The ranker's log does not show {some(day_spans(unseen))}."))
     return warnings

@@ -49,7 +49,7 @@ class Inputs:
 
     @property
     def days(self) -> Days:
-        return self.cut or self.experiment.days.between(None, self.last_day)
+        return self.cut or replace(self.experiment.days, last=self.last_day)
 
     @property
     def look(self) -> dt.date | None:

@@ -159,10 +159,10 @@ class Findings:
     kind: Kind
     segments: list[SegmentEffect] | None = None
     timeline: list[TimelineEffect] | None = None
-    periods: list[Effect] | None = None  # each week by itself
-    costs: list[Effect] | None = None  # None if there is no pool, and empty if the responses do not cover it
     decision: Decision | None = None
     goals: Sequence[str] = ()
+    periods: list[Effect] | None = None  # each week by itself
+    costs: list[Effect] | None = None  # None if there is no pool, and empty if the responses do not cover it
 
     @property
     def has_totals(self) -> bool:

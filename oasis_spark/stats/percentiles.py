@@ -23,7 +23,7 @@ from oasis_spark.stats.variance import Errors, Means, Sandwich
 LEAST_BEYOND = 10  # members of each cell, on either side of the percentile
 LEAST_REACH = 0.5  # the share of a launch that producers must have got, for the line to be trusted
 _ROUNDING = 1 / 3  # of the step to the next value
-_LINE_ERROR = 0.25  # of what was added along the line
+_LINE_ERROR = 0.6  # of what was added along the line, so that a 95% interval holds both none of it and twice as much
 
 
 @dataclass(frozen=True)

@@ -166,7 +166,13 @@ def test_a_wrong_hash_is_told_from_the_arms_that_it_gave(words, hash_of):
 def test_a_few_rows_in_the_wrong_arm_do_not_take_the_blame_for_another_mistake():
     example = Example(consumer="1", producer="2", time=None, arm="a", boost=1, designed_arm="a", designed_boost=2)
     ignored = Group(
-        frozenset({"other_group", "producer_boosts_ignored", "boosts_not_applied"}), None, 500, None, None, example
+        frozenset({"other_group", "producer_boosts_ignored", "boosts_not_applied"}),
+        None,
+        None,
+        500,
+        None,
+        None,
+        example,
     )
     stray = replace(ignored, suspects=frozenset({"wrong_assignment"}), rows=40)
     assert explain_groups([stray, ignored]) == {"producer_boosts_ignored": [ignored], "wrong_assignment": [stray]}

@@ -187,6 +187,20 @@ def test_the_serving_example_gives_the_published_hash_and_the_designs_probabilit
     assert [score / sum(boosted.values()) for score in boosted.values()] == pytest.approx([0.2, 0.6, 0.2])
 
 
+@pytest.mark.parametrize("case", [each for each in CASES["runs"] if not each["members"] and "today" not in each])
+def test_the_serving_example_passes_the_cases(case):
+    settings, serve = case["settings"], serving_example()["serve"]
+    boosts = {(row["producer"], row["consumer"]): row["boost"] for row in case["boosts"]}
+    others = {row["producer"]: row["boost"] for row in case["producer_boosts"]}
+    score = {arm["name"]: 1000.0**k for k, arm in enumerate(settings["arms"])}
+    for row in case["expected"]:
+        producer = str(row["producer"])
+        scores = {name: {producer: each} for name, each in score.items()}
+        assert serve(settings, str(row["consumer"]), scores, boosts, others) == {
+            producer: score[row["arm"]] * row["factor"]
+        }
+
+
 def test_the_python_ranker_of_the_serving_page_gives_the_designs_probabilities(monkeypatch):
     monkeypatch.chdir(FORMAT_1)
     scope = {}

@@ -26,7 +26,10 @@ def settings(name, method, *overrides, ranker="first"):
     ]
     compensation = {"method": method} | ({"rate": 0.7, "jitter": 0.5} if method == "boosts" else {})
     given = {"name": name, "arms": arms, "edges": {"bipartite": True}, "compensation": compensation}
-    return api.load_config(given | {"solver": {"method": "projection"}, "estimate": {"bootstrap": 20}}, overrides)
+    return api.load_config(
+        given | {"solver": {"method": "projection"}, "estimate": {"bootstrap": 20, "covariates": [f"before_{method}"]}},
+        overrides,
+    )
 
 
 class Feed:
@@ -85,17 +88,17 @@ class Feed:
 
     def serve(self, number, method, serving):
         """Play one day. `serving` gives a buyer's run or None, and the ranker behind that run's treatment."""
-        attention, logged, date = np.empty(self.seller.shape), [], str(day(number))
+        attention, logged, date = np.empty(self.seller.shape), [], day(number)
         for buyer in range(self.buyers):
             run, ranker = serving(buyer)
             if method == "boosts":
                 attention[buyer], columns = self._boosted(run, buyer, ranker)
             else:
                 attention[buyer], columns = self._merged(run, buyer, ranker, number)
-            if buyer % 4 == number % 4:
+            if buyer % 8 == number % 8:
                 logged.append(columns | {"producer": self.seller[buyer], "consumer": np.full(CANDIDATES, buyer)})
         log = pd.DataFrame({name: np.concatenate([each[name] for each in logged]) for name in logged[0]})
-        self.rows["served"].append(log.assign(time=f"{date} 12:00:00"))
+        self.rows["served"].append(log.assign(time=pd.Timestamp(f"{date} 12:00", tz="UTC").as_unit("us")))
 
         views = self.rng.poisson(2 * self.growth(number) * attention * self.appeal)
         feedback = self.edges()[["producer", "consumer"]].assign(feedback=views.ravel(), day=date)
@@ -110,9 +113,22 @@ class Feed:
 
     def export(self, folder):
         """Write the tables so far, and return their paths by name."""
-        for name, parts in self.rows.items():
+        tables = self.rows | {"traits": self._traits()}
+        for name, parts in tables.items():
             pd.concat(parts, ignore_index=True).to_parquet(folder / f"{name}.parquet")
-        return {name: folder / f"{name}.parquet" for name in self.rows}
+        return {name: folder / f"{name}.parquet" for name in tables}
+
+    def _traits(self):
+        """What each member got or gave before the experiment, in feeds of either kind."""
+        sides = [
+            {"member": [f"{side}:{k}" for k in range(size)]} for side, size in (("p", self.sellers), ("c", self.buyers))
+        ]
+        for method in ("placement", "boosts"):
+            views = np.random.default_rng(0).poisson(50 * self._attention("base", method) * self.appeal)
+            sides[0][f"before_{method}"] = np.bincount(self.seller.ravel(), views.ravel(), self.sellers)
+            sides[1][f"before_{method}"] = views.sum(axis=1)
+        sides[0]["kind"], sides[1]["kind"] = np.where(np.arange(self.sellers) % 5 == 1, "liked", "other"), "buyer"
+        return list(map(pd.DataFrame, sides))
 
 
 def assert_holds(rows, lift, metrics=("listings", "views"), clearly=True):

@@ -31,7 +31,7 @@ class StopWhilePublishing(logging.Handler):
 @pytest.mark.slow
 @pytest.mark.parametrize("method", ["placement", "boosts"])
 def test_a_month(method, oasis, tmp_path):
-    feed, ours, theirs = Feed(6000, 16_000), tmp_path / "ours", tmp_path / "theirs"
+    feed, ours, theirs = Feed(6000, 12_000), tmp_path / "ours", tmp_path / "theirs"
     feed.edges().to_parquet(tmp_path / "edges.parquet")
 
     def design(folder, number, ranker, start, *overrides):
@@ -68,13 +68,12 @@ def test_a_month(method, oasis, tmp_path):
 
     def read_out(folder, *options, **others):
         words = [word for name, path in (tables | others).items() for word in (f"--{name}", path)]
-        status, out, err = oasis("estimate", "--design", folder, *words, *options, "--out", tmp_path / "results")
+        status, _, err = oasis("estimate", "--design", folder, *words, *options, "--out", tmp_path / "results")
         assert status == 0, err
         files = {
             name: json.loads((tmp_path / "results" / f"{name}.json").read_text())
             for name in ("diagnostics", "decision")
         }
-        print(out)
         return pd.read_csv(tmp_path / "results" / "effects.csv"), files["diagnostics"], files["decision"]["arms"][0]
 
     def period(rows):

@@ -110,3 +110,8 @@ def test_design_a_race_to_redesign_a_kill_while_publishing_and_estimate(spark, r
     result = api.estimate(spark, out, responses, out=f"{root}/results")
     pd.testing.assert_frame_equal(result.effects.toPandas(), effects, rtol=1e-6)
     assert store.read(f"{root}/results/effects.csv").startswith(b"metric,arm,estimator")
+
+    api.stop(spark, out, as_of="2026-03-05")
+    assert [row.state for row in api.status(spark, out).collect()] == ["past", "past", "stopped"]
+    with pytest.raises(api.InputError, match="was stopped"):
+        api.design(spark, edges, SETTINGS, as_of="2026-03-09", out=out)

@@ -39,9 +39,9 @@ def rows(metric, total, ordinary):
 
 
 def decided(verdict, lower_is_better=()):
-    arms = [Verdict(arm="new", verdict=verdict, reasons=["Why."])]
+    arms = [Verdict(arm="new", verdict=verdict, reasons=["Why."], cause="held", metrics=[])]
     plan = {"last_day": None, "look": None, "looks": [], "false_launch_rate": 0.025, "accepted": []}
-    return Decision(arms=arms, lower_is_better=list(lower_is_better), **plan)
+    return Decision(arms=arms, experiment="e", first_day="2026-03-02", lower_is_better=list(lower_is_better), **plan)
 
 
 def unfolded_text(page):

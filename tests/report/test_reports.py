@@ -55,7 +55,7 @@ def with_everything(effects, diagnostics, metrics, arms):
     summaries = [
         SegmentSummary(segment=name, levels=levels, differences=differences, balance_p_value=0.5) for name in names
     ]
-    verdicts = [Verdict(arm=HOSTILE, verdict="wait", reasons=[HOSTILE])]
+    verdicts = [Verdict(arm=HOSTILE, verdict="wait", reasons=[HOSTILE], cause="held", metrics=[])]
     return Findings(
         effects,
         diagnostics.model_copy(update={"segments": summaries}),
@@ -67,8 +67,18 @@ def with_everything(effects, diagnostics, metrics, arms):
         ],
         [TimelineEffect(**vars(row), through=f"2026-03-{day}") for day in (10, 20) for row in effects],
         Decision(
-            arms=verdicts, last_day=None, look=None, looks=[], false_launch_rate=0.025, lower_is_better=[], accepted=[]
+            arms=verdicts,
+            experiment=HOSTILE,
+            first_day="2026-03-02",
+            last_day=None,
+            look=None,
+            looks=[],
+            false_launch_rate=0.025,
+            lower_is_better=[],
+            accepted=[],
         ),
+        periods=[replace(row, first_day=f"2026-03-{day}") for day in (10, 20) for row in effects],
+        costs=effects,
     )
 
 

@@ -1,5 +1,7 @@
 """PyArrow's file systems, as a Spark Connect client and a ranker use them, where they would hide a file."""
 
+import datetime as dt
+import json
 import threading
 from urllib.parse import unquote
 
@@ -10,12 +12,14 @@ from pyarrow import fs
 from werkzeug.serving import make_server
 
 from oasis_spark.api.results import CHECK
+from oasis_spark.cli.main import main
 from oasis_spark.common.folders import find
 from oasis_spark.errors import InputError, without_secrets
 from oasis_spark.experiment.results import ResultsFolder
 from oasis_spark.runtime.files import ArrowStore
-from oasis_spark.serving import Run, RunError
+from oasis_spark.serving import Reloader, Run, RunError
 from oasis_spark.tables.listing import list_table
+from tests.serving.runs import CASES, write_run
 
 MINE = "s3a://lake/teams/mine"
 DENIED = b"<Error><Code>AccessDenied</Code><Message>Access Denied</Message></Error>"
@@ -72,6 +76,16 @@ def test_results_are_replaced_and_a_folder_is_moved_within_that_prefix(store):
     store.rename(f"{MINE}/checked", f"{MINE}/moved")
     assert store.read(f"{MINE}/moved/check.json") == b"new"
     assert not store.exists(f"{MINE}/checked")
+
+
+def test_an_experiment_is_stopped_within_that_prefix(store, tmp_path):
+    today = dt.datetime.now(dt.UTC).date()
+    for file in (each for each in write_run(tmp_path, str(today), CASES["runs"][0]).rglob("*") if each.is_file()):
+        store.write(f"{MINE}/stopped/{file.relative_to(tmp_path)}", file.read_bytes())
+    live = Reloader(f"{MINE}/stopped")
+    assert main(["stop", "--design", f"{MINE}/stopped"], local=True) == 0
+    assert (live.run.arm(6), live.reload(), live.run.arm(6)) == ("treatment", True, "control")
+    assert "covers" in json.loads(store.read(f"{MINE}/stopped/{today}/manifest.json"))
 
 
 def test_a_ranker_shows_no_secret_of_its_uri(store):

@@ -25,5 +25,7 @@ def write_run(folder, date, case):
     counts = {name: len(rows) for name, rows in tables.items()}
     manifest = {"format_version": 1 if "boosts" in case else 2, "run_id": uuid.uuid4().hex, "counts": counts}
     (run / "partial").write_text(json.dumps(manifest | {key: case[key] for key in ("settings", "assignment")}))
+    if case.get("stopped"):
+        (folder / "stopped.json").write_text("{}")
     (run / "partial").rename(run / "manifest.json")
     return run

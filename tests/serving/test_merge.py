@@ -24,7 +24,7 @@ def load(tmp_path_factory):
     def loaded(number):
         folder = tmp_path_factory.mktemp("run")
         write_run(folder, DAY, CASES["placements"][number])
-        return Run.current(folder, DAY)
+        return Run.current(folder, CASES["placements"][number].get("today", DAY))
 
     return loaded
 

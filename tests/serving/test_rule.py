@@ -30,7 +30,7 @@ def test_python_gives_each_hash(case):
 @pytest.mark.parametrize("case", CASES["runs"], ids=lambda case: case["about"][:30])
 def test_python_gives_each_arm_and_factor(case, tmp_path):
     write_run(tmp_path, "2026-01-05", case)
-    run = Run.current(tmp_path, "2026-01-05")
+    run = Run.current(tmp_path, case.get("today", "2026-01-05"))
     for row in case["expected"]:
         consumer = row["consumer"]
         found = run.arm(consumer), run.in_pool(consumer), run.factor(row["producer"], consumer)
@@ -48,9 +48,8 @@ def test_the_cases_hold_for_the_hash_that_designs_are_made_with(spark):
         expected += [case["xxh64"], case["u"]]
     assert list(spark.range(1).select(columns).first()) == expected
 
-    by_hash = [
-        (case, row) for case in CASES["runs"] if not any(case["assignment"].values()) for row in case["expected"]
-    ]
+    running = [case for case in CASES["runs"] if "today" not in case and not any(case["assignment"].values())]
+    by_hash = [(case, row) for case in running for row in case["expected"]]
     members = [f"{'c:' * case['settings']['edges']['bipartite']}{row['consumer']}" for case, row in by_hash]
     configs = [api.load_config(case["settings"]) for case, _ in by_hash]
     cells = spark.range(1).select([hashed_cell(c, F.lit(m)) for c, m in zip(configs, members, strict=True)]).first()

@@ -14,7 +14,7 @@ from oasis_spark.simulation.repeats import living_worlds
 from oasis_spark.simulation.trials import Reading, Trial, play_experiment
 from oasis_spark.simulation.worlds.graph import heavy_tailed, planted
 from tests.boosts.readout.test_matches_simulation import BASE, STEERED, designed_both_ways, two_sided
-from tests.support import FORMAT_1, by_estimator, codes, config, edge_frame, uneven_graph, uniform_hash
+from tests.support import FORMAT_1, by_estimator, codes, config, edge_frame, uneven_graph, uniform_hash, unlabelled
 
 EVERYTHING = ('feedback.values=["likes", "views"]', 'estimate.moderators=["spec", "age"]', "estimate.newcomers=true")
 
@@ -69,7 +69,9 @@ def test_spark_and_memory_agree(spark, monkeypatch, tmp_path, graph, settings):
         overrides=[*EVERYTHING, f"estimate.population={tmp_path / 'known.parquet'}"],
     )
     found = result.effects.toPandas()
-    pd.testing.assert_frame_equal(found, pd.DataFrame(expected.effects).assign(metric="response"), rtol=1e-5, atol=1e-7)
+    pd.testing.assert_frame_equal(
+        unlabelled(found), unlabelled(pd.DataFrame(expected.effects)).assign(metric="response"), rtol=1e-5, atol=1e-7
+    )
     parts = result.segments.toPandas().query("headline").groupby("level")
     for level, part in expected.parts.items():
         rows = [(row.effect, row.std_error) for row in part.effects if row.headline]

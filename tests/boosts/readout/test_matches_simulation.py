@@ -21,7 +21,17 @@ from oasis_spark.simulation.worlds.moving import feed_worlds
 from oasis_spark.simulation.worlds.still import rehearsal_worlds
 from oasis_spark.stats.sums import size_in_bytes
 from tests.boosts.stats.reference.dose_logged import dose_means, member_doses
-from tests.support import by_estimator, cells_of, codes, config, edge_frame, spark_hash, uneven_graph, uniform_hash
+from tests.support import (
+    by_estimator,
+    cells_of,
+    codes,
+    config,
+    edge_frame,
+    spark_hash,
+    uneven_graph,
+    uniform_hash,
+    unlabelled,
+)
 
 STEERED = ("compensation.new_edges=true", "compensation.jitter=0.3")
 BASE = ("edges.strength=alpha", "solver.method=projection", "estimate.bootstrap=100")
@@ -82,7 +92,9 @@ def read_out_both_ways(spark, both, seen, settings, new_edges):
     expected = pd.DataFrame(readout.effects).assign(
         metric="response", headline=lambda rows: rows.headline & (not withheld)
     )
-    pd.testing.assert_frame_equal(both.result.effects.toPandas(), expected, rtol=1e-5, atol=1e-7)
+    pd.testing.assert_frame_equal(
+        unlabelled(both.result.effects.toPandas()), unlabelled(expected), rtol=1e-5, atol=1e-7
+    )
     assert readout.headline == "dose"
     return readout
 
@@ -249,7 +261,7 @@ def test_segments_of_a_moving_feed_over_several_tasks(spark, monkeypatch):
     )
     rows, summaries = reading.analyse_segments(seen, settings, levels, new_edges=True)
     expected = pd.DataFrame(rows).assign(metric="response")
-    pd.testing.assert_frame_equal(result.segments.toPandas(), expected, rtol=1e-5, atol=1e-7)
+    pd.testing.assert_frame_equal(unlabelled(result.segments.toPandas()), unlabelled(expected), rtol=1e-5, atol=1e-7)
     found = [each["differences"][0]["p_value"] for each in result.diagnostics["segments"]]
     assert found == pytest.approx([each.differences[0].p_value for each in summaries], rel=1e-4)
 

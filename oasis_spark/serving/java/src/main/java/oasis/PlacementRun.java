@@ -1,5 +1,6 @@
 package oasis;
 
+import java.time.LocalDate;
 import java.util.ArrayList;
 import java.util.Comparator;
 import java.util.LinkedHashSet;
@@ -26,6 +27,11 @@ public record PlacementRun(Run.Settings settings, boolean givenGroups, Map<Strin
 
   private static final int WHO_WINS = 0;
   private static final int WHICH_WAY = 1;
+
+  /** This run, or one that gives everyone the control. Take it at each reload, as for {@link Run#on}. */
+  public PlacementRun on(LocalDate today, boolean stopped) {
+    return settings.hasEnded(today, stopped) ? new PlacementRun(settings.withNoTraffic(), false, Map.of()) : this;
+  }
 
   /** The names of the arms whose lists this consumer's requests need. In the pool that is every arm's. */
   public List<String> rankers(String consumer) {
@@ -118,7 +124,7 @@ public record PlacementRun(Run.Settings settings, boolean givenGroups, Map<Strin
     String member = settings.edges().bipartite() ? side + id : id;
     Member listed = members.get(member);
     if (!givenGroups) {
-      return Run.cell(settings, listed != null ? listed.cluster() : member);
+      return settings.inLayer(id) ? Run.cell(settings, listed != null ? listed.cluster() : member) : Run.REST;
     }
     return switch (listed == null ? "rest" : listed.group()) {
       case "measured" -> 2 * names().indexOf(listed.arm());

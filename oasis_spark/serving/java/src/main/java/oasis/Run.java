@@ -1,6 +1,7 @@
 package oasis;
 
 import java.nio.charset.StandardCharsets;
+import java.time.LocalDate;
 import java.util.List;
 import java.util.Map;
 import net.jpountz.xxhash.XXHash64;
@@ -8,10 +9,11 @@ import net.jpountz.xxhash.XXHashFactory;
 
 /**
  * One run of boosts, as a ranker serves it. Fill it from the run's manifest.json and its Parquet tables. Do so only if
- * its {@code format_version} is 1. A run of placement has 2, and is served by {@link PlacementRun}.
+ * its {@code format_version} is 1 or 2. A run whose {@code compensation.method} is placement is served by {@link
+ * PlacementRun}.
  *
- * <p>Ids are text. For an integer id pass {@code Long.toString(id)}. To reload, build a new Run and swap it into one
- * volatile field, which each request reads once.
+ * <p>Ids are text. For an integer id pass {@code Long.toString(id)}. At each reload, take {@link #on} of the current
+ * run, and swap that into one volatile field, which each request reads once.
  *
  * @param givenGroups the manifest's {@code assignment.table}
  * @param members members/ by its column {@code member}, with given groups or clusters. Otherwise empty
@@ -25,8 +27,29 @@ public record Run(
     Map<Pair, Double> boosts,
     Map<String, Double> producerBoosts) {
 
-  /** The part of the manifest's {@code settings} that serving needs. */
-  public record Settings(String name, Edges edges, List<Arm> arms, Compensation compensation) {}
+  /** The part of the manifest's {@code settings} that serving needs. The last three may be null. */
+  public record Settings(
+      String name, Edges edges, List<Arm> arms, Compensation compensation, Double traffic, Layer layer, String ends) {
+
+    boolean hasEnded(LocalDate today, boolean stopped) {
+      return stopped || (ends != null && !today.isBefore(LocalDate.parse(ends)));
+    }
+
+    Settings withNoTraffic() {
+      return new Settings(name, edges, arms, compensation, 0.0, layer, ends);
+    }
+
+    /** Whether a plain id, with no side, is in the layer's range. With no layer, everyone is. */
+    public boolean inLayer(String id) {
+      if (layer == null) {
+        return true;
+      }
+      double u = u(hash("layer:" + layer.name(), id));
+      return layer.range().get(0) <= u && u < layer.range().get(1);
+    }
+  }
+
+  public record Layer(String name, List<Double> range) {}
 
   public record Edges(boolean bipartite) {}
 
@@ -57,6 +80,16 @@ public record Run(
     return (hash >>> 11) / 0x1p53;
   }
 
+  /**
+   * This run, or one that gives everyone the control if the experiment has ended.
+   *
+   * @param today in UTC
+   * @param stopped whether the experiment's folder has a file {@code stopped.json}
+   */
+  public Run on(LocalDate today, boolean stopped) {
+    return settings.hasEnded(today, stopped) ? new Run(settings.withNoTraffic(), false, Map.of(), Map.of(), Map.of()) : this;
+  }
+
   /** The name of the arm whose scores to use. Everyone outside the arms gets the control's. */
   public String arm(String consumer) {
     String arm = place(consumer).arm();
@@ -83,29 +116,28 @@ public record Run(
       return listed != null ? listed : new Member(null, false, null);
     }
     String unit = listed != null ? listed.cluster() : member;
-    int cell = cell(settings, unit);
+    int cell = settings.inLayer(consumer) ? cell(settings, unit) : REST;
     return new Member(cell >= 0 ? settings.arms().get(cell / 2).name() : null, cell == POOL, unit);
   }
 
   /** The group of a member or a cluster: 2k if it is measured in arm k, 2k + 1 if it is a shadow, POOL or REST. */
   static int cell(Settings settings, String unit) {
     double u = u(hash(settings.name(), unit));
-    double end = 0;
+    double traffic = settings.traffic() != null ? settings.traffic() : 1;
+    double start = 0;
     int cell = 0;
     for (Arm arm : settings.arms()) {
       // Add the shares one at a time, in this order, or the sum may round differently.
-      end += arm.measured();
-      if (u < end) {
-        return cell;
+      for (double share : new double[] {arm.measured(), arm.shadow()}) {
+        if (u < start + share) {
+          return u < start + traffic * share ? cell : REST; // a group uses the bottom of its range
+        }
+        start += share;
+        cell++;
       }
-      end += arm.shadow();
-      if (u < end) {
-        return cell + 1;
-      }
-      cell += 2;
     }
     Compensation pool = settings.compensation();
-    double width = pool.share() != null ? pool.share() : pool.rate() * Math.max(0, 1 - end);
-    return u >= 1 - width ? POOL : REST;
+    double width = pool.share() != null ? pool.share() : pool.rate() * Math.max(0, 1 - start);
+    return u >= 1 - traffic * width ? POOL : REST; // and the pool uses the top of its own
   }
 }

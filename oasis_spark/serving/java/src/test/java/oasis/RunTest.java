@@ -9,6 +9,7 @@ import com.google.gson.GsonBuilder;
 import java.io.IOException;
 import java.nio.file.Files;
 import java.nio.file.Path;
+import java.time.LocalDate;
 import java.util.List;
 import java.util.Map;
 import java.util.stream.Stream;
@@ -25,6 +26,8 @@ class RunTest {
       String about,
       Run.Settings settings,
       Assignment assignment,
+      String today,
+      boolean stopped,
       List<Listed> members,
       List<Boost> boosts,
       List<Boost> producerBoosts,
@@ -38,7 +41,14 @@ class RunTest {
 
   record Expected(String why, String producer, String consumer, String arm, boolean inPool, double factor) {}
 
-  record Placement(String about, Run.Settings settings, Assignment assignment, List<Listed> members, List<Merge> merges) {}
+  record Placement(
+      String about,
+      Run.Settings settings,
+      Assignment assignment,
+      String today,
+      boolean stopped,
+      List<Listed> members,
+      List<Merge> merges) {}
 
   record Merge(
       String why, String consumer, String request, Map<String, List<String>> lists, List<String> rankers, List<String> shown) {}
@@ -74,10 +84,15 @@ class RunTest {
             design.assignment().table(),
             design.members().stream()
                 .collect(toMap(Listed::member, m -> new PlacementRun.Member(m.group(), m.arm(), m.cluster()))));
+    run = run.on(day(design.today()), design.stopped());
     String where = design.about() + ": " + expected.why();
     assertEquals(expected.rankers(), run.rankers(expected.consumer()), where);
     List<String> shown = run.merge(expected.consumer(), expected.lists(), item -> item.split("/")[0], expected.request());
     assertEquals(expected.shown(), shown, where);
+  }
+
+  private static LocalDate day(String today) {
+    return today != null ? LocalDate.parse(today) : LocalDate.MIN;
   }
 
   private static void check(Hash expected) {
@@ -94,6 +109,7 @@ class RunTest {
             design.members().stream().collect(toMap(Listed::member, m -> new Run.Member(m.arm(), m.inPool(), m.cluster()))),
             design.boosts().stream().collect(toMap(b -> new Run.Pair(b.producer(), b.consumer()), Boost::boost)),
             design.producerBoosts().stream().collect(toMap(Boost::producer, Boost::boost)));
+    run = run.on(day(design.today()), design.stopped());
     String where = design.about() + ": " + expected.why();
     assertEquals(expected.arm(), run.arm(expected.consumer()), where);
     assertEquals(expected.inPool(), run.inPool(expected.consumer()), where);
