@@ -33,6 +33,7 @@ RUNS = {
     "studies/decisions.py plans sparse --repeats 1 --plan-repeats 2": "| (all goals) by",
     "studies/feeds.py dense --case third --repeats 2": "| interleaving |",
     "studies/few_clusters.py --repeats 2": "hybrid, mixing",
+    "studies/drafts.py --repeats 2": "| Usual names |",
     "studies/graphs.py dense --repeats 2": "| oracle_adjusted |",
     "studies/guide.py half --repeats 1 --scale 0.1": "| Half |",
     "studies/life.py ramps percentiles changes --repeats 2": "| Switched off |",

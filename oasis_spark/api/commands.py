@@ -48,6 +48,7 @@ from oasis_spark.design import assignment
 from oasis_spark.design import job as design_job
 from oasis_spark.drafting.draft import draft_summary, to_text
 from oasis_spark.drafting.job import draft_settings
+from oasis_spark.drafting.others import Others
 from oasis_spark.errors import InputError
 from oasis_spark.experiment.life import Ending, ending_of, story
 from oasis_spark.experiment.manifest import parse_manifest
@@ -92,11 +93,16 @@ def init(
     spark: SparkSession,
     edges: Table,
     *,
+    responses: Tables = (),
+    feedback: Table | None = None,
+    traits: Tables = (),
+    served: Table | None = None,
     as_of: dt.date | str | None = None,
     overrides: Iterable[str] = (),
     out: Path | None = None,
 ) -> Draft:
-    """Look at an edge table, and draft commented settings for it. `overrides` correct its guesses."""
+    """Look at the tables, and draft commented settings for them. `overrides` correct its guesses."""
+    others = Others(as_sources(responses), as_sources(traits), as_source(feedback), as_source(served))
     store, source, path = store_for(spark), as_source(edges), None if out is None else os.fspath(out)
     stem, folder = "experiment", None
     if path is not None:
@@ -104,7 +110,7 @@ def init(
         stem, folder = posixpath.splitext(path)[0], store.folder_for_output(posixpath.dirname(path) or ".")
     with Cache() as cache, bounded_batches(spark):
         day = None if as_of is None else as_date(as_of)
-        found = draft_settings(spark, source, posixpath.basename(stem), day, list(overrides), cache)
+        found = draft_settings(spark, source, others, posixpath.basename(stem), day, list(overrides), cache)
         if folder and found.members is not None:
             _require_free(store, groups := f"{stem}-members")
             require_shared(spark, store, folder)
@@ -303,7 +309,7 @@ def check(
         results.publish({"check.json": to_json(found.to_dict())})
     rows = [(mistake.code, mistake.rows, mistake.message) for mistake in found.mistakes]
     mistakes = spark.createDataFrame(rows, "code string, rows long, message string")
-    return Check(not rows, mistakes, found.to_dict(), checked.summary, checked.problems)
+    return Check(not checked.problems, mistakes, found.to_dict(), checked.summary, checked.problems)
 
 
 # ----------------------------------------------------------------------------------------------------------------------

@@ -31,6 +31,7 @@ from oasis_spark.checking.served import (
     name_the_slip,
     read_log,
     run_column,
+    untested,
 )
 from oasis_spark.common import progress
 from oasis_spark.common.folders import PRODUCER_BOOSTS
@@ -39,7 +40,7 @@ from oasis_spark.config import Config
 from oasis_spark.experiment.runs import Run
 from oasis_spark.groups.cells import POOL
 from oasis_spark.groups.columns import cell_of, served_arm_index
-from oasis_spark.notices import Notice, enforce, warn
+from oasis_spark.notices import Notice, enforce
 from oasis_spark.readout.served import Days, Served, as_day, mistakes_warning, was_served
 from oasis_spark.report.check import Checked
 from oasis_spark.runtime.memory import Cache
@@ -260,17 +261,20 @@ def explain_groups(groups: list[Group]) -> dict[str, list[Group]]:
     return explain([(group, group.rows, codes) for group, codes in zip(groups, suspects, strict=True)], list(MEANINGS))
 
 
-def _tally(compared: DataFrame) -> list[Row]:
+def _tally(compared: DataFrame, arms: int) -> list[Row]:
     """Return a row for each run in force, each day and each set of suspects."""
     texts = [F.substring(name, 1, LONGEST_TEXT).alias(name) for name in ("consumer", "producer", "arm")]
     example = F.struct(*texts, "minute", "boost", "designed_arm", "designed_boost")
     is_boosted = F.col("designed_boost") != 1
-    is_test = is_boosted | (F.col("designed_arm") > 0) | ~F.col("agrees")
+    is_test = is_boosted | (F.col("designed_arm") > 0) | ~F.col("agrees") | F.col("in_grace")
     return (
         compared.groupBy("run", day_of_row().alias("day"), "suspects", "other_run")
         .agg(
             F.count("*").alias("rows"),
             F.count_if(is_test).alias("tests"),
+            F.array(*(F.count_if((F.col("designed_arm") == k) & (F.col("cell") != POOL)) for k in range(arms))).alias(
+                "by_arm"
+            ),
             F.count_if("in_grace").alias("in_grace"),
             F.count_if(F.col("designed_arm") > 0).alias("in_treatments"),
             F.count_if(is_boosted & F.col("from_pair")).alias("with_pair_boost"),
@@ -303,7 +307,7 @@ def _group(row: Row, runs: list[Run], config: Config) -> Group:
 class ServedBoosts(Served):
     tests: Counter[dt.date | None]  # by day, the rows in which a mistake would show
     groups: list[Group]
-    ignored_layer: list[Mistake]
+    of_ids: list[Mistake]
 
     def by_day(self) -> dict[dt.date, bool]:
         misses = Counter[dt.date | None]()
@@ -314,10 +318,10 @@ class ServedBoosts(Served):
 
     def warnings(self, days: Days) -> list[Notice]:
         groups = [group for group in self.groups if group.day in days]
-        codes = [*explain_groups(groups), *(mistake.code for mistake in self.ignored_layer)]
-        misses = sum(each.rows for each in groups) + sum(each.rows for each in self.ignored_layer)
+        codes = [*explain_groups(groups), *(mistake.code for mistake in self.of_ids)]
+        misses = sum(each.rows for each in groups) + sum(each.rows for each in self.of_ids)
         tests, finding = sum(self.tests[day] for day in self.tests if day in days), f"{misses:,} logged rows disagree"
-        return [mistakes_warning(finding, codes, tests, misses, bool(self.ignored_layer))] if codes else []
+        return [mistakes_warning(finding, codes, tests, misses, bool(self.of_ids))] if codes else []
 
 
 def _mistake(code: str, groups: list[Group], compared: DataFrame, run: Run) -> Mistake:
@@ -340,19 +344,14 @@ def _mistake(code: str, groups: list[Group], compared: DataFrame, run: Run) -> M
     )
 
 
-def _untested(counts: BoostCounts, runs: list[Run]) -> list[Notice]:
-    """Warn of the parts of the design that the sample cannot test.
-
-    Rows can all agree merely because the sample has none that a mistake would show in.
-    """
-    tested = {"a consumer in a treatment": counts.rows_in_treatments}
+def _untested(request: Request, log: Log, tally: list[Row], counts: BoostCounts) -> list[Notice]:
+    runs = [log.runs[number] for number in {row["run"] for row in tally}]
+    tested = {f'arm "{name}"': sum(row["by_arm"][k] for row in tally) for k, name in enumerate(log.config.arm_names)}
     if any(run.manifest.table_sizes.get("boosts") for run in runs):
         tested["a factor from boosts/"] = counts.rows_with_pair_boost
     if any(run.manifest.table_sizes.get(PRODUCER_BOOSTS) for run in runs):
         tested["a factor from producer_boosts/"] = counts.rows_with_producer_boost
-    absent = [name for name, rows in tested.items() if not rows]
-    message = f"The sample has no row with {', or '.join(absent)}, so that part of the ranker was not checked."
-    return [warn("check_incomplete", message)] if absent else []
+    return untested(request, log, tested, [row["run"] for row in tally if row["tests"] > row["in_grace"]])
 
 
 def _in_words(example: dict[str, Any]) -> str:
@@ -374,11 +373,11 @@ def check(request: Request) -> Checked:
         designed = Designed(log)
         compared = compare(designed.joined(), designed, 60 * config.served.grace_hours)
         compared = cache.persist(compared.drop("pair_boosts", "producer_boosts", "consumer_cells", "followed"))
-        tally = _tally(compared)
+        tally = _tally(compared, len(config.arms))
         in_force = [log.runs[number] for number in sorted({row["run"] for row in tally})]
         groups = [_group(row, log.runs, config) for row in tally if row["suspects"] is not None]
         mistakes = [_mistake(code, own, compared, in_force[-1]) for code, own in explain_groups(groups).items()]
-    mistakes += log.ignored_layer
+    mistakes += log.of_ids
     tests = Counter[dt.date | None]()
     for row in tally:
         tests[as_day(row["day"])] += row["tests"]
@@ -386,7 +385,7 @@ def check(request: Request) -> Checked:
     counts = BoostCounts(
         rows_checked=log.size,
         rows_left_out=log.left_out,
-        rows_disagreeing=sum(mistake.rows for mistake in mistakes),
+        rows_disagreeing=min(sum(mistake.rows for mistake in mistakes), log.size),
         **{f"rows_{name}": sum(row[name] for row in tally) for name in figures},
     )
     found = Findings(
@@ -394,11 +393,11 @@ def check(request: Request) -> Checked:
         runs=log.dates_of(row["run"] for row in tally),
         counts=counts,
         mistakes=mistakes,
-        warnings=enforce([*log.table.warnings, *_untested(counts, in_force)], config.accept),
+        warnings=enforce([*log.table.warnings, *_untested(request, log, tally, counts)], config.accept),
     )
     tested = {
         "In a treatment": counts.rows_in_treatments,
         "With a factor from boosts/": counts.rows_with_pair_boost,
         "With a factor from producer_boosts/": counts.rows_with_producer_boost,
     }
-    return Checked.of(found, ServedBoosts(tests, groups, log.ignored_layer), tested, _in_words)
+    return Checked.of(found, ServedBoosts(tests, groups, log.of_ids), tested, _in_words)

@@ -149,7 +149,8 @@ def _slips(manifest: Manifest) -> dict[str, Callable[[Seen], int]]:
         "The id comes before the name, and should come after it": hashing(lambda own: f"{side}{own}:{name}"),
         "The id lost its leading zeros before the hash": hashing(lambda own: right(own.lstrip("0") or "0")),
         "The id was hashed as a float, such as 42.0": hashing(lambda own: right(f"{own}.0")),
-        "The id's letter case was changed before the hash": hashing(lambda own: right(own.lower())),
+        "The id was put in small letters before the hash": hashing(lambda own: right(own.lower())),
+        "The id was put in capitals before the hash": hashing(lambda own: right(own.upper())),
     }
     if manifest.config.traffic < 1:
         full = Rule(manifest.settings | {"traffic": 1.0})

@@ -1,7 +1,8 @@
 """The ranker's own log: reading it, and finding the run and the groups that were in force for each row."""
 
 import datetime as dt
-from collections.abc import Callable, Iterable
+import math
+from collections.abc import Callable, Collection, Iterable
 from dataclasses import dataclass
 from itertools import pairwise
 
@@ -10,6 +11,7 @@ from pyspark.sql import Column, DataFrame, SparkSession
 from pyspark.sql import functions as F
 from pyspark.sql import types as T
 
+from oasis_spark.checking.ids import review_ids
 from oasis_spark.checking.mistakes import LONGEST_TEXT, Mistake, Seen, likely_slip
 from oasis_spark.common.words import fold
 from oasis_spark.config import Config, ServedFormat
@@ -18,6 +20,7 @@ from oasis_spark.experiment.life import Ending
 from oasis_spark.experiment.runs import Run, by_date, require_whole, schedule_of
 from oasis_spark.groups.cells import POOL, REST
 from oasis_spark.groups.columns import SIDES, cell_of, hashed_cell, in_layer, member_text, served_arm_index
+from oasis_spark.notices import Notice, warn
 from oasis_spark.readout.member_ids import IdSpelling
 from oasis_spark.readout.metrics import examined
 from oasis_spark.runtime.failures import require_all_read
@@ -83,7 +86,7 @@ def _rows(request: Request, own: OwnColumns, needs_time: bool) -> tuple[InputTab
     first = day_number(since.date()) if since else None
     window = None if first is None else Window(first, day_number(dt.date.max), settings.time or "time", None)
     table = read_table(
-        spark, request.source, expect_pairs("served", settings, config), window.keeps if window else None
+        spark, request.source, expect_pairs("served", settings, config, own.cures), window.keeps if window else None
     )
     keys, cures = pair_columns(table, settings, config)
     table.require(cures | own.cures)
@@ -168,8 +171,9 @@ class Log:
     runs: list[Run]
     starts: list[int]  # the minute from which each run could be served
     config: Config
+    is_dated: bool
     has_end: bool
-    ignored_layer: list[Mistake]  # if the rows outside the layer's range show that, though they are left out
+    of_ids: list[Mistake]  # that no single row shows: ids that are not the design's, and a layer that was ignored
 
     def is_after_end(self, run: Column) -> Column:
         return F.lit(self.has_end) & (run == len(self.runs) - 1)
@@ -251,9 +255,27 @@ def read_log(request: Request, own: OwnColumns, cache: Cache, needs_run: bool = 
             f"{table.label}: has no row to check. Of its {counted(size, 'row')}, all are from before"
             f" {start}the first run ({schedule[0][0]}){later}{others}. Check that the ranker is logging."
         )
-    ignored = _ignored_layer(rows.where(is_due & ~is_ours), own, runs[-1].manifest.config) if size > checked else []
+    first, latest = runs[0].manifest, runs[-1].manifest
+    members = union_all(
+        [
+            run.table(request.spark, "members", _MEMBERS)
+            for run in {each.path: each for each in (runs[0], runs[-1])}.values()
+        ]
+    )
+    of_ids = review_ids(rows.where(is_due), members, request.config, first.had_log)
+    if size > checked:
+        of_ids += _ignored_layer(rows.where(is_due & ~is_ours), own, latest.config)
     return Log(
-        table, rows.where(is_checked), checked, size - checked, runs, starts, request.config, bool(ending), ignored
+        table,
+        rows.where(is_checked),
+        checked,
+        size - checked,
+        runs,
+        starts,
+        request.config,
+        last is not None,
+        bool(ending),
+        of_ids,
     )
 
 
@@ -283,6 +305,21 @@ def _ignored_layer(outside: DataFrame, own: OwnColumns, config: Config) -> list[
         " before the experiment's own."
     )
     return [Mistake(code="layer_ignored", rows=rows, message=message, first_time=None, last_time=None, examples=[])]
+
+
+def untested(request: Request, log: Log, tested: dict[str, int], runs: Collection[int]) -> list[Notice]:
+    """Find what the sample cannot test. Its rows may all agree merely because a mistake would show in none of them.
+
+    `tested` counts the rows for each part of the design, and `runs` are those that some such row is of.
+    """
+    absent = [name for name, rows in tested.items() if not rows]
+    now = dt.datetime.now(dt.UTC).timestamp() / 60
+    end = log.starts[-1] if log.has_end else math.inf
+    begun = [number for number, start in enumerate(log.starts) if start <= now and start < end]
+    if begun and request.only is None and log.is_dated and max(runs, default=begun[-1]) < begun[-1]:
+        absent.append(f"the run of {log.runs[begun[-1]].as_of}, which is the latest")
+    message = f"The sample has no row that tests {', or '.join(absent)}, so that part of the ranker was not checked."
+    return [warn("check_incomplete", message)] if absent else []
 
 
 # ----------------------------------------------------------------------------------------------------------------------

@@ -44,6 +44,7 @@ _EDGES = typer.Option(
     metavar="TABLE",
     help=f"A log of which producer could be shown to which consumer, with each ranker's score. {_TABLE}",
 )
+_TO_DRAFT = typer.Option(metavar="TABLE", help="A table like the one that estimate will get, to draft its settings.")
 Edges = Annotated[str, _EDGES]
 Out = Annotated[str, typer.Option(metavar="DIR", help="The folder to write to: a local path or a Hadoop URI.")]
 AsOf = Annotated[
@@ -125,6 +126,10 @@ def init(
     context: typer.Context,
     edges: Edges,
     out: Annotated[str, typer.Option(metavar="FILE", help="The settings file to write. It must not exist.")],
+    responses: Annotated[list[str] | None, _TO_DRAFT] = None,
+    feedback: Annotated[str | None, _TO_DRAFT] = None,
+    traits: Annotated[list[str] | None, _TO_DRAFT] = None,
+    served: Annotated[str | None, _TO_DRAFT] = None,
     as_of: Annotated[
         str | None,
         typer.Option(metavar="YYYY-MM-DD", help="Read the log's days before this one. Default: up to the log's end."),
@@ -133,15 +138,25 @@ def init(
 ) -> None:
     """Draft the settings for your log.
 
-    Guesses which columns hold the producer, the consumer, the time and the scores, and says why. To correct a guess,
-    run it again with --set.
+    Finds which columns hold the producer, the consumer, the time and the scores, and says why. Where the data cannot
+    tell, it asks. To answer, or to correct it, run it again with --set.
     """
     with showing_progress():
-        spark = _spark(context, edges)
+        spark = _spark(context, edges, *(responses or ()), feedback, *(traits or ()), served)
         from oasis_spark import api
         from oasis_spark.cli.summary import show
 
-        draft = api.init(spark, edges, as_of=as_of, overrides=overrides or (), out=out)
+        draft = api.init(
+            spark,
+            edges,
+            responses=responses or (),
+            feedback=feedback,
+            traits=traits or (),
+            served=served,
+            as_of=as_of,
+            overrides=overrides or (),
+            out=out,
+        )
     show(draft._summary, f"Written: {out}")
 
 
@@ -256,7 +271,7 @@ def check(
     """Check that your ranker serves the design.
 
     Compares a sample of the ranker's own log with the design, and names the likely mistake. Exits with status 2 if any
-    row disagrees.
+    row disagrees, if its ids are not the design's, or if the sample leaves a part of the design untested.
     """
     with showing_progress():
         spark = _spark(context, served)

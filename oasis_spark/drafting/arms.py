@@ -158,19 +158,6 @@ class Log:
         return self.rows.where(survey.is_sampled(F.col("consumer"), self.share))
 
 
-def _order(log: Log, draft: Draft) -> list[int]:
-    """Return the scores' numbers, the control's first. If no name shows it, that is the one with the fewest missing."""
-    numbers, order = log.numbers, list(range(len(log.numbers.scores)))
-    if len(order) > 1 and not numbers.knows_control:
-        order.sort(key=lambda k: log.counts.empty[k])
-        draft.questions.append(
-            f'Which ranker is in production? "{numbers.scores[order[0]]}" was taken for it. It must be the first arm.'
-        )
-    if numbers.unused:
-        draft.questions.append(f"Are any of these a ranker's scores? They were left out: {some(numbers.unused)}.")
-    return order
-
-
 def _draft_score(log: Log, number: int, arm: int, draft: Draft) -> None:
     name, negative = log.numbers.scores[number], log.counts.negative[number]
     if negative or LOGIT_WORDS & set(words_of(name)):
@@ -237,7 +224,9 @@ def _draft_missing_scores(empty: int, draft: Draft) -> None:
 
 def draft_arms(log: Log, given: Config, overrides: list[str], draft: Draft, cache: Cache) -> DataFrame | None:
     """Draft the arms' settings. Return the groups, if a pilot that was not assigned by our hash fixes them."""
-    order, pilot = _order(log, draft), None
+    order, pilot = list(range(len(log.numbers.scores))), None
+    if log.numbers.unused:
+        draft.questions.append(f"Are any of these a ranker's scores? They were left out: {some(log.numbers.unused)}.")
     if len(order) > 1:
         pilot = by_missing_scores(log.sample, [f"score_{k}" for k in order])
     elif log.numbers.arm:

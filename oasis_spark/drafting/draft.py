@@ -14,19 +14,19 @@ from oasis_spark.settings import Settings
 
 _WIDTH = 116
 _STANDARD = ("solver.method", "compensation.rate", "compensation.jitter", "arms.0.name")  # which are no guesses
-_FOR_THE_READOUT = """
-# For the readout. These can wait, and may go in a file of their own for estimate --config.
-#
-# [responses]
+# Each is added as a comment, unless the draft has its section already.
+_TO_ADD = {
+    "responses": """
+# [responses]                # this can wait until the readout. init drafts it from --responses
 # member = "user_id"         # the column of ids. The same under [traits]
-# time = "day"               # if set, only the experiment's own days count. The same under [feedback]
-#
-# [feedback]                 # its ids may be named as the edges' are
-# values = []                # count the rows of a table that has one for each like, or name columns of amounts
-#
+# time = "day"               # if set, only the experiment's own days count. The same under [feedback]""",
+    "feedback": """
+# [feedback]                 # likewise, from --feedback. Its ids may be named as the edges' are
+# values = []                # count the rows of a table that has one for each like, or name columns of amounts""",
+    "decision": """
 # [decision]                 # settle this before the experiment starts, and estimate gives a verdict
-# goals = ["posts"]
-"""
+# goals = ["posts"]""",
+}
 
 
 @dataclass
@@ -93,7 +93,7 @@ def to_text(draft: Draft, opening: str, dry_run: str) -> str:
             lines += ["", "[[arms]]" if own.startswith("arms.") else f"[{own}]"]
         section = own
         lines += [*_comment(draft.reasons.get(key, "")), f"{name} = {as_toml(flat[key])}"]
-    return "\n".join([*lines, _FOR_THE_READOUT])
+    return "\n".join([*lines, *(text for name, text in _TO_ADD.items() if name not in draft.settings), ""])
 
 
 def draft_summary(draft: Draft, share: float, warnings: list[Notice], dry_run: str) -> Summary:

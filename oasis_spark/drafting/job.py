@@ -9,19 +9,25 @@ from pyspark.sql import functions as F
 from oasis_spark.boosts.design.graph import read_graph
 from oasis_spark.common import progress
 from oasis_spark.common.limits import FEW_NEW_EDGES
-from oasis_spark.config import Config
+from oasis_spark.common.words import fold
+from oasis_spark.config import Config, Edges
 from oasis_spark.design.plan import Request
 from oasis_spark.drafting import survey
 from oasis_spark.drafting.arms import Log, draft_arms
-from oasis_spark.drafting.columns import Numbers, choose_ids, choose_numbers, choose_time
+from oasis_spark.drafting.columns import Numbers, choose_ids, choose_numbers, choose_time, with_requests
 from oasis_spark.drafting.draft import Draft, flattened
-from oasis_spark.errors import InputError
+from oasis_spark.drafting.evidence import Evidence
+from oasis_spark.drafting.opening import Opened, open_table
+from oasis_spark.drafting.others import Others, draft_others
+from oasis_spark.errors import InputError, some
 from oasis_spark.groups.cells import measured_cell
 from oasis_spark.groups.columns import SIDES
 from oasis_spark.notices import Notice
 from oasis_spark.readout.metrics import examined
 from oasis_spark.runtime.memory import Cache
 from oasis_spark.settings import build_config, with_overrides
+from oasis_spark.tables.named import Named
+from oasis_spark.tables.nested import unnest
 from oasis_spark.tables.reader import Source, read_table
 from oasis_spark.tables.table import InputTable
 from oasis_spark.tables.text.sniff import UNNAMED, Expect
@@ -45,31 +51,76 @@ class Drafted:
     warnings: list[Notice]
 
 
-def _read(spark: SparkSession, source: Source, given: Config, draft: Draft) -> tuple[InputTable, dict[str, str]]:
-    """Read the table twice, since the columns of ids must be known for a text file to keep them as typed."""
-    edges = given.edges
-    table = read_table(spark, source, Expect("edges", (edges.producer, edges.consumer), edges, True, guessing=True))
-    is_unnamed = table.parsed and table.names == [UNNAMED.format(k + 1) for k in range(len(table.names))]
-    ids = choose_ids(table, edges, draft)
-    if is_unnamed:
-        draft.set("edges.columns", table.names, "The file has no header. Better names will do as well.")
-        edges = edges.model_copy(update={"columns": table.names})
-    if table.parsed and tuple(ids.values()) != (edges.producer, edges.consumer):
-        table = read_table(spark, source, Expect("edges", tuple(ids.values()), edges, True))
-    return table, ids
-
-
-def _window(table: InputTable, dates: list[str], given: Config, as_of: dt.date | None, draft: Draft) -> Window | None:
-    time, partition = choose_time(table, dates, given.edges, draft)
-    if time is None:
-        return None
+def _window(
+    table: InputTable, time: str, partition: str | None, given: Config, as_of: dt.date | None
+) -> tuple[Window, str]:
+    """Return the log's last week, and the reason for its length."""
     first, last = survey.logged_days(table, partition or time, given.edges.date_order)
     today = dt.datetime.now(dt.UTC).date()
     as_of = as_of or (today if first < today == last else last + dt.timedelta(days=1))
     days = min(max((as_of - first).days, 1), _WINDOW_DAYS)
     days = given.edges.window_days if "window_days" in given.edges.model_fields_set else days
-    draft.set("edges.window_days", days, f"The log runs from {first} through {last}. A week evens out the weekdays.")
-    return Window(day_number(as_of) - days, day_number(as_of) - 1, time, given.edges.date_order, partition)
+    window = Window(day_number(as_of) - days, day_number(as_of) - 1, time, given.edges.date_order, partition)
+    return window, f"The log runs from {first} through {last}. A week evens out the weekdays."
+
+
+def _look(
+    spark: SparkSession, source: Source, given: Config, as_of: dt.date | None
+) -> tuple[Opened, Evidence, dict[str, str]]:
+    """Open the table, and take the evidence. Also return the columns of ids that the user named."""
+    edges = given.edges
+    named = {side: getattr(edges, side) for side in SIDES if side in edges.model_fields_set}
+    expect = Expect("edges", (edges.producer, edges.consumer), edges, True, guessing=True)
+    opened = open_table(spark, source, expect, named.values(), may_choose="producer" not in named)
+    table, rows = opened.table, None
+    table.require(
+        {name: f"Correct edges.{side}." for side, name in named.items()}
+        | {arm.score: "Correct the arm's score." for arm in given.arms if arm.score}
+        | ({edges.time: "Correct edges.time."} if edges.time else {})
+    )
+    for name in named.values():
+        table.id(name)  # refuses a type that cannot hold ids
+    if folder := next((name for name in opened.dates if fold(name) in table.partitions), None):
+        frame, inside, _ = _window(table, folder, None, given, as_of)[0].apply(table)
+        rows = frame.where(inside)
+    evidence = with_requests(opened.evidence(edges.date_order, rows), edges.time and table.find(edges.time))
+    return opened, evidence, {side: str(table.find(name)) for side, name in named.items()}
+
+
+def _with_ids_as_typed(
+    spark: SparkSession, source: Source, table: InputTable, ids: dict[str, str], edges: Edges, draft: Draft
+) -> InputTable:
+    """Read a text file again, since its columns of ids must be known for it to keep them as typed."""
+    if table.parsed and table.names == [UNNAMED.format(k + 1) for k in range(len(table.names))]:
+        draft.set("edges.columns", table.names, "The file has no header. Better names will do as well.")
+        edges = edges.model_copy(update={"columns": table.names})
+    if not table.parsed or table.nested or tuple(ids.values()) == (edges.producer, edges.consumer):
+        return table
+    return examined(read_table(spark, source, Expect("edges", tuple(ids.values()), edges, True)), list(ids.values()))[0]
+
+
+def _draft_window(
+    table: InputTable, evidence: Evidence, ids: dict[str, str], given: Config, as_of: dt.date | None, draft: Draft
+) -> Window | None:
+    dates = [name for name, own in evidence.columns.items() if own.days is not None]
+    folders = [name for name in dates if name in evidence.folders]
+    time = given.edges.time or choose_time(evidence, ids.values())
+    if time is None:
+        unsure = f" {some(dates)} may be a date of something else." if dates else ""
+        draft.questions.append(
+            f"When was each row logged?{unsure} With no edges.time every row counts, so give each redesign only the"
+            " last week's rows."
+        )
+        return None
+    others = [name for name in dates if name not in (time, *folders)]
+    passed_over = f", in place of {some(others)}" if others else ""
+    draft.set("edges.time", time, f"Guessed from its values{passed_over}. Only the window before --as-of counts.")
+    partition = given.edges.partition or next((name for name in folders if fold(name) != fold(time)), None)
+    if partition:
+        draft.set("edges.partition", partition, "The table's folders are named by it, so other days are not read.")
+    window, reason = _window(table, time, partition, given, as_of)
+    draft.set("edges.window_days", window.last + 1 - window.first, reason)
+    return window
 
 
 def _log(table: InputTable, ids: dict[str, str], window: Window | None, numbers: Numbers, cache: Cache) -> Log:
@@ -145,10 +196,23 @@ def _with_overrides(draft: Draft, overrides: list[str]) -> None:
             draft.reasons[key] = "As given."
 
 
+def _trial_edges(opened: Opened, table: InputTable, consumer: str, share: float) -> DataFrame:
+    """Return the rows of a share of the consumers. Arrays are kept, so that the trial reads them as a design will."""
+    if table.is_repeated(consumer):
+        table = unnest(opened.as_stored, Named.of([], consumer))
+    return table.frame.where(survey.is_sampled(table.id(consumer).column.cast("string"), share))
+
+
 def draft_settings(
-    spark: SparkSession, source: Source, name: str, as_of: dt.date | None, overrides: list[str], cache: Cache
+    spark: SparkSession,
+    source: Source,
+    others: Others,
+    name: str,
+    as_of: dt.date | None,
+    overrides: list[str],
+    cache: Cache,
 ) -> Drafted:
-    """Draft the settings from an edge table. `overrides` go on top of the guesses, and later guesses build on them."""
+    """Draft the settings from the tables. `overrides` go on top of the guesses, and later guesses build on them."""
     given = build_config({"name": name, "arms": [{"name": "control"}, {"name": "treatment"}]}, overrides, "settings")
     draft = Draft()
     draft.set(
@@ -157,14 +221,17 @@ def draft_settings(
         "The groups are drawn from a hash of this name, so give each experiment its own. It cannot change later.",
     )
     progress.stage("Looking at the columns")
-    table, ids = _read(spark, source, given, draft)
-    table, dates = examined(table, list(ids.values()))
-    window = _window(table, dates, given, as_of, draft)
-    numbers = choose_numbers(table, [*ids.values(), *dates])
-    if any(arm.score or arm.score_sql for arm in given.arms):
-        named = [arm.score for arm in given.arms if arm.score]
-        table.require(dict.fromkeys(named, "Correct the arm's score."))
-        numbers = numbers.with_given([arm.score and table.find(arm.score) for arm in given.arms])
+    opened, evidence, named = _look(spark, source, given, as_of)
+    ids = choose_ids(evidence, named)
+    for side, who in zip(SIDES, ("who is shown", "who sees it"), strict=True):
+        draft.set(f"edges.{side}", ids[side], f"The member {who}. Seen: {evidence.describe(ids[side])}.")
+    table = _with_ids_as_typed(spark, source, opened.table, ids, given.edges, draft)
+    window = _draft_window(table, evidence, ids, given, as_of, draft)
+    is_placement = given.compensation.method == "placement"
+    scores = [
+        table.find(arm.score) if arm.score else "" if arm.score_sql or is_placement else None for arm in given.arms
+    ]
+    numbers = choose_numbers(evidence, ids, scores)
 
     progress.stage("Looking at the rows")
     log = _log(table, ids, window, numbers, cache)
@@ -174,8 +241,9 @@ def draft_settings(
             update={"edges": given.edges.model_copy(update={"bipartite": draft.settings["edges"]["bipartite"]})}
         )
     last_day = EPOCH + dt.timedelta(days=window.last + 1) if window else None
-    if given.compensation.method == "placement":
+    if is_placement:
         _draft_placement(draft)
+        draft_others(spark, others, log.rows, build_config(draft.settings, overrides, "settings"), draft)
         _with_overrides(draft, overrides)
         return Drafted(draft, last_day, None, log.share, list(table.warnings))
     if "method" not in given.compensation.model_fields_set:
@@ -185,8 +253,7 @@ def draft_settings(
 
     progress.stage("Trying the settings")
     config = build_config(draft.settings, overrides, "settings")
-    sampled = survey.is_sampled(table.id(ids["consumer"]).column.cast("string"), log.share)
-    edges = source if log.share == 1 else table.frame.where(sampled)
+    edges = source if log.share == 1 else _trial_edges(opened, table, ids["consumer"], log.share)
     listed = config.members.table if members is None else members
     try:
         graph = read_graph(Request(spark, edges, listed, config, last_day or dt.date.max), cache)
@@ -200,6 +267,7 @@ def draft_settings(
     ):
         draft.questions.append(f"Is this the whole log? Its {graph.size:,} members are too few to fill the groups.")
     _draft_steering(graph.new_share, draft)
+    draft_others(spark, others, log.rows, config, draft)
     _with_overrides(draft, overrides)
     warnings = [each for each in graph.warnings if log.share == 1 or each.code not in _OF_ALL_IDS]
     return Drafted(draft, last_day, members, log.share, warnings)

@@ -134,6 +134,11 @@ class Manifest(Record):
         return {"members": self.counts.members}
 
     @property
+    def had_log(self) -> bool:
+        """Say whether the run was made from a log, and so lists everyone who was active before it."""
+        return self.status_cells.get("edges") is not None
+
+    @property
     def status_cells(self) -> dict[str, Any]:
         """Return what `status` shows of this run, for those of its columns that apply."""
         return {}

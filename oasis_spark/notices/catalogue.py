@@ -241,6 +241,14 @@ declare(
         page="life.md#days-that-were-not-served",
     ),
     Code(
+        "check_incomplete",
+        Action.WITHHOLD,
+        meaning="The ranker's log has no row that tests one part of the design, such as a boosted pair, so `check` does"
+        " not pass.",
+        cure="Log a larger sample, drawn from all consumers and all their candidates, up to the present.",
+        page="serving.md#checking-the-ranker",
+    ),
+    Code(
         "days_not_separable",
         Action.WITHHOLD,
         meaning="Some of the experiment's days must be left out or read by themselves, and a table has no time.",
@@ -625,12 +633,6 @@ declare(
         Action.NOTE,
         meaning="A member in no cluster has a cluster's name, and so goes with it.",
         cure="In a new experiment, give clusters names that no member has, such as c7.",
-    ),
-    Code(
-        "check_incomplete",
-        Action.NOTE,
-        meaning="The sample has no row that tests one part of the design, such as a boosted pair.",
-        cure="Log a larger sample, drawn from all consumers and all their candidates.",
     ),
     Code(
         "sampled_graph",

@@ -6,6 +6,7 @@ Only counts, a few examples and a bounded sample of consumers reach the driver.
 import datetime as dt
 import math
 from collections import Counter
+from collections.abc import Collection
 from dataclasses import dataclass
 from functools import partial
 from itertools import zip_longest
@@ -28,14 +29,14 @@ from oasis_spark.checking.mistakes import (
     explain,
     is_wrong_hash,
 )
-from oasis_spark.checking.served import Log, OwnColumns, Request, as_time, day_of_row, name_the_slip, read_log
+from oasis_spark.checking.served import Log, OwnColumns, Request, as_time, day_of_row, name_the_slip, read_log, untested
 from oasis_spark.common import progress
 from oasis_spark.common.words import percent
 from oasis_spark.config import Config
 from oasis_spark.errors import counted
 from oasis_spark.groups.cells import NO_ARM, POOL, is_measured
-from oasis_spark.groups.columns import SIDES, arm_index, consumers_half, hashed
-from oasis_spark.notices import Notice, enforce, warn
+from oasis_spark.groups.columns import SIDES, arm_index, consumers_half, hashed, served_arm_index
+from oasis_spark.notices import Notice, enforce
 from oasis_spark.placement.check_tasks import MEANINGS as IN_ONE_REQUEST
 from oasis_spark.placement.check_tasks import Replay
 from oasis_spark.placement.review import MOST_FALLBACKS, Requests
@@ -138,6 +139,7 @@ def _tally(verdicts: DataFrame, arms: int) -> list[Row]:
     keys: list[Column | str] = [
         "run",
         day_of_row().alias("day"),
+        served_arm_index(F.col("cell")).alias("arm"),
         "outcome",
         "suspects",
         "own_coin",
@@ -277,7 +279,7 @@ def _favour_by_day(log: Log) -> pa.Table:
 class Replayed(Served):
     tally: list[Row]  # before the mistakes that show only in many requests are named
     arms: int
-    ignored_layer: list[Mistake]
+    of_ids: list[Mistake]
     favour: pa.Table | None  # of `_favour_by_day`
 
     def _on(self, days: Days) -> list[Row]:
@@ -288,7 +290,7 @@ class Replayed(Served):
 
     def mistakes(self, days: Days) -> list[str]:
         wrong = [row for row in self._on(days) if row["outcome"] == "disagreeing"]
-        return [*_explained(wrong), *(mistake.code for mistake in self.ignored_layer)]
+        return [*_explained(wrong), *(mistake.code for mistake in self.of_ids)]
 
     def by_day(self) -> dict[dt.date, bool]:
         found = {}
@@ -310,12 +312,14 @@ class Replayed(Served):
         return None if found is None else as_day(counted[found])
 
 
-def _untested(requests: Requests) -> list[Notice]:
-    """Warn of the parts of the design that the sample cannot test."""
-    tested = {"a consumer in a treatment": requests.in_treatments, "a list that the merge changes": requests.merged}
-    absent = [] if requests.disagreeing else [name for name, count in tested.items() if not count]
-    message = f"The sample has no request with {', or '.join(absent)}, so that part of the ranker was not checked."
-    return [warn("check_incomplete", message)] if absent else []
+def _untested(request: Request, log: Log, tally: list[Row]) -> list[Notice]:
+    def requests(outcomes: Collection[str], arm: int | None = None) -> int:
+        return sum(row["requests"] for row in tally if row["outcome"] in outcomes and arm in (None, row["arm"]))
+
+    plain = ("in_control", "in_treatments", "disagreeing")
+    tested = {f'arm "{name}"': requests(plain, k) for k, name in enumerate(log.config.arm_names)}
+    tested["a list that the merge changes"] = requests(("merged", "disagreeing"))
+    return untested(request, log, tested, [row["run"] for row in tally if row["outcome"] in ("merged", "disagreeing")])
 
 
 def _replay(request: Request) -> tuple[Findings, Replayed]:
@@ -333,13 +337,13 @@ def _replay(request: Request) -> tuple[Findings, Replayed]:
         wrong = [row for row in tally if row["outcome"] == "disagreeing"]
         mistakes = [_mistake(code, rows, verdicts, log) for code, rows in _explained(wrong).items()]
         favour = _favour_by_day(log) if request.is_for_readout else None
-    mistakes += log.ignored_layer
+    mistakes += log.of_ids
     requests, as_logged = _count(tally), _count(as_served)
     checked = sum(row["rows"] for row in tally)
     counts = PlacementCounts(
         rows_checked=checked,
         rows_left_out=log.left_out,
-        rows_disagreeing=sum(mistake.rows for mistake in mistakes),
+        rows_disagreeing=min(sum(mistake.rows for mistake in mistakes), log.size),
         rows_in_grace=sum(row["rows"] for row in tally if row["outcome"] == "in_grace"),
         rows_not_sampled=log.size - checked,
         requests=requests,
@@ -350,9 +354,9 @@ def _replay(request: Request) -> tuple[Findings, Replayed]:
         runs=log.dates_of(row["run"] for row in tally),
         counts=counts,
         mistakes=mistakes,
-        warnings=enforce([*log.table.warnings, *_untested(requests)], config.accept),
+        warnings=enforce([*log.table.warnings, *_untested(request, log, tally)], config.accept),
     )
-    return found, Replayed(as_served, arms, log.ignored_layer, favour)
+    return found, Replayed(as_served, arms, log.of_ids, favour)
 
 
 def check(request: Request) -> Checked:

@@ -176,7 +176,9 @@ class Replay:
             "merged_before_filters": logged.keeps_order(logged.unmeasured(logged.shown), 0)
             and all(item in claiming for item in logged.shown if logged.measured_in[item] != NO_ARM),
         }
-        return Verdict("disagreeing", [code for code, fits in suspects.items() if fits], plain_arm or 0)
+        # If every ranker ran, a merge for other producers may have given a treatment's own list.
+        logged_arm = None if plain_arm and all(logged.lists) else plain_arm or 0
+        return Verdict("disagreeing", [code for code, fits in suspects.items() if fits], logged_arm)
 
     def _outside_pool(self, logged: Logged) -> Verdict:
         arm, others = arm_served(logged.cell), logged.unmeasured(logged.shown)

@@ -22,10 +22,9 @@ from oasis_spark.placement.manifest import DEGREES, PlacementCounts, PlacementMa
 from oasis_spark.runtime.failures import require_all_read
 from oasis_spark.runtime.memory import Cache
 from oasis_spark.tables.likely import id_cure
-from oasis_spark.tables.reader import Source, read_table
+from oasis_spark.tables.reader import Source, expect_edges, read_table
 from oasis_spark.tables.roster import read_roster, with_cell
 from oasis_spark.tables.table import Check, any_of
-from oasis_spark.tables.text.sniff import Expect
 from oasis_spark.tables.window import edge_window
 
 # ----------------------------------------------------------------------------------------------------------------------
@@ -53,9 +52,7 @@ class Log(NamedTuple):
 def _read_log(request: Request, source: Source, cache: Cache) -> Log:
     config, edges, window = request.config, request.config.edges, edge_window(request.config, request.as_of)
     keys = [edges.producer, edges.consumer]
-    table = read_table(
-        request.spark, source, Expect("edges", tuple(keys), edges, pair=True), window.keeps if window else None
-    )
+    table = read_table(request.spark, source, expect_edges(config), window.keeps if window else None)
     table.require({name: id_cure("edges", side, table.names) for side, name in zip(SIDES, keys, strict=True)})
     frame, inside, checks = table.frame, F.lit(True), []
     if window:

@@ -136,7 +136,7 @@ def _of_the_log(requests: Requests, mistakes: list[str]) -> list[Notice]:
     warnings = []
     if mistakes:
         finding = f"{requests.disagreeing:,} of {requests.total:,} logged requests disagree"
-        is_grave = bool({"unfair_coin", "layer_ignored"} & set(mistakes))
+        is_grave = bool({"unfair_coin", "layer_ignored", "id_spelling", "unknown_ids"} & set(mistakes))
         warnings.append(mistakes_warning(finding, mistakes, requests.carrying, requests.disagreeing, is_grave))
     if requests.shows_the_merge and requests.fallback[0]:
         message = f"In the ranker's log, {percent(requests.fallback[0])} of the pool's requests got the plain control."

@@ -217,7 +217,13 @@ def take_accounts(
     settled, arms = settle_strangers(responses, pairs, counter), counter.experiment.config.arm_names
     tables = [*responses, *([pairs] if pairs else [])]
     accounts = [
-        Account(table.name, table.period.table.label, table.period.time, ledger, examples)
+        Account(
+            table.name,
+            table.period.table.label,
+            table.period.time,
+            ledger.with_empty_arrays(table.period.empty_arrays),
+            examples,
+        )
         for table, ledger, examples in zip(tables, settled.ledgers, settled.examples, strict=True)
     ]
     warnings, starts_late = settled.warnings, counter.experiment.first_day > counter.experiment.began

@@ -36,7 +36,7 @@ from oasis_spark.stats.days import FIGURES, Calendar, DayCounts, DayReview, revi
 from oasis_spark.stats.ledger import BUCKETS, Ledger, Reason, scale_gap
 from oasis_spark.stats.members import LENGTH
 from oasis_spark.tables.likely import snake_case
-from oasis_spark.tables.table import Check, InputTable, Value
+from oasis_spark.tables.table import ELEMENT, Check, InputTable, Value
 from oasis_spark.tables.times import REAL_DAYS, day_number, is_blank, utc_day
 from oasis_spark.tables.window import Window
 
@@ -57,6 +57,7 @@ class InPeriod:
     whole_through: dt.date | None = None  # if later days of the period have not arrived
     was_cut: bool = False  # its last days were left out, as incomplete
     has_producers: bool = True  # in a bipartite graph, a table may have only consumers
+    empty_arrays: int = 0  # which give no row, and so are not yet in the ledger
 
     @property
     def is_dated(self) -> bool:
@@ -436,7 +437,11 @@ class PeriodReader:
         """Count the rows. If some are copies of others, down to an id of their own, count again without them."""
         event = next((name for name in table.names if _ROWS_OWN_ID.fullmatch(snake_case(name))), None)
         content = [*self.parts.content, *(table.typed(name)[0] for name in (time, event) if name)]
-        parts = replace(self.parts, content=content, event=table.typed(event)[0] if event else None)
+        own_id = table.typed(event)[0] if event else None
+        if table.in_arrays:  # an array's elements share the id of their row, and are no copies of each other
+            content.append(F.col(ELEMENT))
+            own_id = None if own_id is None else F.when(own_id.isNotNull(), F.xxhash64(own_id, ELEMENT))
+        parts = replace(self.parts, content=content, event=own_id)
         whole = self.counter.count(table.frame.where(table.is_row), parts, day)
         require_all_read(table.label, whole.ledger.read, table.rows)
         distinct, repeated = (
@@ -465,6 +470,7 @@ class PeriodReader:
         elif time:
             day = utc_day(table, time, self.settings.date_order, near=ends_of(self.experiment)[0])
         table, counts = self._count(table, time, day.column if day else None)
+        empty_arrays = table.frame.where(table.is_skipped).count() if table.in_arrays else 0
         review = review_days(counts.sides, self._calendar(table)) if time else None
         if time and day and (window or self._dates_its_rows(table, time, counts, review)):
             period = self._dated(table, time, day, counts, review)
@@ -472,7 +478,8 @@ class PeriodReader:
             warnings, latest = review_undated(counts.sides, self._calendar(table)), review.last_row if review else None
             period = InPeriod(table, ledger=counts.ledger, latest=latest, warnings=warnings)
         of_values = value_warnings(period, self.parts, counts, self.experiment)
-        return replace(period, warnings=period.warnings + of_values, has_producers=bool(counts.sides[0].rows.any()))
+        period = replace(period, has_producers=bool(counts.sides[0].rows.any()), empty_arrays=empty_arrays)
+        return replace(period, warnings=period.warnings + of_values)
 
     def _dates_its_rows(self, table: InputTable, name: str, counts: TableCounts, review: DayReview | None) -> bool:
         """Say whether a table's one column of dates is its time.

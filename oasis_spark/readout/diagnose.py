@@ -45,6 +45,7 @@ from oasis_spark.stats.segments import SegmentSummary
 _NAMES = {
     "outside_period": [Reason.BEFORE_PERIOD, Reason.AFTER_PERIOD],
     "no_time": [Reason.NO_TIME],
+    "empty_array": [Reason.EMPTY_ARRAY],
     "copy": [Reason.COPY],
     "self_loop": [Reason.SELF_LOOP],
     "unknown_id": [Reason.NEW_ID, Reason.ODD_ID],

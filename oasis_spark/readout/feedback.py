@@ -16,9 +16,9 @@ from oasis_spark.readout.metrics import examined, why_no_metric
 from oasis_spark.runtime.failures import require_all_read
 from oasis_spark.tables.likely import words_of
 from oasis_spark.tables.reader import Source, expect_pairs, pair_columns, read_table
-from oasis_spark.tables.table import Check, InputTable, amount_checks, any_of, text_columns
+from oasis_spark.tables.table import Check, InputTable, amount_checks, any_of, require_own_amounts, text_columns
 
-_NO_FEEDBACK = {"position", "pos", "rank", "slot", "score", "boost", "factor", "strength", "version"}
+NO_FEEDBACK = {"position", "pos", "rank", "slot", "score", "boost", "factor", "strength", "version"}
 
 
 def _amounts(table: InputTable, kinds: list[str]) -> tuple[list[Column], list[Check]]:
@@ -36,7 +36,8 @@ def _other_kinds(table: InputTable, used: list[str], dates: list[str], config: C
     others = [
         name
         for name in table.names
-        if fold(name) not in taken and not why_no_metric(table, name, dates) and not _NO_FEEDBACK & set(words_of(name))
+        if not table.is_repeated(name)
+        if fold(name) not in taken and not why_no_metric(table, name, dates) and not NO_FEEDBACK & set(words_of(name))
     ]
     if not others:
         return []
@@ -66,13 +67,13 @@ class FeedbackRows:
 def read_feedback(spark: SparkSession, source: Source, counter: RowCounter, responses: InPeriod | None) -> FeedbackRows:
     experiment = counter.experiment
     config, window = experiment.config, window_of(experiment, experiment.config.feedback)
-    table = read_table(
-        spark, source, expect_pairs("feedback", config.feedback, config), window.keeps if window else None
-    )
     kinds = config.feedback.kinds
+    expect = expect_pairs("feedback", config.feedback, config, kinds)
+    table = read_table(spark, source, expect, window.keeps if window else None)
     keys, cures = pair_columns(table, config.feedback, config)
     cure = "Name the columns of amounts in feedback.values, or set it to [] to count the rows."
     table.require(cures | dict.fromkeys(kinds, cure))
+    require_own_amounts(table, kinds)
     # Only a column of text can hide true and false, and only the other columns can be dates.
     own = [table.find(name) or "" for name in kinds]
     texts = [] if table.parsed else text_columns(table, own)

@@ -1,7 +1,7 @@
 """Which metrics a table of responses has, in its columns or as the names of its events."""
 
 import re
-from collections.abc import Iterable
+from collections.abc import Collection, Iterable
 from dataclasses import dataclass, replace
 from typing import Self
 
@@ -58,6 +58,10 @@ class Wanted:
         covariates = [name for name in settings.covariates if name not in in_traits]
         ranked = [name for name, _ in settings.percentiles.values()]
         return cls(listed_metrics(config), in_ratios, list(settings.aggregate), ranked, covariates, in_traits)
+
+    @property
+    def amounts(self) -> list[str]:
+        return [*(self.metrics or ()), *self.in_ratios]
 
     @property
     def cures(self) -> dict[str, str]:
@@ -143,8 +147,10 @@ def why_no_metric(table: InputTable, name: str, dates: list[str]) -> str | None:
     return "a time" if _TIME.fullmatch(snake) else "an id" if is_named_like_an_id(name) else None
 
 
-def assign_roles(table: InputTable, taken: list[str], dates: list[str], wanted: Wanted) -> Columns:
-    """Decide what each column is for. `taken` are the columns of ids and of the time."""
+def assign_roles(
+    table: InputTable, taken: list[str], dates: list[str], wanted: Wanted, shared: Collection[str] = ()
+) -> Columns:
+    """Decide what each column is for. `taken` are the ids and the time, and `shared` the columns of several members."""
     table.require(wanted.cures)
 
     def own(names: list[str]) -> list[str]:
@@ -156,6 +162,7 @@ def assign_roles(table: InputTable, taken: list[str], dates: list[str], wanted: 
         for name in table.repeated:
             table.find(name)  # refuses a repeated name
         reasons = {name: why_no_metric(table, name, dates) for name in others}
+        reasons |= {name: "not in the array" for name in others if name in shared and not reasons[name]}
         # A column with a covariate's name is most likely a copy of it, unless it is the only metric.
         copies = [name for name in others if not reasons[name] and fold(name) in map(fold, wanted.in_traits)]
         if len(copies) < sum(not why for why in reasons.values()):

@@ -34,8 +34,9 @@ from oasis_spark.readout.metrics import (
 from oasis_spark.runtime.failures import require_all_read
 from oasis_spark.runtime.memory import Cache
 from oasis_spark.runtime.shards.gathering import Scanned
+from oasis_spark.tables.named import in_responses
 from oasis_spark.tables.reader import Source, read_tables
-from oasis_spark.tables.table import Check, InputTable, any_of, text_columns
+from oasis_spark.tables.table import ELEMENT, NO_ELEMENT, Check, InputTable, any_of, require_own_amounts, text_columns
 from oasis_spark.tables.text.sniff import Expect
 from oasis_spark.tables.times import day_number, utc_day
 from oasis_spark.tables.union import union_all
@@ -122,6 +123,17 @@ def _shares_of_settings(tables: list[InputTable], events: list[dict[str, str] | 
     return [wanted.among(names) for names in offered]
 
 
+def _once(table: InputTable, name: str, value: Column, config: Config) -> Column:
+    """Count a value once where an array's rows repeat it, and count an empty array as 0."""
+    if not table.in_arrays:
+        return value
+    how = {fold(own): how for own, how in config.estimate.aggregate.items()}.get(fold(name), "sum")
+    element, nothing = F.col(ELEMENT), None if how == "mean" else 0.0
+    if not table.is_repeated(name):
+        return F.when(element != NO_ELEMENT, value).otherwise(nothing)
+    return value if how == "max" else F.when(element.isin(0, NO_ELEMENT), value).otherwise(nothing)
+
+
 def _read_columns(
     table: InputTable, whose: MemberColumn, events: dict[str, str] | None, wanted: Wanted, config: Config
 ) -> ResponseTable:
@@ -129,13 +141,18 @@ def _read_columns(
     ours = ["member", "producer", "consumer"] if config.edges.bipartite else ["member"]
     taken = [name for name in dict.fromkeys([*whose.keys, *ours, settings.time]) if name and table.find(name)]
     table, dates = examined(table, taken)
+    # A request's own figures are not those of each member that its array lists.
+    shared = [name for name in table.names if table.is_repeated(name) and not table.is_repeated(whose.keys[0])]
+    require_own_amounts(table, [name for name in wanted.amounts if fold(name) in map(fold, shared)])
     if events is not None:
+        require_own_amounts(table, filter(None, [settings.values]))
         found = read_events(table, taken, events, wanted, config)
         columns, values, checks, content = found.columns, found.values, found.checks, found.content
         table, is_empty, suspects = replace(table, warnings=(*table.warnings, *found.warnings)), found.is_empty, {}
     else:
-        columns = assign_roles(table, taken, dates, wanted)
+        columns = assign_roles(table, taken, dates, wanted, shared)
         values, checks = finite_numbers(table, columns.values)
+        values = [_once(table, name, value, config) for name, value in zip(columns.values, values, strict=True)]
         is_empty, suspects = F.lit(False), suspected_names(table, columns, taken)
         content = [*values, *(table.typed(name)[0] for name in suspects)]
     covariates, covariate_checks = finite_numbers(table, columns.covariates)
@@ -312,7 +329,8 @@ class Responses:
 
 
 def _expect(config: Config) -> Expect:
-    return Expect("responses", id_names(config, config.responses), config.responses)
+    ids = id_names(config, config.responses)
+    return Expect("responses", ids, config.responses, named=in_responses(config, ids))
 
 
 def read_responses(spark: SparkSession, sources: list[Source], counter: RowCounter, in_traits: list[str]) -> Responses:

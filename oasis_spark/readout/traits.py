@@ -20,6 +20,7 @@ from oasis_spark.readout.member_ids import MemberColumn, finite_numbers, id_name
 from oasis_spark.readout.metrics import examined
 from oasis_spark.runtime.failures import require_all_read
 from oasis_spark.runtime.memory import Cache
+from oasis_spark.tables.named import in_traits
 from oasis_spark.tables.reader import Source, read_tables
 from oasis_spark.tables.spellings import BROKEN_NUMBER, NO_VALUE, NULL_MARKERS, NUMBER
 from oasis_spark.tables.table import (
@@ -240,7 +241,8 @@ def read_traits(
 ) -> Traits:
     """Read and join the tables of traits. The segments that are `built_in` need no column."""
     config, settings = experiment.config, experiment.config.traits
-    tables = read_tables(spark, sources, Expect("traits", id_names(config, settings), settings))
+    ids = id_names(config, settings)
+    tables = read_tables(spark, sources, Expect("traits", ids, settings, named=in_traits(config, ids)))
     whose = members_of(tables, experiment.ids, settings)
     named = {
         "covariates": list(dict.fromkeys(config.estimate.covariates)),

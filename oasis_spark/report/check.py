@@ -6,15 +6,20 @@ from typing import Any, Self
 
 from oasis_spark.checking.mistakes import Findings
 from oasis_spark.errors import counted, some
+from oasis_spark.notices import WITHHELD, Notice
 from oasis_spark.readout.served import Served
 from oasis_spark.report.text import Summary, TextTable
+
+
+def _is_gap(warning: Notice) -> bool:
+    return warning.code == "check_incomplete" and warning.action == WITHHELD
 
 
 @dataclass(frozen=True)
 class Checked:
     findings: Findings
     summary: Summary
-    problems: list[str]  # each mistake in words
+    problems: list[str]  # each mistake in words, and what the sample could not test. With none, the ranker passes
     served: Served  # for a readout
 
     @classmethod
@@ -27,10 +32,12 @@ class Checked:
         more_lines: Sequence[str] = (),
     ) -> Self:
         """Sum a check up. `tested` counts the rows that test each part of the design, and `in_words` an example."""
-        counts = found.counts
+        counts, gaps = found.counts, [each.message for each in found.warnings if _is_gap(each)]
         design = f'the design of "{found.name}" ({some(found.runs)})'
         if counts.rows_disagreeing:
             lines = [f"Of {counted(counts.rows_checked, 'row')}, {counts.rows_disagreeing:,} disagree with {design}."]
+        elif gaps:
+            lines = [f"These {counted(counts.rows_checked, 'row')} cannot show that the ranker serves {design}."]
         else:
             lines = [f"All {counted(counts.rows_checked, 'row')} agree with {design}."]
         if counts.rows_in_grace:
@@ -45,4 +52,5 @@ class Checked:
         )
         details = [*problems, left_out] if counts.rows_left_out else problems
         table = TextTable(["Rows", "Count"], [[name, f"{count:,}"] for name, count in rows.items()])
-        return cls(found, Summary([*lines, *more_lines], table, details, found.warnings), problems, served)
+        warnings = [each for each in found.warnings if not _is_gap(each)]
+        return cls(found, Summary([*lines, *more_lines], table, details + gaps, warnings), problems + gaps, served)

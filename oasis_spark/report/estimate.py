@@ -221,6 +221,7 @@ def estimate_report(found: Findings) -> str:
 _REASONS = {
     "outside_period": "outside the period",
     "no_time": "with no time",
+    "empty_array": "with an empty array",
     "copy": "copied",
     "self_loop": "from a member to itself",
     "unknown_id": "under an unknown id",

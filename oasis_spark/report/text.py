@@ -19,7 +19,7 @@ from oasis_spark.stats.verdict import Verdict
 
 _COUNTS = {
     "rows_read": "rows read",
-    "lines_skipped": "blank, title or comment lines skipped",
+    "lines_skipped": "empty arrays, and blank, title or comment lines, skipped",
     "rows_outside_window": "rows outside the window",
     "rows_outside_arms": "rows of members outside the arms",
     "rows_outside_period": "rows outside the period left out",

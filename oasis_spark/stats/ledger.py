@@ -39,6 +39,7 @@ class Reason(IntEnum):
     AFTER_PERIOD = 7
     NO_TIME = 8
     COPY = 9
+    EMPTY_ARRAY = 10
 
 
 # For each reason that is tested: what is said of its rows, and how many times greater their odds must be in one group.
@@ -96,6 +97,11 @@ class Ledger:
         by_day, present = self.by_day.copy(), [day for day in days if day < self.by_day.shape[1] - 1]
         by_day[Reason.AFTER_PERIOD, -1] += by_day[:, present].sum(axis=(0, 1))
         by_day[:, present] = 0
+        return replace(self, by_day=by_day)
+
+    def with_empty_arrays(self, count: int) -> Self:
+        by_day = self.by_day.copy()
+        by_day[Reason.EMPTY_ARRAY, -1, -1] = count
         return replace(self, by_day=by_day)
 
     def with_copies_from(self, whole: Self) -> Self:

@@ -1,9 +1,9 @@
 """Which of a table's columns is likely to hold which ids, going by their names alone."""
 
 import re
-from collections.abc import Iterable, Sequence
+from collections.abc import Sequence
 
-# Each list goes from the likeliest word down. A log with both `author_id` and `post_id` has the author as its producer.
+# A log with both `author_id` and `post_id` has the author as its producer.
 _MAKERS = ("producer", "author", "creator", "seller", "poster", "publisher", "artist", "host", "owner", "merchant")
 _SUPPLIERS = ("vendor", "shop", "store", "channel", "advertiser", "provider", "supplier", "followee", "uploader")
 _THINGS = (
@@ -21,14 +21,27 @@ _THINGS = (
     "post",
     "sku",
 )
-_AUDIENCE = ("consumer", "viewer", "buyer", "reader", "listener", "follower", "shopper", "guest", "visitor", "liker")
+_AUDIENCE: tuple[str, ...] = (
+    "consumer",
+    "viewer",
+    "buyer",
+    "reader",
+    "listener",
+    "follower",
+    "shopper",
+    "guest",
+    "visitor",
+    "liker",
+)
+_AUDIENCE += ("recipient", "subscriber", "searcher", "watcher")
 _ANYONE = ("member", "user", "uid", "account", "customer", "person", "profile")
+# For each role, the kinds of name from the best down.
 _WORDS = {
-    "producer": (*_MAKERS, *_SUPPLIERS, *_THINGS, "src", "source", "from"),
-    "consumer": (*_AUDIENCE, *_ANYONE, "dst", "dest", "target", "to"),
-    "member": (*_ANYONE, *_MAKERS, *_AUDIENCE, *_SUPPLIERS, *_THINGS),
+    "producer": [(*_MAKERS, *_SUPPLIERS), _THINGS, ("src", "source", "from")],
+    "consumer": [(*_AUDIENCE, *_ANYONE), ("dst", "dest", "target", "to")],
+    "member": [(*_ANYONE, *_MAKERS, *_AUDIENCE, *_SUPPLIERS, *_THINGS)],
 }
-_ID_WORDS = ("id", "uuid", "guid", "key", "urn", "sk", "uid", "hash")
+_ID_WORDS = ("id", "ids", "uuid", "guid", "key", "urn", "sk", "uid", "hash")
 
 
 def snake_case(name: str) -> str:
@@ -46,10 +59,12 @@ def named_like_id(name: str) -> bool:
 def names_an_id_of(name: str, word: str) -> bool:
     """Say whether a name is that of the word's id.
 
-    `author`, `authorid`, `author_id` and `post_author_key` are, and `author_score` is not.
+    For "author", these are: `author`, `authorid`, `post_author_key`, `author_user_id`, `authors.id` and
+    `author_ids_shown`. These are not: `author_score` and `author_country_id`.
     """
-    words = words_of(name)
-    return words in ([word], [f"{word}id"]) or (word in words and named_like_id(name))
+    if words_of(name.rpartition(".")[2]) in ([word], [f"{word}id"]):
+        return True
+    return bool(re.search(rf"\b{word}s?( ({'|'.join(_ANYONE)}))? ({'|'.join(_ID_WORDS)})\b", " ".join(words_of(name))))
 
 
 def names_a_thing(name: str) -> bool:
@@ -58,13 +73,18 @@ def names_a_thing(name: str) -> bool:
     return any(names_an_id_of(name, word) for word in _THINGS) and not is_person
 
 
-def likely_id(role: str, names: Sequence[str], taken: Iterable[str | None] = ()) -> str | None:
-    """Return the column that is named most like the ids of a "producer", a "consumer" or a "member"."""
-    free = [name for name in names if name not in set(taken)]
-    if role == "consumer":  # as in author_user_id
-        free = [name for name in free if not any(names_an_id_of(name, word) for word in _MAKERS)]
-    found = next((name for word in _WORDS[role] for name in free if names_an_id_of(name, word)), None)
-    return found or (next(filter(named_like_id, free), None) if role == "member" else None)
+def closeness(role: str, name: str) -> int | None:
+    """Say how well a name suits the ids of a "producer", a "consumer" or a "member": 0 is best, and None not at all."""
+    if role == "consumer" and any(names_an_id_of(name, word) for word in (*_MAKERS, *_SUPPLIERS)):
+        return None  # as in author_user_id
+    return next((k for k, words in enumerate(_WORDS[role]) if any(names_an_id_of(name, each) for each in words)), None)
+
+
+def likely_id(role: str, names: Sequence[str]) -> str | None:
+    """Return the column that is named most like the ids of a role."""
+    ranks = {name: rank for name in names if (rank := closeness(role, name)) is not None}
+    found = min(ranks, key=ranks.__getitem__, default=None)
+    return found or (next(filter(named_like_id, names), None) if role == "member" else None)
 
 
 def id_cure(section: str, role: str, names: Sequence[str]) -> str:

@@ -1,6 +1,7 @@
 """One reader for every table: files, Delta and Iceberg tables, catalog tables and DataFrames."""
 
 import re
+from collections.abc import Iterable
 from dataclasses import replace
 
 from pyspark.errors import AnalysisException
@@ -14,6 +15,8 @@ from oasis_spark.runtime.files import reason
 from oasis_spark.runtime.store import store_for
 from oasis_spark.tables.likely import id_cure
 from oasis_spark.tables.listing import Keep, list_table, table_format
+from oasis_spark.tables.named import Named, in_edges
+from oasis_spark.tables.nested import unnest
 from oasis_spark.tables.storage import read_table_format, with_storage
 from oasis_spark.tables.table import InputTable
 from oasis_spark.tables.text.files import read_text, require_short_lines
@@ -26,10 +29,14 @@ _TABLE_NAME = re.compile(r"(\w+|`(?:[^`]|``)+`)(\.(\w+|`(?:[^`]|``)+`))*")
 
 
 def read_table(spark: SparkSession, source: Source, expect: Expect, keep: Keep | None = None) -> InputTable:
-    """Open a table of any kind.
+    """Open a table of any kind, with a plain column for each nested field that is named.
 
     `keep` rules out partitions, so that none of their files is opened here. The caller still filters the rows.
     """
+    return unnest(_open(spark, source, expect, keep), expect.named)
+
+
+def _open(spark: SparkSession, source: Source, expect: Expect, keep: Keep | None) -> InputTable:
     if not isinstance(source, str):
         table = with_storage(InputTable.of(source, expect.section, expect.section), source, None)
         # With no window to apply, a column of the caller's is like any other, even if folders are named by it.
@@ -96,7 +103,7 @@ def _catalog_table(spark: SparkSession, source: str, expect: Expect) -> InputTab
 
 
 # ----------------------------------------------------------------------------------------------------------------------
-# The columns of ids in a table of pairs other than the edges: as its settings say, or ours, or else the edges'.
+# The columns of ids in a table of pairs: as its settings say, or ours, or else the edges'.
 
 
 def _candidates(settings: PairIds, config: Config) -> dict[str, list[str]]:
@@ -106,9 +113,16 @@ def _candidates(settings: PairIds, config: Config) -> dict[str, list[str]]:
     }
 
 
-def expect_pairs(section: str, settings: PairIds, config: Config) -> Expect:
+def expect_edges(config: Config) -> Expect:
+    edges = config.edges
+    return Expect("edges", (edges.producer, edges.consumer), edges, pair=True, named=in_edges(config))
+
+
+def expect_pairs(section: str, settings: PairIds, config: Config, others: Iterable[str]) -> Expect:
+    """Describe a table of pairs. `others` are the columns that it is read for, besides its ids and its time."""
     producers, consumers = _candidates(settings, config).values()
-    return Expect(section, tuple(dict.fromkeys([producers[0], consumers[0], *producers, *consumers])), settings)
+    ids = tuple(dict.fromkeys([producers[0], consumers[0], *producers, *consumers]))
+    return Expect(section, ids, settings, named=Named.of([producers, consumers], settings.time, *others))
 
 
 def pair_columns(table: InputTable, settings: PairIds, config: Config) -> tuple[list[str], dict[str, str]]:

@@ -14,6 +14,7 @@ from oasis_spark.notices import Notice
 from oasis_spark.runtime.failures import require_all_read
 from oasis_spark.runtime.memory import Cache, broadcast_if_small
 from oasis_spark.tables.likely import id_cure
+from oasis_spark.tables.named import Named
 from oasis_spark.tables.reader import Source, read_table
 from oasis_spark.tables.spellings import NULLS
 from oasis_spark.tables.table import Check, InputTable, any_of
@@ -67,7 +68,8 @@ def _require_the_hash(label: str, has_groups: bool, has_clusters: bool, config: 
 
 def read_roster(spark: SparkSession, source: Source, config: Config, cache: Cache) -> Roster:
     given = config.members.member or "member"
-    table = read_table(spark, source, Expect("members", (given, "member", "group", "arm", "cluster"), config.members))
+    ids, named = (given, "member", "group", "arm", "cluster"), Named.of([[given, "member"]])
+    table = read_table(spark, source, Expect("members", ids, config.members, named=named))
     name = "member" if table.find("member") and not table.find(given) else given  # as in what `assign` writes
     has_groups, has_clusters = bool(table.find("group") or table.find("arm")), bool(table.find("cluster"))
     both = dict.fromkeys(("group", "arm"), 'Columns "group" and "arm" go together.') if has_groups else {}

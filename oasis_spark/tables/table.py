@@ -1,7 +1,7 @@
 """A user's table: its columns found by name, turned into ids and numbers, and checked."""
 
 import re
-from collections.abc import Sequence
+from collections.abc import Iterable, Sequence
 from dataclasses import dataclass, field, replace
 from typing import Any
 
@@ -11,12 +11,16 @@ from pyspark.sql import types as T
 
 from oasis_spark.common import limits
 from oasis_spark.common.words import fold
-from oasis_spark.errors import InputError, counted, suggestion
+from oasis_spark.errors import InputError, counted, quoted, suggestion
 from oasis_spark.notices import Notice
 from oasis_spark.tables import spellings
 from oasis_spark.tables.listing import Partition
 from oasis_spark.tables.spellings import NO_VALUE, NUMBER, are_booleans
 from oasis_spark.tables.text.parse import LINE
+
+# Where arrays were made into rows, this column tells the rows of one array apart. It is 0 in the first.
+ELEMENT = "_oasis_element"
+NO_ELEMENT = -1  # in the one row that stands for an empty array
 
 
 def col(name: str) -> Column:
@@ -85,6 +89,8 @@ class InputTable:
     indexes: frozenset[str] = frozenset()  # folded names of columns that were a pandas frame's index
     unreadable: dict[str, str] = field(default_factory=dict)  # by folded name, why a column cannot be used
     warnings: tuple[Notice, ...] = ()
+    nested: tuple[str, ...] = ()  # the names of all the fields inside its structs, arrays and maps
+    in_arrays: frozenset[str] = frozenset()  # folded names of the columns that are arrays' elements
 
     @classmethod
     def of(cls, frame: DataFrame, label: str, section: str) -> "InputTable":
@@ -105,7 +111,13 @@ class InputTable:
 
     @property
     def names(self) -> list[str]:
-        return [name for name in self.frame.columns if name != LINE and fold(name) not in self.unreadable]
+        return [
+            name for name in self.frame.columns if name not in (LINE, ELEMENT) and fold(name) not in self.unreadable
+        ]
+
+    def is_repeated(self, name: str) -> bool:
+        """Say whether a column's value was copied to the row of each element of an array."""
+        return bool(self.in_arrays) and fold(name) not in self.in_arrays
 
     @property
     def is_row(self) -> Column:
@@ -125,9 +137,10 @@ class InputTable:
 
     def missing(self, wanted: dict[str, str]) -> list[str]:
         """Return a problem for each absent column. `wanted` maps a name to its cure."""
-        listed = ", ".join(self.names[:20]) + (", …" if len(self.names) > 20 else "")
+        names = list(dict.fromkeys([*self.names, *self.nested]))
+        listed = ", ".join(names[:20]) + (", …" if len(names) > 20 else "")
         return [
-            f'{self.label}: has no column "{name}" (it has: {listed}).{suggestion(name, self.names)} {cure}'
+            f'{self.label}: has no column "{name}" (it has: {listed}).{suggestion(name, names)} {cure}'
             for name, cure in wanted.items()
             if self.find(name) is None
         ]
@@ -145,7 +158,9 @@ class InputTable:
 
     def wrong_type(self, name: str, wanted: str) -> InputError:
         kind = self.typed(name)[1].simpleString()
-        return InputError(f'{self.label}: column "{name}" has the type {kind}. It must hold {wanted}.')
+        fields = [each for each in self.nested if fold(each).startswith(f"{fold(name)}.")]
+        cure = f" Name one of its fields: {quoted(fields)}." if fields else ""
+        return InputError(f'{self.label}: column "{name}" has the type {kind[:200]}. It must hold {wanted}.{cure}')
 
     def id(self, name: str, required: bool = True) -> Value:
         """Read a column of ids.
@@ -245,6 +260,15 @@ class InputTable:
             for check, count, example in zip(checks, found[::2], found[1::2], strict=True)
             if count
         ]
+
+
+def require_own_amounts(table: InputTable, names: Iterable[str]) -> None:
+    """Refuse amounts that would be counted again for each element of an array."""
+    for name in filter(table.is_repeated, names):
+        raise InputError(
+            f'{table.label}: "{name}" is of a whole row, and would be counted again for each element of its array. Name'
+            " a field of that array instead."
+        )
 
 
 def amount_checks(number: Column, what: str, plural: str) -> list[Check]:

@@ -7,7 +7,7 @@ from collections import defaultdict
 from collections.abc import Callable
 from concurrent.futures import ThreadPoolExecutor
 from dataclasses import replace
-from functools import partial
+from functools import partial, reduce
 
 import numpy as np
 import pyarrow as pa
@@ -25,7 +25,7 @@ from oasis_spark.common.words import fold
 from oasis_spark.errors import InputError, StoreError
 from oasis_spark.runtime.failures import explained, load_files
 from oasis_spark.runtime.files import Entry, Store, literal, reason
-from oasis_spark.tables import json_shape
+from oasis_spark.tables import json_maps, json_shape
 from oasis_spark.tables.listing import DataFile
 from oasis_spark.tables.storage import with_orc_times
 from oasis_spark.tables.table import InputTable
@@ -86,6 +86,14 @@ def _is_nanoseconds(kind: pa.DataType) -> bool:
 def _plain_type(spark: SparkSession, kind: pa.DataType) -> T.DataType | None:
     """Return Spark's type for a column that it can surely read."""
     kind = kind.value_type if pa.types.is_dictionary(kind) else kind
+    if pa.types.is_struct(kind):
+        fields = [T.StructField(each.name, own) for each in kind if (own := _plain_type(spark, each.type))]
+        return T.StructType(fields) if fields else None
+    if pa.types.is_map(kind):
+        key, value = _plain_type(spark, kind.key_type), _plain_type(spark, kind.item_type)
+        return T.MapType(key, value) if key is not None and value is not None else None
+    if pa.types.is_list(kind) or pa.types.is_large_list(kind):
+        return None if (element := _plain_type(spark, kind.value_type)) is None else T.ArrayType(element)
     if _is_nanoseconds(kind):
         return T.LongType() if spark.conf.get(_NANOS_AS_LONG, "false") == "true" else None
     if pa.types.is_timestamp(kind):
@@ -127,6 +135,33 @@ def _readable_schema(
     return T.StructType(fields), unreadable
 
 
+def _with_fields_of(kind: T.DataType, other: T.DataType) -> T.DataType:
+    """Give each struct within a type the fields that only the other type has there, in an order that both share."""
+    if isinstance(kind, T.ArrayType) and isinstance(other, T.ArrayType):
+        return T.ArrayType(_with_fields_of(kind.elementType, other.elementType))
+    if isinstance(kind, T.MapType) and isinstance(other, T.MapType):
+        return T.MapType(kind.keyType, _with_fields_of(kind.valueType, other.valueType))
+    if not (isinstance(kind, T.StructType) and isinstance(other, T.StructType)):
+        return kind
+    own, theirs = ({field.name: field.dataType for field in each} for each in (kind, other))
+    both = theirs | {name: _with_fields_of(each, theirs.get(name, each)) for name, each in own.items()}
+    return T.StructType([T.StructField(name, both[name]) for name in sorted(both)])
+
+
+def _with_all_fields(schemas: dict[str, T.StructType | None]) -> dict[str, T.StructType | None]:
+    """Give each file's nested columns the fields that other files have in them, which Spark then reads as empty."""
+    columns = [field for schema in schemas.values() for field in schema or ()]
+    kinds = defaultdict(set)
+    for field in columns:
+        kinds[fold(field.name)].add(field.dataType)
+
+    def widened(field: T.StructField) -> T.StructField:
+        others = sorted(kinds[fold(field.name)], key=str)
+        return T.StructField(field.name, reduce(_with_fields_of, others, field.dataType)) if others[1:] else field
+
+    return {key: schema and T.StructType(list(map(widened, schema))) for key, schema in schemas.items()}
+
+
 def _partition_types(files: list[DataFile]) -> dict[str, T.DataType]:
     """Return, by folded key, a type that keeps every folder's name as it is spelt. Spark would take 007 for 7."""
     values: dict[str, set[str]] = defaultdict(set)
@@ -153,8 +188,9 @@ def _load(
     The files must share a base and the keys of their partitions, whose types are among `folders`.
     """
     reader, first, paths = spark.read.format(kind), files[0], [file.entry.path for file in files]
-    if schema is None:
+    if kind == "json":
         reader = reader.option("columnNameOfCorruptRecord", _CORRUPT).option("inferTimestamp", False)
+    if schema is None:
         schema = load_files(reader.option("recursiveFileLookup", True), paths).schema
     reader = reader.option("recursiveFileLookup", not first.base)
     if first.base:
@@ -182,10 +218,19 @@ def _pieces(load: Callable[[list[DataFile]], DataFrame], files: list[DataFile]) 
     return _pieces(load, files[:middle]) + _pieces(load, files[middle:])
 
 
-def _require_plain_json(spark: SparkSession, files: list[DataFile], source: str) -> None:
+def _json_schema(spark: SparkSession, files: list[DataFile], source: str, expect: Expect) -> T.StructType | None:
+    """Return the types of JSON that has a map, and otherwise None, for Spark to find them."""
+    lines = spark.read.option("recursiveFileLookup", True).text([literal(file.entry.path) for file in files])
+    first = [row[0] for row in lines.take(json_maps.SAMPLE_LINES)] if json_maps.may_have_maps(expect) else []
+    if schema := json_maps.schema_with_maps(first, expect):
+        return schema.add(_CORRUPT, T.StringType())
+    _require_plain_json(lines, source)
+    return None
+
+
+def _require_plain_json(lines: DataFrame, source: str) -> None:
     """Refuse JSON that is nested too deeply or has too many keys. This takes a pass over the files."""
-    lines = spark.read.text([literal(file.entry.path) for file in files]).select(F.col("value").cast("binary"))
-    shapes = lines.mapInArrow(json_shape.shapes, json_shape.SCHEMA)
+    shapes = lines.select(F.col("value").cast("binary")).mapInArrow(json_shape.shapes, json_shape.SCHEMA)
     depth, keys = shapes.agg(F.max("depth"), F.count_distinct("key")).collect()[0]
     cure = "Export only the columns that are needed."
     if (depth or 0) > limits.JSON_DEPTH:
@@ -207,7 +252,7 @@ def read_typed(
     times, indexes, signatures, rows = set(), set(), [""] * len(files), 0
     with explained(source, kind), ThreadPoolExecutor(_THREADS) as threads:
         if kind == "json":
-            _require_plain_json(spark, files, source)
+            schemas[""] = _json_schema(spark, files, source, expect)
         else:
             describe = _orc_schema if kind == "orc" else _parquet_schema
             footers = threads.map(lambda file: describe(store, file.entry), files)
@@ -229,7 +274,7 @@ def read_typed(
                         if isinstance(name, str)
                     }
 
-        alike = defaultdict(list)
+        alike, schemas = defaultdict(list), _with_all_fields(schemas)
         for file, signature in zip(files, signatures, strict=True):
             alike[signature, file.base, file.above_base, tuple(key for key, _ in file.partition)].append(file)
         pieces, folders = [], _partition_types(files)

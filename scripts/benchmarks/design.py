@@ -11,13 +11,16 @@ from functools import partial
 from pathlib import Path
 from unittest.mock import patch
 
+import numpy as np
 import pandas as pd
+import pyarrow as pa
+import pyarrow.parquet as pq
 from harness import ROOT, against_baseline, show, timed, write_edges, write_settings
 
 sys.path.append(str(ROOT / "scripts"))
 from local_cluster import SPARK_HOME, local_cluster
 
-CASES = ("small", "archive", "large", "variants", "uuids", "growth")
+CASES = ("small", "archive", "large", "variants", "uuids", "nested", "growth")
 LARGE, PROJECTION = (50_000_000, 500_000), "solver.method=projection"  # edges and members
 DAY = "2026-03-02"
 parser = argparse.ArgumentParser(description=__doc__)
@@ -82,6 +85,29 @@ def uuids() -> None:
     compare("20 million edges, UUIDs", edge_table(20_000_000, 200_000, uuids=True), PROJECTION)
 
 
+def nested() -> None:
+    """A row for each consumer, with its candidates in an array, against the same edges in the same order."""
+    edges, tables = edge_table(10_000_000, 200_000), {"flat": work / "flat", "nested": work / "nested"}
+    for folder in tables.values():
+        shutil.rmtree(folder, ignore_errors=True)
+        folder.mkdir()
+    for file in sorted(edges.glob("*.parquet")):
+        flat = pq.read_table(file).sort_by("consumer").combine_chunks()
+        consumers, starts = np.unique(flat["consumer"], return_index=True)
+        elements = flat.drop_columns("consumer").to_struct_array().combine_chunks()
+        items = pa.ListArray.from_arrays(np.r_[starts, len(flat)], elements)
+        pq.write_table(flat, tables["flat"] / file.name)
+        pq.write_table(pa.table({"consumer": consumers, "items": items}), tables["nested"] / file.name)
+    inside = ["edges.producer=items.producer", "arms.0.score=items.control_score", "arms.1.score=items.treatment_score"]
+    seconds = [
+        (design(tables["flat"], PROJECTION), design(tables["nested"], PROJECTION, *inside))
+        for _ in range(given.repeats)
+    ]
+    flat_seconds, nested_seconds = map(list, zip(*seconds, strict=True))
+    show("10 million edges, flat", flat_seconds, flat_seconds)
+    show("  nested, over that", nested_seconds, flat_seconds)
+
+
 def large() -> None:
     edges = edge_table(*LARGE)
     plain = compare("50 million edges", edges, PROJECTION)
@@ -126,4 +152,4 @@ def growth() -> None:
 
 
 for case in given.cases:
-    {"small": small, "archive": archive, "large": large, "variants": variants, "uuids": uuids, "growth": growth}[case]()
+    {run.__name__: run for run in (small, archive, large, variants, uuids, nested, growth)}[case]()

@@ -2,6 +2,7 @@
 
 import datetime as dt
 import json
+import re
 import shutil
 from dataclasses import dataclass, replace
 
@@ -98,6 +99,47 @@ def test_each_mistake_is_named_with_its_count_and_an_example(spark, folder, code
     example = mistakes[0]["examples"][0]
     [row] = wrong.index[(wrong.viewer == example["consumer"]) & (wrong.author == example["producer"])]
     assert (example["designed_arm"], example["designed_boost"]) == (right.arm[row], pytest.approx(right.boost[row]))
+
+
+def respelt(log, change):
+    """The log of a ranker that spells a third of the consumers' ids otherwise, and then does all else right."""
+    ids = log.viewer.where(log.viewer.astype(int) % 3 > 0, log.viewer.map(change))
+    u = uniform_hash("test", ids)
+    arm = np.where((u >= 0.2) & (u < 0.4), "a1", "a0")
+    return log.assign(viewer=ids, arm=arm)[(ids == log.viewer) | (u < 0.7)]
+
+
+@pytest.mark.parametrize(
+    ("change", "named"),
+    [
+        ("user:{}".format, "with another prefix"),
+        pytest.param(lambda own: own.zfill(8), "with other leading zeros", marks=slow),
+        pytest.param("-".join, "with other separators", marks=slow),
+        pytest.param(lambda own: f"{int(own) * 7919:x}-ffff", "none of the design's", marks=slow),
+    ],
+)
+def test_ids_that_are_not_the_designs_fail_though_every_row_agrees(spark, folder, change, named):
+    [mistake] = checked(spark, folder, respelt(Ranker().log(folder), change))["mistakes"]
+    assert named in mistake["message"]
+
+
+@slow
+def test_newcomers_are_no_mistake(spark, folder):
+    assert checked(spark, folder, respelt(Ranker().log(folder), lambda own: str(int(own) + 500)))["mistakes"] == []
+
+
+@slow
+def test_a_sample_that_tests_too_little_does_not_pass(oasis, folder, tmp_path):
+    log = Ranker().log(folder)
+    samples = {
+        "boost": log[log.boost == 1],
+        "a1": log[log.arm == "a0"],
+        DAYS[1]: Ranker(DAYS[0]).log(folder, "2026-01-06"),
+    }
+    for untested, rows in samples.items():
+        status, out, err = oasis("check", "--design", folder, "--served", write_table(rows, tmp_path / "served.csv"))
+        assert status == 2
+        assert re.search(f"no row that tests [^.]*{untested}", " ".join((out + err).split())), out + err
 
 
 @slow

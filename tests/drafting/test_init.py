@@ -80,12 +80,10 @@ def test_a_file_with_no_header_and_no_treatment_says_what_it_cannot_tell(spark, 
     rows, path = impressions(), tmp_path / "ratings.dat"
     lines = rows.author_id.map("{:05}".format) + "::" + rows.viewer_id.astype(str) + "::" + rows.prod_score.astype(str)
     path.write_text("\n".join(lines))
-    draft = api.init(spark, path)
-    for question in (
-        "Which column is the producer?",
-        "When was each row logged?",
-        "Where are the new ranker's scores?",
-    ):
+    with pytest.raises(api.InputError, match=r'"column 1".*"column 2".*--set edges.producer=COLUMN'):
+        api.init(spark, path)
+    draft = api.init(spark, path, overrides=["edges.producer=column 1", "edges.consumer=column 2"])
+    for question in ("When was each row logged?", "Where are the new ranker's scores?"):
         assert question in " ".join(draft.questions)
     with pytest.raises(api.InputError, match="arms_identical"):
         api.dry_run(spark, path, draft.config)
@@ -122,7 +120,8 @@ def test_a_columns_name_stays_text_in_the_file():
         (["authorUserId", "userId"], "authorUserId", "userId"),
         (["Buyer ID", "listing_id"], "listing_id", "Buyer ID"),
         (["src", "dst"], "src", "dst"),
-        (["a", "user_age"], None, None),
+        (["a", "user_age", "user_country_id", "seller_region_id"], None, None),
+        (["article_ids_inview", "user.id"], "article_ids_inview", "user.id"),
     ],
 )
 def test_columns_of_ids_are_guessed_from_their_names(names, producer, consumer):

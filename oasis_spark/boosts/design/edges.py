@@ -19,7 +19,7 @@ from oasis_spark.groups.columns import SIDES
 from oasis_spark.runtime.files import reason
 from oasis_spark.runtime.memory import Cache
 from oasis_spark.tables.likely import id_cure
-from oasis_spark.tables.reader import Source, read_table
+from oasis_spark.tables.reader import Source, expect_edges, read_table
 from oasis_spark.tables.table import (
     Check,
     InputTable,
@@ -32,7 +32,6 @@ from oasis_spark.tables.table import (
     with_quoted_numbers,
 )
 from oasis_spark.tables.text.parse import LINE
-from oasis_spark.tables.text.sniff import Expect
 from oasis_spark.tables.window import edge_window
 
 # Our columns sit beside the user's, which `score_sql` must still see under their own names.
@@ -124,7 +123,7 @@ def score_label(arm: Arm) -> str:
 def read_edges(spark: SparkSession, source: Source, config: Config, as_of: dt.date, cache: Cache) -> EdgeTable:
     edges, window = config.edges, edge_window(config, as_of)
     keep = window.keeps if window else None
-    table = read_table(spark, source, Expect("edges", (edges.producer, edges.consumer), edges, pair=True), keep)
+    table = read_table(spark, source, expect_edges(config), keep)
     wanted = {getattr(edges, side): id_cure("edges", side, table.names) for side in SIDES}
     named = {key: getattr(edges, key) for key in ("strength", "time", "partition")}
     wanted |= {name: f"Set edges.{key} to the right column." for key, name in named.items() if name}

@@ -3,7 +3,7 @@
 import csv
 import re
 from collections import Counter
-from dataclasses import dataclass, replace
+from dataclasses import dataclass, field, replace
 
 import pyarrow as pa
 import pyarrow.compute as pc
@@ -13,6 +13,7 @@ from oasis_spark.common.words import fold
 from oasis_spark.config import TextFormat
 from oasis_spark.errors import InputError
 from oasis_spark.tables.likely import likely_id
+from oasis_spark.tables.named import Named
 from oasis_spark.tables.spellings import NO_VALUE, NUMBER, are_booleans, are_whole_numbers, lost_their_last_digits
 from oasis_spark.tables.text.encoding import decode, encoding_of
 from oasis_spark.tables.text.parse import (
@@ -58,6 +59,7 @@ class Expect:
     pair: bool = False  # a headerless file of two columns holds the first two `ids`
     # The ids' names are still to be found. Any likely ones mark the header, and without one the columns are numbered.
     guessing: bool = False
+    named: Named = field(default_factory=Named)
 
 
 def _split(line: str, separator: str) -> list[str]:
