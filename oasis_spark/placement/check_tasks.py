@@ -114,6 +114,15 @@ class Verdict:
     )  # the arms that won and lost each position that was shown
 
 
+def _disagreeing(logged: Logged, suspects: dict[str, Any], plain_arm: int | None) -> Verdict:
+    """Return the verdict on a wrong list. `plain_arm` is the arm whose own list it is, if any.
+
+    If every ranker ran, a merge may have given a treatment's own list, which then says nothing of the consumer's arm.
+    """
+    logged_arm = None if plain_arm and all(logged.lists) else plain_arm or 0
+    return Verdict("disagreeing", [code for code, fits in suspects.items() if fits], logged_arm)
+
+
 @dataclass(frozen=True)
 class Replay:
     rule: Rule
@@ -176,9 +185,7 @@ class Replay:
             "merged_before_filters": logged.keeps_order(logged.unmeasured(logged.shown), 0)
             and all(item in claiming for item in logged.shown if logged.measured_in[item] != NO_ARM),
         }
-        # If every ranker ran, a merge for other producers may have given a treatment's own list.
-        logged_arm = None if plain_arm and all(logged.lists) else plain_arm or 0
-        return Verdict("disagreeing", [code for code, fits in suspects.items() if fits], logged_arm)
+        return _disagreeing(logged, suspects, plain_arm)
 
     def _outside_pool(self, logged: Logged) -> Verdict:
         arm, others = arm_served(logged.cell), logged.unmeasured(logged.shown)
@@ -191,9 +198,7 @@ class Replay:
             "wrong_assignment": plain_arm is not None,
             "merged_before_filters": logged.keeps_order(logged.shown, arm),
         }
-        # A merge may happen to give a treatment's own list, which then says nothing of the consumer's arm.
-        logged_arm = None if plain_arm and suspects["merged_outside_pool"] else plain_arm or 0
-        return Verdict("disagreeing", [code for code, fits in suspects.items() if fits], logged_arm)
+        return _disagreeing(logged, suspects, plain_arm)
 
     def judge(self, logged: Logged) -> Verdict:
         every_list = [[at for at in positions if at is not None] for positions in (logged.shown_at, *logged.listed_at)]

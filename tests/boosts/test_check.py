@@ -106,7 +106,8 @@ def respelt(log, change):
     ids = log.viewer.where(log.viewer.astype(int) % 3 > 0, log.viewer.map(change))
     u = uniform_hash("test", ids)
     arm = np.where((u >= 0.2) & (u < 0.4), "a1", "a0")
-    return log.assign(viewer=ids, arm=arm)[(ids == log.viewer) | (u < 0.7)]
+    is_same = ids == log.viewer
+    return log.assign(viewer=ids, arm=arm, boost=log.boost.where(is_same, 1))[is_same | (u < 0.7)]
 
 
 @pytest.mark.parametrize(
@@ -162,7 +163,7 @@ def test_a_sample_that_could_show_no_mistake_says_so(spark):
     log = pd.DataFrame({"consumer": members.member[members.group == "rest"], "producer": "1", "arm": "A0", "boost": 1})
     found = checked(spark, max((FORMAT_1 / "experiment").glob("2*")), log)
     assert found["mistakes"] == []
-    assert "a consumer in a treatment, or a factor from boosts/" in found["warnings"][0]["message"]
+    assert 'arm "a1", or a factor from boosts/' in found["warnings"][0]["message"]
 
 
 @pytest.mark.parametrize(

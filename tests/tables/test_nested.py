@@ -123,7 +123,7 @@ def test_one_table_of_requests_leads_from_init_to_the_planted_effect(oasis, tmp_
     feed, log, settings = Feed(6000, 12_000), tmp_path / "requests", tmp_path / "feed.toml"
     experiment, results = tmp_path / "experiment", tmp_path / "results"
     log.mkdir()
-    feed.appeal = np.where(feed.seller % 5 == 1, 3.0, 1.0)  # a large effect, since this readout has no covariate
+    feed.appeal = np.where(feed.seller % 5 == 0, 3.0, 1.0)  # a large effect, since this readout has no covariate
 
     def run(*arguments):
         status, out, err = oasis(*arguments)
