@@ -258,6 +258,12 @@ def read_traits(
     }
     if absent:
         raise InputError(*(problem for each in tables for problem in each.missing(absent)))
+    for table, own in zip(tables, whose, strict=True):
+        in_arrays = [name for names in listed.values() for name in names if fold(name) in table.in_arrays]
+        if in_arrays and table.is_repeated(own.keys[0]):
+            raise InputError(
+                f'{table.label}: "{in_arrays[0]}" is in an array. A trait must have one value for each member.'
+            )
 
     read = [_read_rows(table, own, listed, config, cache) for table, own in zip(tables, whose, strict=True)]
     segments, moderators = _kinds(read, listed["segments"]), _kinds(read, listed["moderators"])
