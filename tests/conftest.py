@@ -57,7 +57,31 @@ def pytest_collection_modifyitems(config, items):
         items[:] = filter(is_platform_test, items)
 
 
+# CI must end within 40 minutes, so it leaves these to a run with --slow. Each is part of a test's id.
+LONGEST = (
+    "benchmarks/design.py",
+    "benchmarks/estimate.py",
+    "benchmarks/loop.py",
+    "benchmarks/solver.py",
+    "test_a_design_notices_that_an_arm_favours_other_producers[boosts]",
+    "test_a_month[boosts]",
+    "test_a_ramp_of_boosts",
+    "test_both_corrections_hold_in_the_papers_world",
+    "test_cluster_mode_designs",
+    "test_dose_holds_and_beats_the_oracle",
+    "test_jitter_brings_dose_near_the_oracle",
+    "test_limits_in_combination",
+    "test_one_table_of_requests_leads_from_init_to_the_planted_effect[boosts]",
+    "test_the_most_metrics_and_covariates",
+    "test_the_tutorial_runs_over_spark_connect",
+    "test_the_tutorials_profile",
+    "while_publishing_and_estimate[s3a]",
+)
+
+
 def pytest_runtest_setup(item):
+    if any(part in item.nodeid for part in LONGEST) and not item.config.getoption("--slow"):
+        pytest.skip("takes too long for CI: pass --slow to run it")
     if is_platform_test(item) and not item.config.getoption("--platforms"):
         pytest.skip("starts HDFS, YARN and S3, and needs 1 GB of jars: run scripts/test --platforms")
     if item.get_closest_marker("slow") and not (item.config.getoption("--slow") or os.environ.get("CI") == "true"):

@@ -9,6 +9,7 @@ from dataclasses import dataclass, replace
 import numpy as np
 
 from oasis_spark.boosts.design.log_checks import LOGIT_WORDS, POSITION_WORDS
+from oasis_spark.common.arrays import Ints
 from oasis_spark.common.words import fold
 from oasis_spark.drafting.evidence import EMPTY, Evidence, Sampled
 from oasis_spark.errors import InputError
@@ -39,6 +40,10 @@ def _rank_as_time(evidence: Evidence, name: str) -> int:
     return 1 if name in evidence.folders or set(words_of(name.rpartition(".")[2])) <= _TIME_WORDS else 2
 
 
+def _days(evidence: Evidence, name: str) -> Ints:
+    return np.asarray(evidence.columns[name].days)
+
+
 def _times(evidence: Evidence) -> list[str]:
     """Return the columns that may say when each row was logged, the likeliest first."""
     names = [
@@ -46,7 +51,9 @@ def _times(evidence: Evidence) -> list[str]:
         for name, own in evidence.columns.items()
         if own.days is not None and not has_word(name, _OTHER_TIMES) and (own.filled > _MOSTLY or evidence.is_tiny)
     ]
-    return sorted(names, key=lambda name: (_rank_as_time(evidence, name), name not in evidence.folders))
+    requests = [own for name, own in evidence.columns.items() if _named_for(REQUEST_WORDS, name)]
+    steady = [name for name in names if any(own.fixes(_days(evidence, name)) for own in requests)]
+    return sorted(steady or names, key=lambda name: (_rank_as_time(evidence, name), name not in evidence.folders))
 
 
 def _named_for(words: Sequence[str], name: str) -> bool:
@@ -96,17 +103,14 @@ def choose_time(evidence: Evidence, members: Iterable[str]) -> str | None:
         lasting = (own for own in lasting if not (request and own.fixes(request.values)))
         return evidence.columns[name].distinct > 1 and any(own.fixes(values) for own in lasting)
 
-    def days(name: str) -> np.ndarray:
-        return np.asarray(evidence.columns[name].days)
-
     fitting = [
         name
         for name in _times(evidence)
-        if _rank_as_time(evidence, name) < 2
-        or not (is_a_members_own(name) or (evidence.request and evidence.request.fixes(days(name)) is False))
+        if not (evidence.request and evidence.request.fixes(_days(evidence, name)) is False)
+        if _rank_as_time(evidence, name) < 2 or not is_a_members_own(name)
     ]
     best = [name for name in fitting if _rank_as_time(evidence, name) == _rank_as_time(evidence, fitting[0])]
-    if any(np.mean(np.abs(days(name) - days(best[0])) > 1) > 1 - _MOSTLY for name in best[1:]):
+    if any(np.mean(np.abs(_days(evidence, name) - _days(evidence, best[0])) > 1) > 1 - _MOSTLY for name in best[1:]):
         raise InputError(evidence.question("the time at which a row was logged", f"{evidence.section}.time", best))
     return next(iter(best), None)
 

@@ -91,13 +91,18 @@ class Drafter:
             raise InputError(evidence.question(what, f"{evidence.section}.{role}", fitting or list(shares)))
         return (named or fitting)[0]
 
-    def _time(self, opened: Opened, evidence: Evidence, ids: list[str]) -> None:
-        section, shared = evidence.section, self.config.edges.time
-        if getattr(self.config, section).time is not None or not opened.dates:
-            return
-        time = (shared and opened.table.find(shared)) or choose_time(evidence, ids) or ""
-        reason = "Only the experiment's own days count." if time else "None of its dates is when a row was logged."
-        self.draft.set(f"{section}.time", time, reason)
+    def _time(self, opened: Opened, evidence: Evidence, ids: list[str]) -> str | None:
+        """Return the column of a table's times, or "" if none of its dates is that, or None if it needs no setting."""
+        if getattr(self.config, evidence.section).time is not None or not opened.dates:
+            return None
+        as_in_edges = self.config.edges.time and opened.table.find(self.config.edges.time)
+        return as_in_edges or choose_time(evidence, ids) or ""
+
+    def _set_time(self, section: str, times: list[str | None]) -> None:
+        # The setting holds for all of a section's tables. Without it, each one's own column of dates is found.
+        if len(set(times)) == 1 and (time := times[0]) is not None:
+            reason = "Only the experiment's own days count." if time else "None of its dates is when a row was logged."
+            self.draft.set(f"{section}.time", time, reason)
 
     def _member(self, source: Source, section: str, settings: MemberIds) -> tuple[Opened, Evidence, str]:
         opened, evidence = self._open(source, section, settings, settings.id_columns)
@@ -128,11 +133,11 @@ class Drafter:
         ]
 
     def responses(self, sources: Sequence[Source]) -> None:
-        members, has_events = [], False
+        members, times, has_events = [], [], False
         for source in sources:
             opened, evidence, member = self._member(source, "responses", self.config.responses)
             members.append(member)
-            self._time(opened, evidence, [member])
+            times.append(self._time(opened, evidence, [member]))
             amounts = self._amounts(opened, [member, self.config.edges.consumer])
             suspects = suspected_names(opened.table, Columns(amounts, [], [], {}), [member])
             names = next((name for name, is_sure in suspects.items() if is_sure or not amounts), None)
@@ -144,6 +149,7 @@ class Drafter:
                 continue
             self.metrics.extend(name for name in amounts if name not in self.metrics)
         self._set_members("responses", members)
+        self._set_time("responses", times)
         if self.metrics and not has_events:
             self.draft.set("estimate.metrics", self.metrics, "The responses' numbers. A member's rows are added up.")
         if rates := {name: "mean" for name in self.metrics if has_word(name, _RATE_WORDS)}:
@@ -179,7 +185,7 @@ class Drafter:
             ids[side] = self._only(evidence, side, free)
             self.draft.set(f"{section}.{side}", ids[side], f"Its ids are those of the edges' {side}s.")
         names = [str(ids[side]) for side in SIDES]
-        self._time(opened, evidence, names)
+        self._set_time(section, [self._time(opened, evidence, names)])
         return opened, evidence, names
 
     def feedback(self, source: Source) -> None:

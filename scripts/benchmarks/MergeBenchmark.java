@@ -30,7 +30,8 @@ public class MergeBenchmark {
 
   public static void main(String[] arguments) {
     List<Run.Arm> arms = List.of(new Run.Arm("control", 0.03, 0.04), new Run.Arm("treatment", 0.03, 0.04));
-    Run.Settings settings = new Run.Settings("bench", new Run.Edges(false), arms, new Run.Compensation(1.0, null));
+    Run.Settings settings =
+                new Run.Settings("bench", new Run.Edges(false), arms, new Run.Compensation(1.0, null), null, null, null);
     PlacementRun run = new PlacementRun(settings, false, Map.of());
     Random random = new Random(0);
     List<Map<String, List<Item>>> requests = new ArrayList<>();

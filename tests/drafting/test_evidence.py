@@ -35,6 +35,13 @@ def test_no_decoy_is_taken_for_a_member_a_time_or_a_score(drafts):
     assert (found["Usual names"], found["No column for the consumer"]) == ({"Right"}, {"Asks"})
 
 
+def test_an_items_date_is_not_the_time_whatever_it_is_called(drafts):
+    log, names = drafts.shaped(
+        drafts.Shape(drafts.USUAL, (), (("published", "event_date"), ("time", "created_at"))), np.random.default_rng(0)
+    )
+    assert drafts.outcome(log, names) == "Right"
+
+
 @slow
 def test_a_search_log_with_no_consumer_gets_a_question_and_no_file(oasis, drafts, tmp_path):
     names = {"request": "srch_id", "item": "prop_id", "country": "visitor_location_country_id", "time": "date_time"}

@@ -15,7 +15,7 @@ import pytest
 from oasis_spark import api
 from oasis_spark.runtime.store import HadoopStore
 from tests.platforms.components import moto
-from tests.support import FORMAT_1, assert_same_design, collect, config, edge_frame, uneven_graph
+from tests.support import FORMAT_1, assert_same_design, collect, config, edge_frame, uneven_graph, unlabelled
 
 KILLED_WHILE_PUBLISHING = """
 import json, os, signal, sys
@@ -108,7 +108,7 @@ def test_design_a_race_to_redesign_a_kill_while_publishing_and_estimate(spark, r
     assert not store.children_if_any(f"{out}/_staging")
     assert_same_design(collect(finished), tables)
     result = api.estimate(spark, out, responses, out=f"{root}/results")
-    pd.testing.assert_frame_equal(result.effects.toPandas(), effects, rtol=1e-6)
+    pd.testing.assert_frame_equal(unlabelled(result.effects.toPandas()), unlabelled(effects), rtol=1e-6)
     assert store.read(f"{root}/results/effects.csv").startswith(b"metric,arm,estimator")
 
     api.stop(spark, out, as_of="2026-03-05")

@@ -15,6 +15,7 @@ from tests.platforms.components import write_site
 from tests.support import ROOT, assert_same_design, blocks, collect, edge_frame, uneven_graph
 
 TODAY = dt.datetime.now(dt.UTC).date()
+CLIENT_MODE, CLUSTER_MODE = (block for block in blocks("docs/operations.md", "sh") if "spark-submit" in block)
 
 
 def write_script(path, text):
@@ -67,7 +68,7 @@ def shell(spark, hadoop, home, tmp_path_factory):
 
 
 def test_client_mode_finds_the_shipped_settings_and_the_hive_table(spark, hadoop, shell):
-    done = shell(blocks("docs/operations.md", "sh")[0].split("\n\n")[1])  # what follows the building of the archive
+    done = shell(CLIENT_MODE.split("\n\n")[1])  # what follows the building of the archive
     assert done.returncode == 0, (done.stdout + done.stderr)[-6000:]
     settings, out = ROOT / "conf" / "production-moving.toml", f"{hadoop.url}/experiments/production"
     [day] = [row.as_of for row in api.status(spark, out).collect()]
@@ -76,7 +77,7 @@ def test_client_mode_finds_the_shipped_settings_and_the_hive_table(spark, hadoop
 
 
 def test_cluster_mode_designs_and_gives_back_status_2_with_its_message(spark, hadoop, shell):
-    recipe = blocks("docs/operations.md", "sh")[1].replace("experiments/production", "experiments/remote")
+    recipe = CLUSTER_MODE.replace("experiments/production", "experiments/remote")
     done = shell(recipe.replace("feed.edges", "feed.absent"))
     assert done.returncode == 2, done.stderr[-6000:]
     assert "Error: table:feed.absent" in done.stderr

@@ -119,7 +119,7 @@ from oasis_spark import api
 spark = SparkSession.builder.getOrCreate()
 edges = spark.read.parquet(os.path.abspath("experiment/2026-03-02/edges"))
 served = edges.selectExpr("producer", "consumer", "'a0' arm", "1 boost", "timestamp'2026-03-03 12:00' at")
-draft = api.init(spark, "{edges,absent}.csv", out="drafted.toml")
+draft = api.init(spark, "{edges,absent}.csv", out="drafted.toml", overrides=["arms.0.score=s0", "arms.1.score=s1"])
 assigned = api.assign(spark, f"file://{os.getcwd()}/resp*.csv", "drafted.toml", out="assigned")
 try:
     api.profile(spark, "edges.csv", "drafted.toml")
