@@ -174,8 +174,8 @@ def _draft_shares(shares: list[float], reason: str, draft: Draft) -> None:
         draft.set(f"arms.{k}.shadow", round(share / 2, 12))
 
 
-def _since_the_pilot_began(log: Log, order: list[int], draft: Draft) -> Log:
-    first = max(log.counts.first_day[k] for k in order)
+def _since_the_pilot_began(log: Log, draft: Draft) -> Log:
+    first = max(log.counts.first_day)
     if log.window is None or first <= log.window.first:
         return log
     draft.set("edges.window_days", log.window.last + 1 - first, "The days since the pilot began.")
@@ -224,16 +224,16 @@ def _draft_missing_scores(empty: int, draft: Draft) -> None:
 
 def draft_arms(log: Log, given: Config, overrides: list[str], draft: Draft, cache: Cache) -> DataFrame | None:
     """Draft the arms' settings. Return the groups, if a pilot that was not assigned by our hash fixes them."""
-    order, pilot = list(range(len(log.numbers.scores))), None
+    logged, pilot = len(log.numbers.scores), None
     if log.numbers.unused:
         draft.questions.append(f"Are any of these a ranker's scores? They were left out: {some(log.numbers.unused)}.")
-    if len(order) > 1:
-        pilot = by_missing_scores(log.sample, [f"score_{k}" for k in order])
+    if logged > 1:
+        pilot = by_missing_scores(log.sample, [f"score_{k}" for k in range(logged)])
     elif log.numbers.arm:
-        pilot = by_column(log.sample) if order else None
-    count = max(len(pilot.names or ()) if pilot else 0, len(order), 2)
+        pilot = by_column(log.sample) if logged else None
+    count = max(len(pilot.names or ()) if pilot else 0, logged, 2)
     names = (pilot and pilot.names) or ["control", "treatment", *(f"treatment_{k}" for k in range(2, count))]
-    scores = order if len(order) == count else order * count
+    scores = list(range(logged)) * (1 if logged == count else count)
     for arm, name in enumerate(names):
         draft.set(
             f"arms.{arm}.name", name, "" if arm else "The first arm is the control. Everyone in no arm gets it too."
@@ -242,7 +242,7 @@ def draft_arms(log: Log, given: Config, overrides: list[str], draft: Draft, cach
             _draft_score(log, scores[arm], arm, draft)
     if log.numbers.strength:
         draft.set("edges.strength", log.numbers.strength, "Guessed from its name: what a unit of exposure delivers.")
-    if len(order) < 2 and not pilot and not any(arm.score_sql for arm in given.arms):
+    if logged < 2 and not pilot and not any(arm.score_sql for arm in given.arms):
         draft.reasons |= dict.fromkeys(("arms.1.score", "arms.1.score_sql"), "Only a stand-in. Replace it.")
         draft.questions.append(
             "Where are the new ranker's scores? No column seems to hold them, so for now both arms are the same. Give"
@@ -263,4 +263,4 @@ def draft_arms(log: Log, given: Config, overrides: list[str], draft: Draft, cach
         return None
     sign = f'"{log.numbers.arm}" names one ranker for each consumer' if pilot.names else "only some consumers have them"
     draft.set("compensation.targets", "pooled", f"The treatment's scores are a pilot's, since {sign}.")
-    return _draft_pilot(_since_the_pilot_began(log, order, draft), pilot, scores, given, overrides, draft, cache)
+    return _draft_pilot(_since_the_pilot_began(log, draft), pilot, scores, given, overrides, draft, cache)

@@ -21,7 +21,7 @@ _THINGS = (
     "post",
     "sku",
 )
-_AUDIENCE: tuple[str, ...] = (
+_AUDIENCE = (
     "consumer",
     "viewer",
     "buyer",
@@ -32,11 +32,14 @@ _AUDIENCE: tuple[str, ...] = (
     "guest",
     "visitor",
     "liker",
+    "recipient",
+    "subscriber",
+    "searcher",
+    "watcher",
 )
-_AUDIENCE += ("recipient", "subscriber", "searcher", "watcher")
 _ANYONE = ("member", "user", "uid", "account", "customer", "person", "profile")
 # For each role, the kinds of name from the best down.
-_WORDS = {
+_WORDS: dict[str, list[tuple[str, ...]]] = {
     "producer": [(*_MAKERS, *_SUPPLIERS), _THINGS, ("src", "source", "from")],
     "consumer": [(*_AUDIENCE, *_ANYONE), ("dst", "dest", "target", "to")],
     "member": [(*_ANYONE, *_MAKERS, *_AUDIENCE, *_SUPPLIERS, *_THINGS)],
