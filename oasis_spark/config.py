@@ -161,6 +161,9 @@ class Edges(TextFormat):
     undirected: bool = False
     bipartite: bool = False
     missing_score: Literal["zero"] | None = None
+    request: Name | None = None
+    attention: list[Annotated[float, Field(ge=0, le=1e12)]] | None = Field(default=None, max_length=limits.POSITIONS)
+    producer_cap: int | None = Field(default=None, ge=1, le=limits.POSITIONS)
 
     @model_validator(mode="after")
     def _consistent(self) -> Self:
@@ -173,6 +176,22 @@ class Edges(TextFormat):
         if self.partition and not self.time:
             raise ValueError("partition is set without time. Set edges.time too")
         return self
+
+    @model_validator(mode="after")
+    def _can_be_replayed(self) -> Self:
+        if self.request and self.undirected:
+            raise ValueError("request is set and undirected is true, but a request has one direction. Unset one")
+        if not self.request and (self.attention is not None or self.producer_cap):
+            key = "producer_cap" if self.attention is None else "attention"
+            raise ValueError(f"{key} is set without request, so nothing can be replayed. Set edges.request too")
+        if self.attention is not None and not any(self.attention):
+            raise ValueError(f"attention is {self.attention[:10]}. Give at least one position some attention")
+        return self
+
+    @property
+    def by_position(self) -> list[float]:
+        """Return the attention at each position of the feed."""
+        return self.attention or [1.0, 0.67, 0.41, 0.29, 0.21, 0.17, 0.14, 0.12, 0.08, 0.06]
 
 
 def _as_text(version: object) -> object:
@@ -306,6 +325,11 @@ class Guardrails(Section):
     max_move: Share | None = None
     min_edge_ratio: Share = 0.5
 
+    @property
+    def most_attention_moved(self) -> float:
+        """Return the limit on the share of the pool's attention that moves in a replay."""
+        return 0.35 if self.max_mean_move is None else self.max_mean_move
+
 
 class Output(Section):
     catalog: Name | None = None
@@ -436,6 +460,9 @@ class Config(Section):
         settings = self.model_dump(mode="json", exclude_none=True)
         settings["risk"]["new_edge_cap"] = self.risk.cap
         settings["solver"]["tolerance"] = self.solver.stop_at
+        if self.edges.request:
+            settings["edges"]["attention"] = self.edges.by_position
+            settings["guardrails"]["max_mean_move"] = self.guardrails.most_attention_moved
         return settings
 
     def given(self) -> dict[str, Any]:

@@ -2,6 +2,7 @@
 
 import argparse
 import re
+import shlex
 import shutil
 import subprocess
 import sys
@@ -27,6 +28,7 @@ RUNS = {
     "benchmarks/serving.py --boosts 2000": "| dicts |",
     "benchmarks/shards.py --rows 5000 --repeats 1": "| 25,000 | 675,000,000 |",
     "benchmarks/solver.py --scale 0.05": "| 2,500 |",
+    "studies/candidates.py --case 'Sorted, 5' --repeats 2 --scale 0.3": "| Sorted, 5 |",
     "studies/checks.py --repeats 2 --fault-repeats 1": "| Half of the last day has arrived |",
     "studies/decisions.py looks sparse --repeats 1": "| Rare events |",
     "studies/decisions.py lifts sparse --repeats 1 --plan-repeats 3": "| Yes or no |",
@@ -42,6 +44,7 @@ RUNS = {
     "studies/placement.py --world keen --repeats 2 --scale 0.03": "| Uneven | 10% |",
     "studies/pilot.py --repeats 1": "| hidden_quality |",
     "studies/pilot_rehearsal.py --repeats 1": "| 0.5 | made up |",
+    "studies/replay.py --case '5 candidates' --scale 0.05": "| without a replay |",
     "studies/segments.py dense --repeats 2": "| kind | by kind |",
     "studies/withheld.py sparse --case Resentful --repeats 1": "| Resentful |",
     "studies/shown.py dense unearthing --repeats 1": "| pilot | shown |",
@@ -61,7 +64,7 @@ def run(script, *arguments, folder):
 @pytest.mark.slow
 @pytest.mark.parametrize("command", RUNS)
 def test_it_runs_to_its_end_and_a_study_writes_only_figures(command, tmp_path):
-    script, *arguments = command.split()
+    script, *arguments = shlex.split(command)
     copy = shutil.copy(MANUAL, tmp_path / "page.md")
     writes = f"`{script.removeprefix('studies/')}" in MANUAL.read_text()
     done = run(script, *arguments, *(["--write", copy] if writes else []), folder=tmp_path)

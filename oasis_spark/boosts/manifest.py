@@ -53,7 +53,7 @@ class SolverResult(SolverProblem):
 
 
 class Moves(Record):
-    """How far compensating consumers' rankings are moved from the base, in total variation."""
+    """How far compensating consumers' shares of scores move from the base, in total variation."""
 
     consumers: int
     mean: float
@@ -76,13 +76,31 @@ class ExposureBand(Record):
 
 
 class Exposure(Record):
-    """Sums over all measured producers. A miss is the absolute distance from the producer's aim."""
+    """Sums over all measured producers, in shares of scores. A miss is the distance from the producer's aim."""
 
     target: float
     miss_before: float
     miss_after: float
     closed: float | None  # the share of the miss that steering removes. None if there was none
     bands: list[ExposureBand]
+
+
+class Replay(Record):
+    """What the boosts will do to attention, from sorting the log's requests.
+
+    A miss is the measured producers' total distance from their attention at launch, over the total of that attention.
+    It is None after a pilot.
+    """
+
+    miss: float | None  # to be expected on fresh requests, over a period as long as the log's
+    miss_unsteered: float | None
+    miss_as_fitted: float | None  # before the allowance for the log's own luck
+    moved: float  # the share of the pool's attention that goes to other items
+    most_moved: float  # the same for one consumer
+    histogram: list[int]  # of the compensating consumers' shares, over equal bins from 0 to 1
+    requests: int
+    candidates: float  # in the average request
+    steepness: float  # the power of a small boost by which attention grows
 
 
 class Drift(Record):
@@ -123,6 +141,7 @@ class BoostManifest(ProblemManifest):
     moves: Moves
     exposure: Exposure
     drift: Drift | None
+    replay: Replay | None = None  # absent without `edges.request`
 
     @property
     def table_sizes(self) -> dict[str, int]:

@@ -22,6 +22,7 @@ SEGMENTS = 30
 LEVELS = 50  # of one segment, besides the one that the others are merged into
 LEVEL_RESULTS = 20_000  # levels × metrics × treatment arms
 LOOKS = 100
+POSITIONS = 1_000  # of a feed, in a replay
 WEEKS = 104  # that are read out by themselves
 DAYS = 3_660  # from the first run. Rows dated later are checked as if they were of that day
 BOOTSTRAP_DRAWS = 20_000

@@ -79,10 +79,11 @@ def with_requests(evidence: Evidence, time: str | None) -> Evidence:
     if days is not None and len(np.unique(days)) > 1:
         evidence = replace(evidence, days=days)
 
+    named, visits = ([name for name in columns if _named_for(words, name)] for words in (REQUEST_WORDS, _VISIT_WORDS))
     if any(own.in_array for own in columns.values()):  # then each row of the table was a request
         outer = [own.values * (2 * k + 1) for k, own in enumerate(columns.values()) if not own.in_array]
-        return replace(evidence, request=Sampled(np.sum(outer, axis=0)) if outer else None)
-    named = [name for words in (REQUEST_WORDS, _VISIT_WORDS) for name in columns if _named_for(words, name)]
+        column = next((name for name in named if not columns[name].in_array), None)
+        return replace(evidence, request=Sampled(np.sum(outer, axis=0)) if outer else None, request_column=column)
     # With no name to show it, a request is whatever has one moment for all its rows.
     moments = [columns[str(name)] for name in sure if columns[str(name)].distinct >= _MANY_VALUES]
     unnamed = [
@@ -90,8 +91,9 @@ def with_requests(evidence: Evidence, time: str | None) -> Evidence:
         for name, own in columns.items()
         if closeness("producer", name) is None and any(own.fixes(moment.values) for moment in moments)
     ]
-    request = next((name for name in (*named, *unnamed) if _could_be_request(evidence, name)), None)
-    return replace(evidence, request=columns[request] if request else None)
+    request = next((name for name in (*named, *visits, *unnamed) if _could_be_request(evidence, name)), None)
+    column = request if request in named or request not in visits else None
+    return replace(evidence, request=columns[request] if request else None, request_column=column)
 
 
 def choose_time(evidence: Evidence, members: Iterable[str]) -> str | None:

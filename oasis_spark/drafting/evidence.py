@@ -83,6 +83,7 @@ class Evidence:
     section: str
     columns: dict[str, Sampled]  # with the rows in an order that has nothing to do with their values
     request: Sampled | None = None  # tells the requests apart
+    request_column: str | None = None  # a column that does so and no more, as a visit's id does not
     days: Ints | None = None  # of each row, if the log has several
     folders: frozenset[str] = field(default_factory=frozenset)  # the columns that the table is partitioned by
 

@@ -6,7 +6,8 @@ from dataclasses import dataclass
 from pyspark.sql import DataFrame, SparkSession
 from pyspark.sql import functions as F
 
-from oasis_spark.boosts.design.graph import read_graph
+from oasis_spark.boosts.design.edges import request_of
+from oasis_spark.boosts.design.graph import LEAST_CANDIDATES, read_graph
 from oasis_spark.common import progress
 from oasis_spark.common.limits import FEW_NEW_EDGES
 from oasis_spark.common.words import fold
@@ -123,7 +124,9 @@ def _draft_window(
     return window
 
 
-def _log(table: InputTable, ids: dict[str, str], window: Window | None, numbers: Numbers, cache: Cache) -> Log:
+def _log(
+    table: InputTable, ids: dict[str, str], window: Window | None, numbers: Numbers, request: str | None, cache: Cache
+) -> Log:
     frame, day = table.frame, F.lit(0)
     if window:
         frame, inside, found = window.apply(table)
@@ -131,6 +134,7 @@ def _log(table: InputTable, ids: dict[str, str], window: Window | None, numbers:
     rows = frame.where(table.is_row).select(
         *(table.id(ids[side]).column.cast("string").alias(side) for side in SIDES),
         day.alias("day"),
+        *([request_of(table, request).column.alias("request")] if request else []),
         *(table.number(name).column.alias(f"score_{k}") for k, name in enumerate(numbers.scores)),
         F.trim(table.typed(numbers.arm)[0].cast("string") if numbers.arm else F.lit(None).cast("string")).alias("arm"),
     )
@@ -158,6 +162,24 @@ def _draft_sides(log: Log, ids: dict[str, str], given: Config, draft: Draft) -> 
         )
     else:
         draft.set("edges.bipartite", False, f"{counts}, so producer 7 is taken to be the same member as consumer 7.")
+
+
+def _draft_request(log: Log, request: str | None, given: Config, draft: Draft) -> None:
+    if given.edges.request or given.edges.undirected:
+        return
+    candidates = survey.candidates_in_a_request(log.rows) if request else None
+    if not candidates or candidates < LEAST_CANDIDATES:
+        draft.questions.append(
+            "Which column tells the requests apart? With edges.request, a design replays the log, and says how much"
+            " attention its boosts move."
+        )
+        return
+    reason = f"Guessed. A request has about {candidates:,.0f} rows. Each design sorts them again, with its boosts."
+    draft.set("edges.request", request, reason)
+    draft.questions.append(
+        "How much attention does each position of the feed get? The replay takes ten, unless edges.attention says"
+        " otherwise."
+    )
 
 
 def _draft_steering(new_share: float | None, draft: Draft) -> None:
@@ -234,7 +256,9 @@ def draft_settings(
     numbers = choose_numbers(evidence, ids, scores)
 
     progress.stage("Looking at the rows")
-    log = _log(table, ids, window, numbers, cache)
+    is_replayed = not (is_placement or given.edges.undirected or evidence.request_column in ids.values())
+    request = evidence.request_column if is_replayed else None
+    log = _log(table, ids, window, numbers, request, cache)
     _draft_sides(log, ids, given, draft)
     if "bipartite" not in given.edges.model_fields_set:
         given = given.model_copy(
@@ -248,6 +272,7 @@ def draft_settings(
         return Drafted(draft, last_day, None, log.share, list(table.warnings))
     if "method" not in given.compensation.model_fields_set:
         draft.questions.insert(0, _WHICH_DESIGN)
+    _draft_request(log, request, given, draft)
     members = draft_arms(log, given, overrides, draft, cache)
     draft.set("solver.method", "projection", "The faster of the two solvers.")
 

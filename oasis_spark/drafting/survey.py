@@ -54,6 +54,13 @@ def count_scores(rows: DataFrame, scores: int) -> ScoreCounts:
     return ScoreCounts(sum(row[1] for row in by_day), empty, negative, first_days)
 
 
+def candidates_in_a_request(rows: DataFrame) -> float | None:
+    """Return about how many rows the average request has, or None if some row has no `request`."""
+    requests = F.approx_count_distinct(F.xxhash64("request", "consumer"))
+    count, filled, distinct = rows.agg(F.count("*"), F.count("request"), requests).collect()[0]
+    return count / distinct if filled == count else None
+
+
 def is_sampled(ids: Column, share: float) -> Column:
     return uniform("init", ids) < share
 

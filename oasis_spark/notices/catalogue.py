@@ -623,6 +623,13 @@ declare(
         cure="Enlarge the compensation pool or widen the risk bounds.",
     ),
     Code(
+        "replay_without_returns",
+        Action.NOTE,
+        meaning="Hardly any consumer has two requests in the log, so the replay takes every logged pair to come back.",
+        cure="Log all the requests of the window, and check that `edges.request` tells them apart.",
+        page="method.md#the-replay",
+    ),
+    Code(
         "replacing_past_run",
         Action.NOTE,
         meaning="`--overwrite` is about to replace the run of a day that has passed. It shows in the log only.",

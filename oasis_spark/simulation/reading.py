@@ -130,7 +130,7 @@ def prepare(
     """
     graph, members = seen.trial.graph, seen.members
     consumers, weighting, observed = None, None, None
-    if new_edges or config.pilot:
+    if new_edges or config.pilot or seen.is_steep:
         pairs, producers = feedback_pairs(seen, seen.analysed), members[members.side == PRODUCER_SIDE]
         weighting = _weighting(seen, pairs, config)
         moderation = Moderation.fit(producers.degree, producers.tilts, producers.moderators)

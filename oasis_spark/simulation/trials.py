@@ -9,19 +9,21 @@ from oasis_spark.boosts.kind import ESTIMATORS
 from oasis_spark.boosts.solver.loop import SolverOptions, solve_whole
 from oasis_spark.boosts.solver.problem import Part
 from oasis_spark.boosts.solver.targets import (
+    Aiming,
     NewEdgeRule,
     Shrinkage,
+    Sorting,
     Terms,
     edge_terms,
     is_variable,
     readings_of,
     serve,
+    stretched_totals,
     sums_by_size,
-    take_aim,
     under_arm,
     unmeasured_base,
 )
-from oasis_spark.boosts.stats.curve import Curve, EdgeRows, curve_sample_size, direction_count
+from oasis_spark.boosts.stats.curve import Curve, EdgeRows, are_too_steep, curve_sample_size, direction_count
 from oasis_spark.boosts.stats.members import BoostedMembers, PairFeedback, ProducerSums, count_children, declared
 from oasis_spark.common.arrays import BUCKETS, Flags, Floats, Ints
 from oasis_spark.common.grouped import sums_by
@@ -112,25 +114,27 @@ class Problem:
     gap: Floats  # of the part's producers
     fixed: float  # the squared gaps of the measured producers that have no variable
     sums: dict[str, Floats]  # of `targets.edge_terms`, for each member
-    shrinkage: Shrinkage | None  # where the settings call for it
+    aiming: Aiming
 
 
-def _producer_sums(graph: ArrayGraph, cell: Ints, config: Config) -> tuple[dict[str, Floats], Shrinkage | None]:
-    arm_sizes = np.bincount(arm_of(cell[in_arm(cell)]), minlength=len(graph.p))
-    terms = Terms.of(arm_sizes, graph.members, config.pilot, config.compensation.needs_shrinkage)
+def _producer_sums(graph: ArrayGraph, cell: Ints, config: Config) -> tuple[dict[str, Floats], Aiming]:
+    arm_sizes, steepness = np.bincount(arm_of(cell[in_arm(cell)]), minlength=len(graph.p)), graph.steepness
+    terms = Terms.of(arm_sizes, graph.members, config.pilot, config.compensation.needs_shrinkage, steepness > 1)
     edges = graph.keeping(np.flatnonzero(in_arm(cell)[graph.producer]))
     by_edge = edge_terms(edges.p, edges.strength, cell[edges.producer], cell[edges.consumer], terms)
     sums = {name: edges.by_producer(term) for name, term in by_edge.items()}
     if terms.ranking_shares is None:
-        return sums, None
-    by_size = sums_by_size(readings_of(sums, len(graph.p)), sums["degree"])
-    return sums, Shrinkage(by_size, terms.ranking_shares, config.pilot)
+        return sums, Aiming()
+    readings, degree = readings_of(sums, len(graph.p)), sums["degree"]
+    shrinkage, sorting = Shrinkage(sums_by_size(readings, degree), terms.ranking_shares, config.pilot), Sorting()
+    if steepness > 1:
+        sorting = Sorting.of(steepness, stretched_totals(shrinkage, readings, degree, steepness))
+    return sums, Aiming(shrinkage, config.compensation.targets == "pooled", sorting)
 
 
 def build_problem(graph: ArrayGraph, cell: Ints, config: Config, jitter: Floats | float = 0.0) -> Problem:
-    sums, shrinkage = _producer_sums(graph, cell, config)
-    shrinks_targets = config.compensation.targets == "pooled"
-    gap = take_aim(sums, arm_served(cell), np.asarray(jitter), shrinkage if shrinks_targets else None).gap
+    sums, aiming = _producer_sums(graph, cell, config)
+    gap = aiming.aims(sums, arm_served(cell), np.asarray(jitter)).gap
     steerable, producer_cell, base = sums["variables"] > 0, cell[graph.producer], graph.p[0]
     fixed = float(np.sum(gap[is_measured(cell) & ~steerable] ** 2))
 
@@ -143,14 +147,15 @@ def build_problem(graph: ArrayGraph, cell: Ints, config: Config, jitter: Floats 
         )
         of_each = free.strength, free.p[0], others[free.consumer], sums["mass"][free.producer]
         part = Part.pack(free.consumer, free.producer, *of_each, config.risk.bounds)
-    return Problem(variables, part, gap[steerable], fixed, sums, shrinkage)
+    return Problem(variables, part, gap[steerable], fixed, sums, aiming)
 
 
 def _producer_boosts(problem: Problem, cell: Ints, config: Config, jitter: Floats | float) -> Floats | None:
-    if not (problem.shrinkage and config.compensation.new_edges):
+    shrinkage, sorting = problem.aiming.shrinkage, problem.aiming.sorting
+    if not (shrinkage and config.compensation.new_edges):
         return None
     size, sums = config.compensation.jitter or 0.0, problem.sums
-    rule = NewEdgeRule(problem.shrinkage, float(np.mean(cell == POOL)), size, *config.risk.new_edge_bounds)
+    rule = NewEdgeRule(shrinkage, sorting, float(np.mean(cell == POOL)), size, *config.risk.new_edge_bounds)
     draw = np.broadcast_to(jitter / (size or 1), len(cell))
     factors = rule.factors(readings_of(sums, len(config.arms)), sums["degree"], arm_served(cell), draw)
     return np.where(is_measured(cell), factors, 1.0)
@@ -193,6 +198,7 @@ class Observation:
     analysed: Flags  # of every member: whether it is one of `members`
     moderators: Floats  # of every member
     newcomers: tuple[Ints, Floats] | None = None  # if they are counted: their numbers and their responses
+    is_steep: bool = False  # the feedback curves were too steep to be used
 
 
 def record(
@@ -211,6 +217,8 @@ def record(
     """
     graph, n = trial.graph, trial.graph.members
     analysed, moderators = in_arm(trial.cell) & known, np.empty((n, 0)) if moderators is None else moderators
+    if is_steep := are_too_steep(curves or []):
+        curves = [None] * len(graph.p)
     sums = _observed_sums(trial, delivered, curves, direction)
     bucket = rng.integers(BUCKETS, size=n)[np.arange(n) if graph.cluster is None else graph.cluster]
     features = np.c_[graph.producer_degree, graph.consumer_degree, graph.totals.T]
@@ -231,7 +239,7 @@ def record(
         tilts=graph.tilts if curves else np.empty((n, 0)),
         moderators=moderators,
     )
-    return Observation(trial, everyone[analysed], delivered, bucket, analysed, moderators)
+    return Observation(trial, everyone[analysed], delivered, bucket, analysed, moderators, is_steep=is_steep)
 
 
 def _observed_sums(
@@ -244,15 +252,25 @@ def _observed_sums(
     pairs = PairFeedback(delivered.feedback, arm[delivered.consumer] == arm[delivered.producer])
     sums |= summer.over_feedback(pairs, delivered.producer, graph.members)
     for _, producer, rows in trial.outgoing:
-        for name, part in summer.over_edges(
-            rows, producer, arm[producer], direction[producer], 1.0, graph.members
-        ).items():
+        for name, part in summer.over_edges(rows, producer, arm[producer], direction[producer], graph.members).items():
             sums[name] = sums.get(name, 0.0) + part
     return sums
 
 
 # ----------------------------------------------------------------------------------------------------------------------
 # Serving a trial in a world, and recording what happens.
+
+
+def fit_curves(
+    trial: Trial, feedback: list[Floats], rng: np.random.Generator, curve_edges: int | None = None
+) -> list[Curve | None]:
+    """Fit each arm's feedback curve, from the feedback on each of its `outgoing` edges."""
+    curves = []
+    for arm, ((edges, _, rows), amounts) in enumerate(zip(trial.outgoing, feedback, strict=True)):
+        wanted = curve_sample_size(float(np.sum(trial.arm == arm)), len(feedback), curve_edges)
+        sample = np.flatnonzero(rng.random(len(edges)) * len(edges) < wanted)
+        curves.append(Curve.fit(rows[sample], sample, np.ones(len(sample)), amounts[sample]))
+    return curves
 
 
 def observe(
@@ -267,20 +285,13 @@ def observe(
     """Play the experiment in a world where the feedback falls on the design's own edges."""
     graph, arms = trial.graph, len(trial.graph.p)
     direction = np.arange(graph.members) % direction_count(arms) if direction is None else direction
-    feedback, curves = [], []
-    for arm, (edges, _, rows) in enumerate(trial.outgoing):
-        feedback.append(world.feedback(edges, rows.served, rng))
-        curve = None
-        if with_doses and len(edges):
-            wanted = curve_sample_size(float(np.sum(trial.arm == arm)), arms, curve_edges)
-            sample = np.flatnonzero(rng.random(len(edges)) < wanted / len(edges))
-            curve = Curve.fit(rows[sample], sample, np.ones(len(sample)), feedback[arm][sample])
-        curves.append(curve)
+    feedback = [world.feedback(edges, rows.served, rng) for edges, _, rows in trial.outgoing]
+    curves = fit_curves(trial, feedback, rng, curve_edges) if with_doses else None
     edges = np.concatenate([edges for edges, _, _ in trial.outgoing])
     delivered = Delivered(graph.producer[edges], graph.consumer[edges], np.concatenate(feedback))
     total = sums_by(delivered.producer, delivered.feedback, graph.members)
     responses = world.responses(arm_served(trial.cell), total, luck)[:, None]
-    return record(trial, delivered, responses, rng, curves if with_doses else None, direction)
+    return record(trial, delivered, responses, rng, curves, direction)
 
 
 def play(

@@ -20,8 +20,8 @@ class Named:
 
 def in_edges(config: Config) -> Named:
     edges, sql = config.edges, " ".join(arm.score_sql or "" for arm in config.arms)
-    scores = (arm.score for arm in config.arms)
-    return Named.of([[edges.producer], [edges.consumer]], edges.strength, edges.time, edges.partition, *scores, sql=sql)
+    others = [edges.strength, edges.time, edges.partition, edges.request, *(arm.score for arm in config.arms)]
+    return Named.of([[edges.producer], [edges.consumer]], *others, sql=sql)
 
 
 def in_responses(config: Config, ids: Iterable[str]) -> Named:

@@ -69,7 +69,7 @@ def test_a_redesign_may_not_move_members_or_pass_a_guardrail(spark, folder):
         redesign(spark, folder, "guardrails.max_move=0.001")
     with pytest.raises(api.InputError, match="max_mean_move"):
         moves = Moves(consumers=2, mean=0.2, max=0.3, histogram=[], at_bound={})
-        guardrails.enforce_moves(moves, config("guardrails.max_mean_move=0.1"))
+        guardrails.enforce_moves(moves, None, config("guardrails.max_mean_move=0.1"))
     assert not (folder / "2026-03-09").exists()
     assert not list(folder.glob("_staging/*"))
 

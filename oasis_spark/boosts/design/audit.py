@@ -114,7 +114,7 @@ def _factor_faults(tables: dict[str, DataFrame], config: Config) -> dict[str, in
 
 def _total_faults(tables: dict[str, DataFrame], outcome: Outcome, members: int) -> list[str]:
     producers, broken = tables["producers"], []
-    aim = F.col("aim" if "aim" in producers.columns else "target")  # without jitter they are the same
+    aim = F.col("aim" if "aim" in producers.columns else "target")  # without it, they are the same
     rows = producers.select(aim.alias("aim"), "unsteered", "served").unionByName(
         tables["members"].select(F.lit(1).alias("member")), allowMissingColumns=True
     )

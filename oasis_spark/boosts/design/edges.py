@@ -9,6 +9,7 @@ from py4j.protocol import Py4JJavaError
 from pyspark.errors import AnalysisException, PySparkException
 from pyspark.sql import Column, DataFrame, SparkSession
 from pyspark.sql import functions as F
+from pyspark.sql import types as T
 
 from oasis_spark.boosts.design.graph_tasks import RowKind
 from oasis_spark.common import limits
@@ -20,6 +21,7 @@ from oasis_spark.runtime.files import reason
 from oasis_spark.runtime.memory import Cache
 from oasis_spark.tables.likely import id_cure
 from oasis_spark.tables.reader import Source, expect_edges, read_table
+from oasis_spark.tables.spellings import NULL_MARKERS
 from oasis_spark.tables.table import (
     Check,
     InputTable,
@@ -37,6 +39,7 @@ from oasis_spark.tables.window import edge_window
 # Our columns sit beside the user's, which `score_sql` must still see under their own names.
 PRODUCER, CONSUMER, STATE, COPY = "_oasis_producer", "_oasis_consumer", "_oasis_state", "_oasis_copy"
 DAY = "_oasis_day"  # of the window, from 0
+REQUEST = "_oasis_request"  # a hash, where the settings name that column
 DEGREES = ("producer_degree", "consumer_degree")
 _CLOCK = r"\b(current_(date|time|timestamp)\b|(now|curdate|localtimestamp|unix_timestamp)\s*\(\s*\))"
 _CHAINED = r"[-+*/%|&]|\b(and|or|not|case|div)\b"  # each of these can make an expression one level deeper
@@ -120,19 +123,30 @@ def score_label(arm: Arm) -> str:
     return f'column "{arm.score}"' if arm.score else f'the score_sql of arm "{arm.name}" ({arm.score_sql})'
 
 
+def request_of(table: InputTable, name: str) -> Value:
+    """Read the column that tells a consumer's requests apart, as a hash. A time will do as well as an id."""
+    raw, kind = table.typed(name)
+    if not isinstance(kind, T.AtomicType):
+        raise table.wrong_type(name, "ids or times")
+    text = (F.unix_micros(raw) if isinstance(kind, T.TimestampType) else raw).cast("string")
+    is_empty = text.isNull() | F.trim(text).isin("", "NaN", *NULL_MARKERS)
+    cure = "Every row needs its request. Leave such rows out, or unset edges.request."
+    return Value(F.when(~is_empty, F.xxhash64(text)), [Check(is_empty, f'column "{name}" is empty', cure)])
+
+
 def read_edges(spark: SparkSession, source: Source, config: Config, as_of: dt.date, cache: Cache) -> EdgeTable:
     edges, window = config.edges, edge_window(config, as_of)
     keep = window.keeps if window else None
     table = read_table(spark, source, expect_edges(config), keep)
     wanted = {getattr(edges, side): id_cure("edges", side, table.names) for side in SIDES}
-    named = {key: getattr(edges, key) for key in ("strength", "time", "partition")}
+    named = {key: getattr(edges, key) for key in ("strength", "time", "partition", "request")}
     wanted |= {name: f"Set edges.{key} to the right column." for key, name in named.items() if name}
     wanted |= {arm.score: f'Set the score of arm "{arm.name}" to the right column.' for arm in config.arms if arm.score}
     table.require(wanted)
 
     sql = " ".join(arm.score_sql or "" for arm in config.arms)
     if not table.parsed and text_columns(table, table.names) == table.names:  # all text, so read as a CSV would be
-        ids = fold(edges.producer), fold(edges.consumer)
+        ids = fold(edges.producer), fold(edges.consumer), fold(edges.request or "")
         used = [
             name
             for name in table.names
@@ -157,13 +171,15 @@ def read_edges(spark: SparkSession, source: Source, config: Config, as_of: dt.da
 
     typed, row_checks = _typed_for_sql(table, sql)
     numbers = {name: table.number(name) for name in [edges.strength, *(arm.score for arm in config.arms)] if name}
-    row_checks += [check for value in numbers.values() for check in value.checks]
+    requests = {REQUEST: request_of(table, edges.request)} if edges.request else {}
+    row_checks += [check for value in (*numbers.values(), *requests.values()) for check in value.checks]
     row_checks = [Check((state == RowKind.KEPT.value) & c.failed, c.problem, c.cure, c.value) for c in row_checks]
     id_checks = [Check(inside & c.failed, c.problem, c.cure, c.value) for end in ends for c in end.checks]
 
     # Every check on the raw text is settled here, since the raw columns are then replaced by their typed selves.
     raw_checks = list({check.problem: check for check in [*time_checks, *id_checks, *row_checks]}.values())
     ours = {PRODUCER: producer, CONSUMER: consumer, STATE: state, DAY: offset}
+    ours |= {name: value.column for name, value in requests.items()}
     ours |= {f"_oasis_number_{k}": value.column for k, value in enumerate(numbers.values())}
     checks, unreadable = [], {}
     for k, check in enumerate(raw_checks):

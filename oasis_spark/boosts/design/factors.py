@@ -10,11 +10,9 @@ from pyspark.sql import types as T
 from oasis_spark.boosts.design import factors_tasks
 from oasis_spark.boosts.design.graph import Graph
 from oasis_spark.boosts.design.targets import Targets
-from oasis_spark.boosts.manifest import Exposure, ExposureBand, Moves, SolverResult
-from oasis_spark.boosts.solver.targets import NewEdgeRule
+from oasis_spark.boosts.manifest import Exposure, ExposureBand, Moves, Replay, SolverResult
 from oasis_spark.common.folders import PRODUCER_BOOSTS
 from oasis_spark.config import Config
-from oasis_spark.groups.cells import POOL
 from oasis_spark.notices import Notice, warn
 from oasis_spark.runtime.shards.interface import Shards
 
@@ -66,9 +64,10 @@ def _members_table(graph: Graph, targets: Targets) -> DataFrame:
 
 
 def run_tables(graph: Graph, targets: Targets, served: Shards, producers: Shards) -> dict[str, DataFrame]:
-    config, jitter = graph.config, graph.config.compensation.jitter or 0.0
+    config = graph.config
+    has_aims = config.compensation.jitter or targets.aiming.sorting.steepness > 1
     for_producers, for_boosts = graph.sharding.files(graph.size // 4), graph.sharding.files(4 * targets.size.variables)
-    exposures = dict.fromkeys(["target", "unsteered", "served", *(["aim"] if jitter else [])], _NUMBER)
+    exposures = dict.fromkeys(["target", "unsteered", "served", *(["aim"] if has_aims else [])], _NUMBER)
     tables = {
         "members": _members_table(graph, targets),
         "edges": _edges_table(graph, targets, served),
@@ -79,8 +78,7 @@ def run_tables(graph: Graph, targets: Targets, served: Shards, producers: Shards
             itemgetter("producers"), {"member": _TEXT, "arm": _TEXT, **exposures}, for_producers
         ),
     }
-    if targets.shrinkage and config.compensation.new_edges:
-        rule = NewEdgeRule(targets.shrinkage, graph.by_cell[POOL] / graph.size, jitter, *config.risk.new_edge_bounds)
+    if rule := targets.new_edges:
         factors = partial(
             factors_tasks.producer_boosts, rule=rule, experiment=config.name, bipartite=config.edges.bipartite
         )
@@ -125,8 +123,15 @@ def summarise_exposure(producers: Shards, config: Config) -> Exposure:
     return Exposure(target=wanted, miss_before=before, miss_after=after, closed=closed, bands=bands)
 
 
-def design_warnings(solver: SolverResult, exposure: Exposure) -> list[Notice]:
-    closed, notices = exposure.closed, []
+def _share_closed(exposure: Exposure, replay: Replay | None, config: Config) -> float | None:
+    """Return the share of the miss that steering removes. In a replay, jitter would count as a miss."""
+    if replay and replay.miss is not None and replay.miss_unsteered and not config.compensation.jitter:
+        return max(1 - replay.miss / replay.miss_unsteered, 0.0)
+    return exposure.closed
+
+
+def design_warnings(solver: SolverResult, exposure: Exposure, replay: Replay | None, config: Config) -> list[Notice]:
+    closed, notices = _share_closed(exposure, replay, config), []
     if solver.status != "converged":
         duality_gap = (solver.objective - solver.lower_bound) / solver.objective_start
         message = (

@@ -21,14 +21,16 @@ from oasis_spark.runtime.shards.packing import TO, Contents, Shard, Tally, add
 MOVE_BINS = 50
 
 
+def tally_moves(move: Floats) -> Tally:
+    """Tally the share that is moved for each of some consumers."""
+    histogram = np.bincount(np.minimum(move * MOVE_BINS, MOVE_BINS - 1).astype(int), None, MOVE_BINS)
+    return {"histogram": histogram, "move": move.sum(), "most": move.max(initial=0.0)}
+
+
 def _moves(served: pa.Table, consumer: Ints, scale: Floats, rescaled: Floats, bounds: Bounds) -> Tally:
     """Tally how far the boosts move these consumers. A consumer's move is the total variation from its base ranking."""
     (r_min, r_max, s_min, s_max), (p, base), variable = bounds, columns(served, "p", "p_0"), variable_rows(served)
-    move = sums_by(consumer, np.abs(p - base), len(scale)) / 2
-    return {
-        "histogram": np.bincount(np.minimum(move * MOVE_BINS, MOVE_BINS - 1).astype(int), None, MOVE_BINS),
-        "move": move.sum(),
-        "most": move.max(initial=0.0),
+    return tally_moves(sums_by(consumer, np.abs(p - base), len(scale)) / 2) | {
         "r_min": np.sum(variable & (p <= base * (r_min + 1e-6))),
         "r_max": np.sum(variable & (p >= base * (r_max - 1e-6))),
         "s_min": np.sum((rescaled > 0) & (scale <= s_min + 1e-6)),
@@ -128,12 +130,12 @@ def members(shard: Shard, arms: list[str]) -> pa.Table:
     )
 
 
-def _measured(shard: Shard) -> pa.Table:
+def measured_producers(shard: Shard) -> pa.Table:
     return shard["producers"].filter(is_measured(shard["producers"]["cell"].to_numpy()))
 
 
 def with_served_exposure(shard: Shard, arms: list[str]) -> Contents:
-    rows, steering = _measured(shard), shard["steering"]
+    rows, steering = measured_producers(shard), shard["steering"]
     row = pc.index_in(steering["producer"], rows["producer"].combine_chunks()).to_numpy()
     served = np.maximum(rows["unsteered"].to_numpy() + sums_by(row, steering["added"].to_numpy(), len(rows)), 0.0)
     return {"producers": with_columns(rows, arm=_arm_names(rows["cell"].to_numpy(), arms), served=served)}
@@ -154,7 +156,7 @@ def exposure_bands(shard: Shard) -> Tally:
 
 def producer_boosts(shard: Shard, rule: NewEdgeRule, experiment: str, bipartite: bool) -> pa.Table:
     """Return a row for every measured member that can be a producer, whether or not the log has an edge of its."""
-    rows = _measured(shard)
+    rows = measured_producers(shard)
     if bipartite:
         rows = rows.filter(pc.starts_with(rows["member"], "p:"))
     degree, cell = columns(rows, "degree", "cell")

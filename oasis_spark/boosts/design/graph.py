@@ -19,12 +19,13 @@ from pyspark.sql import types as T
 from pyspark.sql.pandas.types import to_arrow_schema
 from pyspark.sql.types import LongType, StringType
 
-from oasis_spark.boosts.design import factors_tasks, graph_tasks
+from oasis_spark.boosts.design import factors_tasks, graph_tasks, replay_tasks
 from oasis_spark.boosts.design.edges import (
     CONSUMER,
     COPY,
     DAY,
     PRODUCER,
+    REQUEST,
     STATE,
     EdgeTable,
     read_edges,
@@ -35,6 +36,7 @@ from oasis_spark.boosts.design.edges import (
 from oasis_spark.boosts.design.graph_tasks import RowKind
 from oasis_spark.boosts.design.log_checks import id_warnings, log_warnings
 from oasis_spark.boosts.manifest import GraphCounts
+from oasis_spark.boosts.solver.ranking import Layout, steepness
 from oasis_spark.common import progress
 from oasis_spark.config import Config
 from oasis_spark.design.plan import Request
@@ -94,6 +96,7 @@ def shardings(source: EdgeTable, config: Config, listed_bytes: int) -> Iterator[
     """
     rows = source.rows
     fixed = 20 + 8 * len(config.arms)  # two ids or their offsets, the cells, the producer's shard, and the scores
+    fixed += 8 if config.edges.request else 0
     known = None if source.table.rows is None else source.table.rows * (2 if config.edges.undirected else 1)
 
     def sharding(count: int, text: int, longest: int, id_limit: int | None = None) -> Sharding:
@@ -191,11 +194,19 @@ def _to_shuffle(
         columns.append(day.cast("int").alias("day"))
         if recent_days(config):  # the window's last days, which are compared with the others to find new edges
             columns.append((day >= config.edges.window_days - recent_days(config)).alias("recent"))
+    if config.edges.request:
+        hashes = {"request": F.col(REQUEST), "candidate": F.xxhash64(REQUEST, "_oasis_producer_hash")}
+        columns += [F.shiftright(hashed, 32).cast("int").alias(name) for name, hashed in hashes.items()]
     if config.edges.missing_score:
         columns.append(F.col("_oasis_empty").alias("empty"))
     if config.edges.strength:
         columns.append(source.strength.alias("strength"))
     return rows.select(*columns, *(F.col(f"_oasis_score_{k}").alias(f"score_{k}") for k in range(len(config.arms))))
+
+
+def _layout(config: Config) -> Layout:
+    """Return the feed's layout. A position with no attention is one that no candidate fills, such as an ad's."""
+    return Layout(tuple(filter(None, config.edges.by_position)), config.edges.producer_cap)
 
 
 def _merged(rows: DataFrame, roster: Roster | None, config: Config, sharding: Sharding, everything: bool) -> Shards:
@@ -206,7 +217,10 @@ def _merged(rows: DataFrame, roster: Roster | None, config: Config, sharding: Sh
         scanned = scan(listed, graph_tasks.route_listed, roster.mean_bytes, roster.most_bytes)
         received = received.zip_with(scanned.shuffle(sharding.shards))
     schema, bipartite = to_arrow_schema(rows.schema), config.edges.bipartite
-    return received.map(partial(graph_tasks.merge, scanned=schema, bipartite=bipartite, everything=everything))
+    rank = partial(replay_tasks.rank_requests, layout=_layout(config)) if config.edges.request else None
+    return received.map(
+        partial(graph_tasks.merge, scanned=schema, bipartite=bipartite, everything=everything, rank=rank)
+    )
 
 
 @contextmanager
@@ -230,8 +244,8 @@ class Shuffled:
 
     sharding: Sharding
     id_type: T.DataType
-    bulk: Shards  # edges, pool and members
-    light: Shards  # the last two alone, for the steps that need not read the others
+    bulk: Shards  # edges, pool and members, and any tables for a replay
+    light: Shards  # the pool and the members alone, for the steps that need not read the others
     tally: Tally
 
 
@@ -272,6 +286,37 @@ def shuffle_edges(source: EdgeTable, roster: Roster | None, config: Config, cach
 # The graph: one row for each edge, with its probability under every arm, and counts of what was read.
 
 
+LEAST_CANDIDATES = 1.5  # in the average request
+_RETURNS = 1.02  # requests for each consumer
+
+
+@dataclass(frozen=True)
+class Ranked:
+    """What sorting the log's requests has shown, before there are any boosts."""
+
+    layout: Layout
+    requests: int
+    candidates: float  # in the average request
+    steepness: float
+    pool_attention: float
+    has_returns: bool  # some consumers made several requests
+
+
+def _ranked(tally: Tally, config: Config, label: str) -> Ranked | None:
+    if not config.edges.request:
+        return None
+    requests = int(tally["requests"])
+    if (candidates := tally["candidates"] / requests) < LEAST_CANDIDATES:
+        raise InputError(
+            f'{label}: by "{config.edges.request}", a request has only {candidates:.1f} rows on average, so there is'
+            " nothing to sort. Set edges.request to a column that all of a request's candidates share, or unset it."
+        )
+    slope, has_returns = steepness(tally["nudged_attention"]), requests >= _RETURNS * tally["consumers"]
+    return Ranked(
+        _layout(config), requests, float(candidates), slope, float(tally["pool_attention"]), bool(has_returns)
+    )
+
+
 @dataclass(frozen=True)
 class Graph:
     """A checked edge table. `graph_tasks` says what the shards hold."""
@@ -286,6 +331,7 @@ class Graph:
     counts: GraphCounts
     roster: Roster | None
     new_share: float | None  # of the exposure in the window's last days, on pairs that its other days lack
+    ranked: Ranked | None  # with `edges.request`
     warnings: list[Notice]
 
     @cached_property
@@ -392,6 +438,7 @@ def build_graph(
         counts=counts,
         roster=roster,
         new_share=_new_share(tally),
+        ranked=_ranked(tally, config, label),
         warnings=[
             *source.table.warnings,
             *(roster.warnings if roster else ()),
@@ -402,8 +449,13 @@ def build_graph(
 
 
 def read_graph(request: Request, cache: Cache, everything: bool = False) -> Graph:
-    """Read and check both tables, and report the problems of both together."""
+    """Read and check both tables, and report the problems of both together.
+
+    With `everything`, the graph has all the edges, and is not for a design. So its requests are not replayed.
+    """
     spark, config, roster = request.spark, request.config, None
+    if everything:
+        config = config.model_copy(update={"edges": config.edges.model_copy(update={"request": None})})
     if request.edges is None:
         raise InputError("--edges is missing. Boosts are designed from a log of edges, with each ranker's score.")
     problems: list[str] = []

@@ -10,7 +10,9 @@ for producers travel. A shard then has these tables:
 """
 
 import itertools
+from collections.abc import Callable
 from enum import IntEnum
+from typing import NamedTuple
 
 import numpy as np
 import pyarrow as pa
@@ -209,11 +211,17 @@ def _recent_exposure(rows: pa.Table, consumer: Ints, keys: Ints, scores: list[Fl
     return {"early_rows": len(early), "recent_exposure": exposure.sum(), "new_exposure": exposure[new].sum()}
 
 
-def _edges(rows: pa.Table, everything: bool) -> tuple[pa.Table, pa.Table, Tally]:
-    """Merge the rows into one for each edge that matters, in the order of their consumers.
+class Merged(NamedTuple):
+    edges: pa.Table  # those that matter, in the order of their consumers
+    consumers: pa.Table
+    tally: Tally
+    # For each of the log's rows:
+    consumer: Ints
+    edge: Ints  # −1 if it was dropped
 
-    The result also has a row for each consumer.
-    """
+
+def _edges(rows: pa.Table, everything: bool) -> Merged:
+    """Merge the rows into one for each edge that matters."""
     consumer, consumers = numbered(rows["consumer"])
     keys, count = pair_keys(consumer, distinct_codes(rows["producer"])), len(consumers)
     pairs = np.sort(keys)
@@ -251,7 +259,9 @@ def _edges(rows: pa.Table, everything: bool) -> tuple[pa.Table, pa.Table, Tally]
         tally["arm_edges", k] = np.sum(arm_of(producer_cell[first]) == k)
     tally |= arms_that_differ(owner, [edges[f"p_{k}"] for k in range(len(scores))])
     by_consumer = pa.table({"consumer": consumers, "cell": cell, "degree": degree, "compensating": group == POOL})
-    return pa.table(edges), by_consumer, tally
+    of_row = np.full(len(rows), -1)
+    of_row[chosen] = edge
+    return Merged(pa.table(edges), by_consumer, tally, consumer, of_row)
 
 
 def _members(sightings: pa.Table, consumers: pa.Table, listed: pa.Table | None, bipartite: bool) -> pa.Table:
@@ -295,14 +305,20 @@ def _member_tally(members: pa.Table, shard: int) -> Tally:
     }
 
 
-def merge(shard: Shard, scanned: pa.Schema, bipartite: bool, everything: bool) -> Contents:
+Ranker = Callable[[pa.Table, Merged], tuple[Contents, Tally]]
+
+
+def merge(shard: Shard, scanned: pa.Schema, bipartite: bool, everything: bool, rank: Ranker | None = None) -> Contents:
     """Merge a shard's rows into edges and members.
 
-    Unless `everything` is set, an edge is dropped if its consumer is `rest` and its producer is in no arm.
+    Unless `everything` is set, an edge is dropped if its consumer is `rest` and its producer is in no arm. `rank`
+    takes what a replay needs from the rows, which are not kept.
     """
     received = route(roomy(scanned.empty_table())) | shard
-    edges, consumers, tally = _edges(received["rows"], everything)
-    members = _members(received["sightings"], consumers, shard.get("listed"), bipartite)
+    merged = _edges(received["rows"], everything)
+    for_replay, of_requests = rank(received["rows"], merged) if rank else ({}, {})
+    edges, tally = merged.edges, merged.tally | of_requests
+    members = _members(received["sightings"], merged.consumers, shard.get("listed"), bipartite)
     tally |= {name: received["kinds"][name].to_numpy().sum() for name in (*RowKind.__members__, "empty")}
     sighted, producers = numbered(received["sightings"]["producer"])
     rows = np.bincount(sighted, received["sightings"]["rows"].to_numpy(), len(producers)).astype(np.int64)
@@ -310,7 +326,7 @@ def merge(shard: Shard, scanned: pa.Schema, bipartite: bool, everything: bool) -
     by_day = np.bincount(*columns(received["days"], "day", "rows"))
     tally |= {("day", int(day)): int(by_day[day]) for day in np.flatnonzero(by_day)}
     in_pool = edges["consumer_cell"].to_numpy() == POOL
-    return {
+    return for_replay | {
         "edges": edges.filter(~in_pool),
         "pool": edges.filter(in_pool),
         "members": members,

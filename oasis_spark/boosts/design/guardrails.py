@@ -8,7 +8,7 @@ from pyspark.sql import DataFrame
 from pyspark.sql import functions as F
 
 from oasis_spark.boosts.design.graph import Graph
-from oasis_spark.boosts.manifest import BoostManifest, Drift, Moves, NewEdges
+from oasis_spark.boosts.manifest import BoostManifest, Drift, Moves, NewEdges, Replay
 from oasis_spark.common.limits import MANY_NEW_EDGES
 from oasis_spark.config import Config
 from oasis_spark.design.rankers import mean_scores
@@ -29,15 +29,18 @@ def check_edge_count(edges: int, previous: int, config: Config) -> list[Notice]:
     return [warn("too_few_edges", message)] if edges < least * previous else []
 
 
-def enforce_moves(moves: Moves, config: Config) -> None:
-    for key, cap, found in (
-        ("max_mean_move", config.guardrails.max_mean_move, moves.mean),
-        ("max_move", config.guardrails.max_move, moves.max),
-    ):
-        if cap is not None and found > cap:
+def enforce_moves(moves: Moves, replay: Replay | None, config: Config) -> None:
+    """Refuse a run that moves too much. That is attention if there was a replay, and otherwise shares of scores."""
+    limits, what, found = config.guardrails, "scores", (moves.mean, moves.max)
+    caps = limits.max_mean_move, limits.max_move
+    if replay:
+        what, found, caps = "attention", (replay.moved, replay.most_moved), (limits.most_attention_moved, caps[1])
+    whose = {"max_mean_move": "the pool's" if replay else "the average compensating consumer's"}
+    for (key, owner), cap, share in zip((whose | {"max_move": "one consumer's"}).items(), caps, found, strict=True):
+        if cap is not None and share > cap:
             raise InputError(
-                f"guardrails.{key} is {cap:g}, but this design would move compensating consumers by {found:.3g}. "
-                "Nothing was published. Narrow the risk bounds, or raise the guardrail."
+                f"guardrails.{key} is {cap:g}, but this design would move {share:.3g} of {owner} {what}. Nothing was"
+                " published. Narrow the risk bounds, lower compensation.jitter, or raise the guardrail."
             )
 
 

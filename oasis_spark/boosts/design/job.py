@@ -10,6 +10,7 @@ from oasis_spark.boosts.design import factors, guardrails
 from oasis_spark.boosts.design.audit import audit
 from oasis_spark.boosts.design.factors import run_tables, served_pool, served_producers
 from oasis_spark.boosts.design.graph import Graph, read_graph
+from oasis_spark.boosts.design.replay import replay, replay_warnings
 from oasis_spark.boosts.design.solve import Solution, count_partitions, solve
 from oasis_spark.boosts.design.targets import Targets, exposure_targets
 from oasis_spark.boosts.manifest import (
@@ -59,7 +60,7 @@ def build_problem(request: Request, runs: list[Run], cache: Cache) -> Problem:
     previous = next((run for run in reversed(runs) if run.as_of < request.as_of), None)
     edges_before = cast(BoostManifest, previous.manifest).counts.edges if previous else 0
     shrunk = guardrails.check_edge_count(graph.counts.edges, edges_before, config)
-    warnings = enforce(graph.warnings + shrunk, config.accept)
+    warnings = enforce(graph.warnings + shrunk + (replay_warnings(graph.ranked) if graph.ranked else []), config.accept)
 
     progress.stage("Working out the targets")
     targets = exposure_targets(graph, cache)
@@ -100,7 +101,11 @@ def design(problem: Problem, save: Save, scratch: str | None, cache: Cache) -> t
     progress.stage("Working out the boosts")
     served = served_pool(graph, targets, solution.values).persist(cache)
     moves, boosts = factors.summarise_moves(served)
-    guardrails.enforce_moves(moves, config)
+    replayed = None
+    if graph.ranked:
+        progress.stage(f"Replaying {graph.ranked.requests:,} requests")
+        replayed = replay(graph, graph.ranked, targets, solution.values, cache)
+    guardrails.enforce_moves(moves, replayed, config)
     producers = served_producers(graph, targets, served).persist(cache)
     exposure = factors.summarise_exposure(producers, config)
 
@@ -115,14 +120,14 @@ def design(problem: Problem, save: Save, scratch: str | None, cache: Cache) -> t
     progress.stage("Auditing")
     audit(tables, solution.outcome, graph.size, config)
     solver = _solver_result(problem.manifest.solver, solution)
-    drift, warnings = None, problem.manifest.warnings + factors.design_warnings(solver, exposure)
+    drift, warnings = None, problem.manifest.warnings + factors.design_warnings(solver, exposure, replayed, config)
     if problem.previous:
         drift, echoes = guardrails.drift(problem.previous, graph, tables["producers"])
         warnings = enforce(warnings + echoes, config.accept)
     sizes: dict[str, Any] = {"boosts": boosts}
     if PRODUCER_BOOSTS in tables:
         sizes[PRODUCER_BOOSTS] = tables[PRODUCER_BOOSTS].count()
-    return tables, BoostManifest(
+    manifest = BoostManifest(
         **problem.manifest.model_dump(exclude={"counts", "solver", "warnings"}, exclude_unset=True),
         counts=RunCounts(**problem.manifest.counts.to_dict(), **sizes),
         solver=solver,
@@ -131,6 +136,7 @@ def design(problem: Problem, save: Save, scratch: str | None, cache: Cache) -> t
         drift=drift,
         warnings=warnings,
     )
+    return tables, manifest.model_copy(update={"replay": replayed}) if replayed else manifest
 
 
 def _solver_result(problem: SolverProblem, solution: Solution) -> SolverResult:

@@ -5,7 +5,7 @@ import pyarrow as pa
 import pyarrow.compute as pc
 
 from oasis_spark.boosts.solver import targets
-from oasis_spark.boosts.solver.targets import Shrinkage, sums_by_size
+from oasis_spark.boosts.solver.targets import Aiming, Shrinkage, sums_by_size
 from oasis_spark.common.arrays import Flags, Ints
 from oasis_spark.common.grouped import sums_by
 from oasis_spark.groups.arrow_ids import jitter_draws
@@ -54,15 +54,20 @@ def class_sums(shard: Shard) -> Tally:
     return {"sums": sums_by_size(matrix(producers, "reading").T, producers["degree"].to_numpy())}
 
 
+def stretched_totals(shard: Shard, shrinkage: Shrinkage, steepness: float) -> Tally:
+    readings, degree = matrix(shard["producers"], "reading").T, shard["producers"]["degree"].to_numpy()
+    return {"totals": targets.stretched_totals(shrinkage, readings, degree, steepness)}
+
+
 @np.errstate(over="ignore", invalid="ignore")
-def take_aim(shard: Shard, shrinkage: Shrinkage | None, experiment: str, jitter: float) -> Contents:
+def take_aim(shard: Shard, aiming: Aiming, experiment: str, jitter: float) -> Contents:
     """Add the fields of `Aims` to each producer's row."""
     producers = shard["producers"]
     sums = {name: producers[name].to_numpy() for name in producers.column_names if name not in ("member", "producer")}
     draws, steerable = np.zeros(len(producers)), sums["variables"] > 0
     if jitter:  # a draw costs a hash in Python, so it is made only where it is used
         draws[steerable] = jitter_draws(experiment, producers["member"].filter(steerable))
-    aims = targets.take_aim(sums, arm_of(sums["cell"]), jitter * draws, shrinkage)
+    aims = aiming.aims(sums, arm_of(sums["cell"]), jitter * draws)
     return {"producers": with_columns(producers, **aims._asdict())}
 
 

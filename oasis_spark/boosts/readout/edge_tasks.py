@@ -120,40 +120,48 @@ def curve_sample(shard: Shard, runs: int, rates: list[float]) -> Tally:
     return {"edges": Sample(edges.filter(is_sampled(pair, arm, rates)))}
 
 
-def _sums(edges: pa.Table, producers: int, point: FeedbackDay, has_feedback: bool) -> dict[str, Floats]:
-    """Sum over each producer's edges, for one day that is read out.
+def _run_sums(edges: pa.Table, run: int, sums: ProducerSums, producers: int) -> dict[str, Floats]:
+    """Sum the estimators' terms over each producer's edges in one run."""
+    own = _first_runs(edges, run + 1).slice(len(_first_runs(edges, run)))
+    producer, arm, direction = columns(own, "producer", "producer_arm", "direction")
+    return sums.over_edges(as_edges(own), producer, arm, direction, producers)
 
-    Where `dose` works from observed feedback, the edges only describe a producer as it was before the experiment.
 
-    So their terms are the first run's. Without feedback, each pair is taken to give what the design expects.
+def _pair_sums(edges: pa.Table, producers: int, point: FeedbackDay, has_feedback: bool) -> dict[str, Floats]:
+    """Sum over each producer's pairs, however many runs have each.
+
+    Without feedback, a pair is taken to give what the design expects.
     """
-    weights = [1.0] if point.model.observed else point.weights
-    summed, edges = _first_runs(edges, len(weights)), _first_runs(edges, point.runs)
-    summed = summed.slice(len(_first_runs(summed, int(np.argmax(np.array(weights) > 0)))))
-    run, producer, number, arm, direction = columns(summed, "run", "producer", "number", "producer_arm", "direction")
-    rows, weight = as_edges(summed), np.array(weights)[run]
-    sums = point.sums.over_edges(rows, producer, arm, direction, weight, producers)
-
-    # A pair is one child, however many runs have it.
+    edges = _first_runs(edges, point.runs)
     pairs = edges.select(["producer", "producer_arm", "consumer_arm"]).filter(edges["is_first"])
     producer, producer_arm, consumer_arm = columns(pairs, *pairs.column_names)
     same_arm = producer_arm == consumer_arm
-    sums |= count_children(producer, same_arm, producers)
+    sums = count_children(producer, same_arm, producers)
     if not has_feedback:
-        expected = sums_by(number, rows.served * rows.strength * weight, len(pairs))
+        run, number, served, strength = columns(edges, "run", "number", "served", "strength")
+        expected = sums_by(number, served * strength * np.array(point.weights)[run], len(pairs))
         sums |= point.sums.over_feedback(PairFeedback(expected, same_arm), producer, producers)
     return sums
 
 
 def sum_edges(shard: Shard, points: list[FeedbackDay], has_feedback: bool) -> Contents:
-    """Return this shard's part of the producers' sums, for each day that is read out."""
+    """Return this shard's part of the producers' sums, for each day that is read out.
+
+    All the days have the same curves, so a run's sums are worked out once, and each day weighs them in its own way.
+    Where `dose` works from observed feedback, the edges only describe a producer as it was before the experiment, and
+    so only the first run counts.
+    """
     if "edges" not in shard:
         return {}
     edges, producers = shard["edges"], shard["producers"]
-    return {
-        f"edge sums {k}": with_columns(producers, **_sums(edges, len(producers), point, has_feedback))
-        for k, point in enumerate(points)
-    }
+    weights = [[1.0] if point.model.observed else point.weights for point in points]
+    sums = [_pair_sums(edges, len(producers), point, has_feedback) for point in points]
+    for run in sorted({run for own in weights for run, weight in enumerate(own) if weight}):
+        of_run = _run_sums(edges, run, points[0].sums, len(producers))
+        for own, total in zip(weights, sums, strict=True):
+            weight = own[run] if run < len(own) else 0.0
+            total |= {name: total.get(name, 0.0) + weight * each for name, each in of_run.items()}
+    return {f"edge sums {k}": with_columns(producers, **total) for k, total in enumerate(sums)}
 
 
 def as_edges(rows: pa.Table) -> EdgeRows:

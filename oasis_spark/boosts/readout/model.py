@@ -17,7 +17,7 @@ from oasis_spark.boosts.readout import edge_tasks
 from oasis_spark.boosts.readout.edge_tasks import as_edges
 from oasis_spark.boosts.readout.edges import design_facts, is_compared, manifests
 from oasis_spark.boosts.readout.feedback_tasks import curve_feedback
-from oasis_spark.boosts.stats.curve import Curve, curve_sample_size
+from oasis_spark.boosts.stats.curve import Curve, are_too_steep, curve_sample_size
 from oasis_spark.boosts.stats.delivery import Delivery
 from oasis_spark.boosts.stats.members import FeedbackModel, Observed
 from oasis_spark.boosts.stats.moderators import Moderation
@@ -178,21 +178,19 @@ def model_feedback(inputs: Inputs, members: MemberShards, by_pair: Shards, obser
     no_curves: list[Curve | None] = [None] * len(inputs.experiment.config.arms)
     if inputs.pairs is None:
         return FeedbackModel(no_curves)
-    if not observe:
-        return FeedbackModel(_fit_curves(inputs, members, by_pair))
+    if not observe and not are_too_steep(curves := _fit_curves(inputs, members, by_pair)):
+        return FeedbackModel(curves)
     sample = members.survey["moderators"].rows
     moderation = Moderation.fit(sample["degree"].to_numpy(), matrix(sample, "tilts").T, matrix(sample, "moderators").T)
     return FeedbackModel(no_curves, Observed(_weighting(inputs, members, _audience(inputs.experiment)), moderation))
 
 
-def earlier_model(earlier: Inputs, members: MemberShards, by_pair: Shards, latest: FeedbackModel) -> FeedbackModel:
-    """Model the feedback through an earlier day, in the same form as the latest.
+def earlier_model(earlier: Inputs, members: MemberShards, latest: FeedbackModel) -> FeedbackModel:
+    """Model the feedback of some of the days, in the same form as that of them all.
 
-    Where the feedback has no time, the latest model is returned.
+    The curves serve for any days, since `dose` does not depend on their scale. So a run's edges are summed only once.
     """
-    if earlier.pairs is None or not earlier.pairs.period.is_dated:
+    if earlier.pairs is None or not earlier.pairs.period.is_dated or latest.observed is None:
         return latest
-    if latest.observed is None:
-        return model_feedback(earlier, members, by_pair, False)
     weighting = _weighting(earlier, members, latest.observed.weighting.audience)
     return FeedbackModel(latest.curves, Observed(weighting, latest.observed.moderation))

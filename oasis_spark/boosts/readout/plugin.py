@@ -88,7 +88,7 @@ class BoostPlugin(Plugin):
     diagnostics = BoostDiagnostics
     takes_feedback = True
     _by_pair: Shards  # the design's edges
-    _model: FeedbackModel  # through the latest day
+    _model = FeedbackModel([])  # through the latest day, once it is learnt
     _to_left_out: Floats | None  # as in `BoostSubject`
 
     def __init__(self, published: Published, sources: Sources) -> None:
@@ -122,7 +122,7 @@ class BoostPlugin(Plugin):
             moderators=len(self._moderators.columns if self._moderators else moderator_names(config)),
             kinds=max(len(config.feedback.kinds), 1),
             pairs=self._feedback.rows_in_arms if self._feedback else None,
-            observed=self._observes(experiment),
+            observed=self._observes(experiment) or self._model.observed is not None,
             design=design_facts(experiment),
         )
         return BoostBudget.of(budget, shape)
@@ -182,7 +182,7 @@ class BoostPlugin(Plugin):
         self._model = model_feedback(inputs, members, self._by_pair, self._observes(inputs.experiment))
 
     def day_pass(self, days: list[Inputs], members: MemberShards) -> DayPass:
-        models = [earlier_model(day, members, self._by_pair, self._model) if day.cut else self._model for day in days]
+        models = [earlier_model(day, members, self._model) if day.cut else self._model for day in days]
         return BoostPass(days, models, members, self._by_pair)
 
     def segment_doubts(self, summaries: list[SegmentSummary], inputs: Inputs) -> list[Doubt]:

@@ -2,31 +2,58 @@
 
 import numpy as np
 
-from oasis_spark.boosts.manifest import BoostManifest, ProblemManifest
+from oasis_spark.boosts.manifest import BoostManifest, ProblemManifest, Replay
 from oasis_spark.common.words import number, percent
 from oasis_spark.errors import counted
 from oasis_spark.report.reporter import groups_of
 from oasis_spark.report.text import MOST_CHARTS, Summary, TextTable, input_lines, render
 
 
-def _steering_lines(manifest: BoostManifest) -> list[str]:
-    """Say what the boosts achieve, and what they cost."""
-    exposure, moves, config = manifest.exposure, manifest.moves, manifest.config
+def _replay_lines(replay: Replay, boosts: int, jitter: float) -> list[str]:
+    lines = ["A pilot's log cannot show how far measured producers will be from their attention at launch."]
+    if replay.miss is not None:
+        lines = [
+            "Without boosts, measured producers would miss the attention of a launch by"
+            f" {percent(replay.miss_unsteered)} on average. With them, they will miss it by about"
+            f" {percent(replay.miss)}."
+        ]
+    if jitter and replay.miss is not None:
+        lines.append(f"That includes a random change of up to {percent(jitter)}, to show what exposure does.")
+    return [
+        *lines,
+        f"It takes {counted(boosts, 'boost')}. They will move about {percent(replay.moved)} of the pool's attention.",
+        f"Those figures are from sorting {counted(replay.requests, 'logged request')}, with {replay.candidates:,.0f}"
+        " candidates on average.",
+    ]
+
+
+def _score_lines(manifest: BoostManifest) -> list[str]:
+    exposure, moves = manifest.exposure, manifest.moves
     if exposure.closed is None:
-        lines = ["Every measured producer already gets its target exposure, so there is no gap to close."]
+        lines = ["Every measured producer already has its target share of the scores, so there is no gap to close."]
     else:
         before, after = (percent(miss / (exposure.target or 1)) for miss in (exposure.miss_before, exposure.miss_after))
         lines = [
-            f"Without boosts, measured producers would miss their target exposure by {before} on average. With them,"
-            f" they miss it by {after}."
+            f"Without boosts, measured producers would miss their target share of the scores by {before} on average."
+            f" With them, they miss it by {after}."
         ]
-    if jitter := config.compensation.jitter:
+    if jitter := manifest.config.compensation.jitter:
         lines.append(f"Each target includes a random change of up to {percent(jitter)}, to show what exposure does.")
     if boosts := manifest.counts.boosts:
-        lines.append(
-            f"It takes {counted(boosts, 'boost')}. They change {percent(moves.mean)} of a compensating"
-            f" consumer's feed on average, and at most {percent(moves.max)}."
-        )
+        lines += [
+            f"It takes {counted(boosts, 'boost')}. They move {percent(moves.mean)} of a compensating consumer's scores"
+            f" on average, and at most {percent(moves.max)}.",
+            "Those are shares of scores, which a feed that sorts can magnify. To replay the log, set edges.request.",
+        ]
+    return lines
+
+
+def _steering_lines(manifest: BoostManifest) -> list[str]:
+    """Say what the boosts achieve, and what they cost."""
+    config, replay = manifest.config, manifest.replay
+    lines = (
+        _replay_lines(replay, manifest.counts.boosts, config.compensation.jitter) if replay else _score_lines(manifest)
+    )
     if config.compensation.new_edges:
         low, high = config.risk.new_edge_bounds
         lines.append(
@@ -108,7 +135,7 @@ def _bounds(manifest: BoostManifest) -> tuple[TextTable, str]:
             " consumers' feeds more. So would a larger pool."
         )
     if manifest.solver.objective <= 1e-3 * manifest.solver.objective_start:
-        advice = "Producers are as good as on target, so no setting needs to change."
+        advice = "Producers have as good as all the scores that were aimed at, so no bound needs to change."
     return TextTable(["Setting", "Meaning", "Value", "Reached by"], rows, 2), advice
 
 
@@ -125,13 +152,14 @@ def design_report(manifest: BoostManifest) -> str:
         if not mine:
             continue
         size = [band.target / band.producers for band in mine]
-        x, scales = "Producer's target exposure", ("log", "linear")
+        x, scales = "Producer's target share of the scores", ("log", "linear")
         ratios = {name: (size, [getattr(band, key) / band.target for band in mine]) for name, (key, _) in steps.items()}
         missed = {name: (size, [getattr(band, key) / band.target for band in mine]) for name, (_, key) in steps.items()}
-        exposure.append(charts.lines(arm, x, "Exposure / target", ratios, scales, percent=True, level=1))
+        exposure.append(charts.lines(arm, x, "Share / target", ratios, scales, percent=True, level=1))
         misses.append(charts.lines(arm, x, "Mean miss / target", missed, scales, percent=True, level=0))
 
-    histogram, solver = manifest.moves.histogram, manifest.solver
+    histogram, solver = (manifest.replay or manifest.moves).histogram, manifest.solver
+    moved = "Share of attention that is moved" if manifest.replay else "Share of the scores that is moved"
     edges = np.linspace(0, 1, len(histogram) + 1).tolist()
     objectives, bounds = zip((solver.objective_start, 0.0), *solver.history, strict=True)
     iterations = list(range(len(objectives)))
@@ -143,9 +171,7 @@ def design_report(manifest: BoostManifest) -> str:
         summary=design_summary(manifest),
         exposure=exposure,
         misses=misses,
-        moves=charts.bars(
-            "Compensating consumers", "Share of the ranking that is moved", "Consumers", edges, histogram, shares=True
-        ),
+        moves=charts.bars("Compensating consumers", moved, "Consumers", edges, histogram, shares=True),
         bounds=table,
         advice=advice,
         convergence=charts.lines(

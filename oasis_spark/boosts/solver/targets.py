@@ -67,6 +67,50 @@ class Shrinkage:
         return np.divide(shrunk, shrunk[:, :1], out=self._class_ratios(degree), where=shrunk[:, :1] > 0)
 
 
+# ----------------------------------------------------------------------------------------------------------------------
+# What sorting does to shares of scores.
+#
+# Where many candidates compete for few places, an item's attention grows about as its score to a power e > 1, which
+# the replay measures. That has two consequences:
+#
+#     an arm that multiplies a producer's share by ρ_k multiplies its attention by ρ_k·λ_k, where λ_k = c_k·ρ_k^(e − 1)
+#     to multiply its attention in the pool by m takes a boost of only m^(1/e)
+#
+# c_k keeps the total of attention the same under every arm.
+
+_MOST_STRETCH = 10.0  # on ρ^(e − 1), since an item that is already at the top can gain no more
+
+
+def _raw_stretch(ratios: Floats, steepness: float) -> Floats:
+    return np.minimum(ratios, _MOST_STRETCH ** (1 / max(steepness - 1, 0.01))) ** (steepness - 1)
+
+
+def stretched_totals(shrinkage: Shrinkage, readings: Floats, degree: Floats, steepness: float) -> Floats:
+    """Return each arm's total exposure, before and after the stretch. c_k is the first row over the second."""
+    shrunk = shrinkage.exposures(readings, degree)
+    stretched = shrunk * _raw_stretch(shrinkage.ratios(readings, degree), steepness)
+    return np.array([shrunk.sum(axis=0), stretched.sum(axis=0)])
+
+
+@dataclass(frozen=True)
+class Sorting:
+    steepness: float = 1.0  # e. At 1, attention is in proportion to the scores
+    levels: Floats | float = 1.0  # c_k
+
+    @classmethod
+    def of(cls, steepness: float, totals: Floats) -> Self:
+        """Build it from the sum of `stretched_totals` over all the producers in arms."""
+        return cls(steepness, np.divide(totals[0], totals[1], out=np.ones(totals.shape[1]), where=totals[1] > 0))
+
+    def stretch(self, ratios: Floats) -> Floats:
+        """Return λ_k from ρ_k. Both have the shape (producers, arms)."""
+        return self.levels * _raw_stretch(ratios, self.steepness)
+
+    def boost_for(self, multiple: Floats) -> Floats:
+        """Return the boost that multiplies attention by so much."""
+        return np.maximum(multiple, 0.0) ** (1 / self.steepness)
+
+
 @dataclass(frozen=True)
 class NewEdgeRule:
     """The factor for a measured producer's pairs that the log does not have.
@@ -75,10 +119,12 @@ class NewEdgeRule:
 
         factor = clip(1 + (ρ_r − Σ π_k·ρ_k) / q) · (1 + jitter / q)^v,    clipped again to [low, high]
 
-    v is the producer's jitter draw, from −1 to 1. At v = 1 its exposure rises by about the share `jitter`.
+    v is the producer's jitter draw, from −1 to 1. At v = 1 its exposure rises by about the share `jitter`. In a feed
+    that sorts, each ρ_k is stretched, and both terms are raised to the power 1 / e.
     """
 
     shrinkage: Shrinkage
+    sorting: Sorting
     pool_share: float
     jitter: float
     low: float
@@ -86,10 +132,12 @@ class NewEdgeRule:
 
     def factors(self, readings: Floats, degree: Floats, arm: Ints, draw: Floats) -> Floats:
         ratios = self.shrinkage.ratios(readings, degree)
+        ratios = ratios * self.sorting.stretch(ratios)
         # Arm by arm, so that equal arms give exactly 1.
         gap = (ratios[np.arange(len(arm)), arm, None] - ratios) @ self.shrinkage.shares
-        steered = (1 + gap / self.pool_share).clip(self.low, self.high)
-        return (steered * (1 + self.jitter / self.pool_share) ** draw).clip(self.low, self.high)
+        steered = self.sorting.boost_for(1 + gap / self.pool_share).clip(self.low, self.high)
+        jittered = self.sorting.boost_for((1 + self.jitter / self.pool_share) ** draw)
+        return (steered * jittered).clip(self.low, self.high)
 
 
 # ----------------------------------------------------------------------------------------------------------------------
@@ -105,10 +153,12 @@ class Terms:
     pilot: bool
     arm_shares: Floats  # of all members
     ranking_shares: Floats | None  # as `shrinkage` takes them, where the settings need its readings
+    by_ranking: bool  # the unsteered exposure is also split by the ranking that gives it, for `Sorting`
 
     @classmethod
-    def of(cls, arm_sizes: Ints, members: int, pilot: bool, needs_readings: bool) -> Self:
-        return cls(pilot, arm_sizes / members, ranking_shares(arm_sizes, members) if needs_readings else None)
+    def of(cls, arm_sizes: Ints, members: int, pilot: bool, needs_readings: bool, by_ranking: bool) -> Self:
+        shares = ranking_shares(arm_sizes, members) if needs_readings or by_ranking else None
+        return cls(pilot, arm_sizes / members, shares, by_ranking)
 
 
 def under_arm(p: Floats, arm: Ints) -> Floats:
@@ -161,6 +211,8 @@ def edge_terms(p: Floats, strength: Floats, producer_cell: Ints, consumer_cell: 
     if terms.ranking_shares is not None:
         by_arm = readings(p, strength, served, terms.ranking_shares, terms.pilot)
         found |= {f"reading_{k}": reading for k, reading in enumerate(by_arm)}
+    if terms.by_ranking:
+        found |= {f"unsteered_{k}": found["unsteered"] * (served == k) for k in range(len(p))}
     return found
 
 
@@ -173,22 +225,40 @@ class Aims(NamedTuple):
     """Each has an entry for each producer."""
 
     target: Floats
-    aim: Floats  # the target, with jitter where there is a variable to serve it
+    aim: Floats  # where there is a variable to serve it, the target with jitter and with an allowance for sorting
     gap: Floats  # the aim, less the unsteered exposure
 
 
-def take_aim(sums: Mapping[str, Floats], arm: Ints, jitter: Floats, shrinkage: Shrinkage | None) -> Aims:
-    """Work out what each producer is steered toward, from the sums of `edge_terms`.
+@dataclass(frozen=True)
+class Aiming:
+    """All that is needed, beside a producer's own sums, to say what it is steered toward."""
 
-    `jitter` is a share of each target. Targets are shrunk if a rule is given.
-    """
-    target, gap = sums["target"], sums["gap"]
-    if shrinkage:
-        target = under_arm(shrinkage.exposures(readings_of(sums, len(shrinkage.shares)), sums["degree"]).T, arm)
-        gap = target - sums["unsteered"]
-    gap = np.where(np.abs(gap) <= 1e-13 * target, 0.0, gap)  # only rounding
-    added = np.where(sums["variables"] > 0, jitter * target, 0.0)
-    return Aims(target, target + added, gap + added)
+    shrinkage: Shrinkage | None = None
+    shrinks_targets: bool = False
+    sorting: Sorting = Sorting()
+
+    def aims(self, sums: Mapping[str, Floats], arm: Ints, jitter: Floats) -> Aims:
+        """Take aim from the sums of `edge_terms`. `jitter` is a share of each target."""
+        target, gap, steerable = sums["target"], sums["gap"], sums["variables"] > 0
+        if self.shrinkage and self.shrinks_targets:
+            readings = readings_of(sums, len(self.shrinkage.shares))
+            target = under_arm(self.shrinkage.exposures(readings, sums["degree"]).T, arm)
+            gap = target - sums["unsteered"]
+        gap = np.where(np.abs(gap) <= 1e-13 * target, 0.0, gap)  # only rounding
+        added = jitter * target
+        if self.sorting.steepness > 1:
+            added = self._sorted_gap(sums, arm, target + added, gap + added) - gap
+        added = np.where(steerable, added, 0.0)
+        return Aims(target, target + added, gap + added)
+
+    def _sorted_gap(self, sums: Mapping[str, Floats], arm: Ints, aim: Floats, gap: Floats) -> Floats:
+        """Return the change in a producer's share of the pool's scores that closes its gap in attention."""
+        assert self.shrinkage is not None
+        arms, mass = len(self.shrinkage.shares), sums["mass"]
+        excess = self.sorting.stretch(self.shrinkage.ratios(readings_of(sums, arms), sums["degree"])).T - 1
+        in_attention = gap + aim * under_arm(excess, arm) - sum(sums[f"unsteered_{k}"] * excess[k] for k in range(arms))
+        multiple = 1 + np.divide(in_attention, mass, out=np.zeros(len(mass)), where=mass > 0)
+        return mass * (self.sorting.boost_for(multiple) - 1)
 
 
 # ----------------------------------------------------------------------------------------------------------------------

@@ -40,9 +40,9 @@ def edge_doses(edges: ArmEdges) -> Doses:
         served, nothing = rows.served * rows.strength, np.zeros(len(rows.served))
         return Doses(served, served, served, served, nothing, nothing)
     if curve:
-        columns = curve.columns(rows)
-        served, by_arm = curve.expected(rows, columns)
-        served_change, target_change = curve.relative_changes(columns, arm, edges.direction)
+        terms = curve.terms(rows)
+        served, by_arm = curve.expected(rows, terms)
+        served_change, target_change = curve.relative_changes(terms, arm, edges.direction)
     else:
         served, by_arm = rows.served * rows.strength, rows.p * rows.strength
         served_change = target_change = np.zeros(len(served))

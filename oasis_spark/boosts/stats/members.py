@@ -7,7 +7,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from oasis_spark.boosts.stats.curve import Curve, EdgeRows
+from oasis_spark.boosts.stats.curve import EDGES_AT_ONCE, Curve, EdgeRows
 from oasis_spark.boosts.stats.moderators import Moderation
 from oasis_spark.boosts.stats.received import Received, Weighting
 from oasis_spark.common.arrays import Flags, Floats, Ints
@@ -104,7 +104,6 @@ class BoostPreview:
 
 DECLARED = "sum_"
 TILT_FLOOR = 0.01  # of an even share, added to both probabilities, since either can be 0
-_EDGES_AT_ONCE = 20_000  # so that their columns stay in the processor's cache
 
 
 @dataclass(frozen=True)
@@ -191,20 +190,20 @@ class ProducerSums:
         return [*count_children(nobody, no_flags, 0), *of_feedback, *(DECLARED + name for name in self._edge_names)]
 
     def over_edges(
-        self, rows: EdgeRows, producer: Ints, arm: Ints, direction: Ints, weight: Floats | float, producers: int
+        self, rows: EdgeRows, producer: Ints, arm: Ints, direction: Ints, producers: int
     ) -> dict[str, Floats]:
         """Sum the terms over each producer's edges.
 
-        `arm` and `direction` are those of each row's producer. `weight` is its run's share of the days.
+        `arm` and `direction` are those of each row's producer.
         """
         terms = {name: np.empty(len(producer)) for name in self._edge_names}
         for number, curve in enumerate(self.curves):
             of_arm = np.flatnonzero(arm == number)
-            for start in range(0, len(of_arm), _EDGES_AT_ONCE):
-                mine = of_arm[start : start + _EDGES_AT_ONCE]
+            for start in range(0, len(of_arm), EDGES_AT_ONCE):
+                mine = of_arm[start : start + EDGES_AT_ONCE]
                 for name, term in self._edge_terms(rows[mine], number, direction[mine], curve).items():
                     terms[name][mine] = term
-        return {DECLARED + name: sums_by(producer, term * weight, producers) for name, term in terms.items()}
+        return {DECLARED + name: sums_by(producer, term, producers) for name, term in terms.items()}
 
     def over_feedback(self, pairs: PairFeedback, producer: Ints, producers: int) -> dict[str, Floats]:
         own = together(estimator.feedback_terms(pairs) for estimator in self._declaring)

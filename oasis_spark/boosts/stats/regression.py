@@ -4,7 +4,6 @@ from dataclasses import dataclass
 from typing import Self
 
 import numpy as np
-from scipy import sparse
 
 from oasis_spark.common.arrays import Floats, Ints
 from oasis_spark.stats.sums import block
@@ -98,34 +97,44 @@ def effective_f(zz: Floats, zx: Floats) -> float:
 # Poisson regression in which an observation may be a weighted sum of several rows.
 
 
-def poisson_regression(x: Floats, pair: Ints, weight: Floats, observed: Floats, prior: Floats) -> tuple[Floats, Floats]:
-    """Fit E[observed_k] = Σ weight · exp(β·x) over the rows whose `pair` is k. `x` is (coefficients, rows).
+_OBSERVATIONS_AT_ONCE = 4_000
 
-    Returns β, and the symmetric root of its sandwich covariance, which assumes no Poisson variance. The method is
-    Fisher scoring with step halving. A slight pull toward `prior` decides what the data cannot.
+
+def poisson_regression(
+    x: Floats, starts: Ints, weight: Floats, observed: Floats, prior: Floats, ridge: Floats, start: Floats
+) -> tuple[Floats, Floats]:
+    """Fit E[observed_k] = Σ weight · exp(β·x) over observation k's rows. `x` is (coefficients, rows).
+
+    An observation's rows are together, and begin at its entry of `starts`. Each coefficient is drawn toward its `prior`
+    with the weight of its `ridge`. The method is Fisher scoring with step halving, from `start`.
+
+    Returns β, and its sandwich covariance, which assumes no Poisson variance.
     """
-    ridge = 0.01
-    one_run = len(observed) == len(pair)
-    if one_run:
-        observed, add_up = observed[pair], None
-    else:
-        add_up = sparse.csr_array((np.ones(len(pair)), (np.arange(len(pair)), pair)))
-
-    def total(by_row: Floats) -> Floats:
-        return by_row if add_up is None else by_row @ add_up
+    ends = np.r_[starts[1:], x.shape[1]]
 
     def evaluate(beta: Floats) -> tuple[Floats, Floats, float]:
         by_row = weight * np.exp((beta @ x).clip(-60, 60))
-        mean = total(by_row)
-        return by_row, mean, float(mean.sum() - observed @ np.log(mean) + ridge * np.sum((beta - prior) ** 2) / 2)
+        mean = np.add.reduceat(by_row, starts)
+        return by_row, mean, float(mean.sum() - observed @ np.log(mean) + ridge @ (beta - prior) ** 2 / 2)
 
-    beta = np.zeros(len(x))
+    def gram(by_row: Floats, scale: Floats) -> Floats:
+        """Return Σ scale² · J Jᵀ over the observations, where J is the gradient of an observation's mean."""
+        total = np.zeros((len(x), len(x)))
+        for first in range(0, len(starts), _OBSERVATIONS_AT_ONCE):
+            some = slice(first, first + _OBSERVATIONS_AT_ONCE)
+            rows = slice(starts[first], ends[some][-1])
+            gradients = x[:, rows] * by_row[rows]
+            if len(starts) < len(by_row):
+                gradients = np.add.reduceat(gradients, starts[some] - starts[first], axis=1)
+            gradients *= scale[some]
+            total += gradients @ gradients.T
+        return total
+
+    beta = start.copy()
     by_row, mean, loss = evaluate(beta)
     for _ in range(50):
-        root = np.sqrt(mean)
-        jacobian = x * root if one_run else total(x * by_row) / root
-        residual, information = (observed - mean) / root, jacobian @ jacobian.T + ridge * np.eye(len(x))
-        score = jacobian @ residual - ridge * (beta - prior)
+        excess, information = observed / mean - 1, gram(by_row, mean**-0.5) + np.diag(ridge)
+        score = x @ (by_row * np.repeat(excess, ends - starts)) - ridge * (beta - prior)
         step = np.linalg.solve(information, score)
         if step @ score < 1e-7 * len(observed):
             beta += step
@@ -134,10 +143,8 @@ def poisson_regression(x: Floats, pair: Ints, weight: Floats, observed: Floats, 
             step /= 2
         beta += step
         by_row, mean, loss = trial
-    jacobian *= residual
     inverse = np.linalg.inv(information)
-    variances, axes = np.linalg.eigh(inverse @ (jacobian @ jacobian.T) @ inverse)
-    return beta, axes * np.sqrt(variances.clip(0)) @ axes.T
+    return beta, inverse @ gram(by_row, observed / mean - 1) @ inverse
 
 
 # ----------------------------------------------------------------------------------------------------------------------

@@ -28,6 +28,7 @@ class ArrayGraph:
     side: Ints | None = None  # in a bipartite graph, 1 for consumers
     cluster: Ints | None = None  # if set, whole clusters are assigned
     figures: Floats | None = None  # (members, columns): real metrics and covariates, with NaN for an empty one
+    steepness: float = 1.0  # that a design allows for, as in `targets.Sorting`
 
     @property
     def sides(self) -> Ints:

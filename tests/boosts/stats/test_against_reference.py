@@ -14,7 +14,7 @@ from tests.boosts.stats.reference import dose_logged, group_means
 from tests.boosts.stats.reference.importance import importance
 from tests.stats.support import effects, played
 
-COVARIATES, BUCKETS, DIRECTIONS = ["before"], 25, 13
+COVARIATES, BUCKETS, DIRECTIONS = ["before"], 25, 15
 
 
 @pytest.fixture(scope="module")

@@ -19,7 +19,7 @@ def test_the_feedback_curve_recovers_a_power_law_over_several_runs(runs):
     level, weight = 10 * rows.strength, np.full(n, 1 / runs)
     counts = rng.poisson(np.bincount(pair, weight * level * np.sqrt(rows.served)))
     curve = Curve.fit(rows, pair, weight, counts[pair].astype(float))
-    _, by_arm = curve.expected(rows, curve.columns(rows))
+    _, by_arm = curve.expected(rows, curve.terms(rows))
     assert np.abs(by_arm / (level * np.sqrt(p)) - 1).mean() < 0.02
 
 
