@@ -176,11 +176,12 @@ def design(
     if out is None:
         tables, manifest = design_job.design_unpublished(request)
         return Design(tables, manifest.to_dict())
-    run = design_job.existing_run(request, os.fspath(out)) if skip_existing else None
-    run = run or design_job.design_and_publish(
-        request, os.fspath(out), overwrite, reporter_of(request.config.kind).design_report
-    )
-    return Design({name: run.table(spark, name) for name in run.table_names}, run.manifest.to_dict(), run.path)
+    if skip_existing and (run := design_job.existing_run(request, os.fspath(out))):
+        tables = {name: run.table(spark, name) for name in run.table_names}
+    else:
+        report = reporter_of(request.config.kind).design_report
+        run, tables = design_job.design_and_publish(request, os.fspath(out), overwrite, report)
+    return Design(tables, run.manifest.to_dict(), run.path)
 
 
 @command

@@ -30,6 +30,7 @@ _JVM_OPTIONS = (
     "-XX:+IgnoreUnrecognizedVMOptions -XX:+UseParallelGC -XX:+UseTransparentHugePages -XX:InitialRAMPercentage=12"
     " -XX:-DontCompileHugeMethods -XX:Tier4InvocationThreshold=60000 -XX:Tier4MinInvocationThreshold=10000"
     " -XX:Tier4CompileThreshold=100000"
+    " -Darrow.enable_unsafe_memory_access=true -Darrow.enable_null_check_for_get=false"  # Spark has checked already
     " -XX:+ExitOnOutOfMemoryError"  # or Spark waits for ever for the thread that died of it
 )
 _LONGEST_SOCKET_FOLDER = 60  # bytes, since a socket's whole path may have only about 100
@@ -137,8 +138,8 @@ def _warm_up(spark: SparkSession) -> None:
 
     def start_workers() -> None:
         with suppress(Exception):  # whatever is wrong, the job itself will report
-            spark.sparkContext.parallelize([0], 1).count()
-            spark.range(0, 1, 1, 1).mapInArrow(lambda batches: batches, "id long").collect()
+            rows = spark.createDataFrame(spark.sparkContext.parallelize([(0,)], 1), "id long")
+            rows.mapInArrow(lambda batches: batches, "id long").collect()
 
     threading.Thread(target=start_workers, daemon=True).start()
 

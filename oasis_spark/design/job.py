@@ -89,7 +89,10 @@ def design_unpublished(request: Request) -> tuple[Tables, Manifest]:
             raise
 
 
-def design_and_publish(request: Request, out: str, overwrite: bool, report: Callable[[Manifest], str]) -> Run:
+def design_and_publish(
+    request: Request, out: str, overwrite: bool, report: Callable[[Manifest], str]
+) -> tuple[Run, Tables]:
+    """Design a run, and publish it. The tables are the published ones."""
     spark, store, began = request.spark, store_for(request.spark), time.perf_counter()
     folder = store.folder_for_output(out)
     finish_swaps(store, folder)
@@ -108,7 +111,8 @@ def design_and_publish(request: Request, out: str, overwrite: bool, report: Call
                 return spark.read.schema(frame.schema).parquet(literal(f"{slot.staged}/{name}"))
 
             scratch = f"{slot.staged}/checkpoints"
-            manifest = review_rankers(spark, runs, *plan.carry_out(save, scratch, cache))
+            staged, manifest = plan.carry_out(save, scratch, cache)
+            manifest = review_rankers(spark, runs, staged, manifest)
             progress.stage("Publishing")
             store.delete(scratch)
             # Another job may have started the experiment while this one ran.
@@ -124,7 +128,7 @@ def design_and_publish(request: Request, out: str, overwrite: bool, report: Call
             run = open_run(store, slot.run)
     assert run is not None
     _update_catalog(request, run, store, folder)
-    return run
+    return run, {name: run.table(spark, name, staged[name].schema) for name in run.table_names}
 
 
 def _update_catalog(request: Request, run: Run, store: Store, folder: str) -> None:

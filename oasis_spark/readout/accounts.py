@@ -6,6 +6,7 @@ from pyspark.sql import Column, DataFrame
 from pyspark.sql import functions as F
 
 from oasis_spark.errors import some
+from oasis_spark.groups.columns import hashed
 from oasis_spark.notices import Notice, warn
 from oasis_spark.readout.days import InPeriod, RowCounter, RowParts
 from oasis_spark.readout.experiment import Admission, id_shape, sample_chance
@@ -23,6 +24,7 @@ _FEW = 0.01  # up to this, unknown ids are only counted. It is also how many may
 _MANY_NEW = 0.2  # under ids that look right, and that nothing vouches for
 _SOME_PAIRS = 0.001
 _VOUCHED = 0.2  # of the rows under odd ids, for those to be newcomers'
+_JUDGED_ROWS = 20_000  # of feedback, whose consumers are looked for among the members
 _LONGEST_ID, _EXAMPLES = 80, 3
 _UNKNOWN = (Reason.NEW_ID, Reason.ODD_ID)
 
@@ -105,12 +107,15 @@ def _look_into(table: Owned, pairs: Owned | None, counter: RowCounter) -> Strang
 
 def are_new_consumers(pairs: Owned, counter: RowCounter) -> bool:
     """Say whether most feedback is from consumers who are new to the design, and whose ids look right."""
-    known = _sampled(counter.population.everyone, counter).select("plain", F.lit(True).alias("is_known")).distinct()
-    looks_right = id_shape(counter.experiment.config, F.col("member")).isin(counter.shapes)
-    is_new = (F.col("is_known").isNull() & looks_right).cast("int")
-    return bool(
-        (_sampled(pairs.ids(1), counter).join(known, "plain", "left").agg(F.avg(is_new)).collect()[0][0] or 0) > 0.5
+    table, member = pairs.period.table, F.col("member")
+    rows = table.frame.where(table.is_row & (hashed(*pairs.members) < _JUDGED_ROWS / max(pairs.ledger.read, 1)))
+    looks_right = id_shape(counter.experiment.config, member).isin(counter.shapes)
+    given = rows.select(pairs.members[1].alias("member")).select(
+        _plain(member).alias("plain"), looks_right.alias("right")
     )
+    known = counter.population.everyone.select(_plain(member).alias("plain"), F.lit(True).alias("is_known"))
+    is_new = (F.col("is_known").isNull() & F.col("right")).cast("int")
+    return bool((given.join(known, "plain", "left").agg(F.avg(is_new)).collect()[0][0] or 0) > 0.5)
 
 
 def _warnings(table: Owned, found: Strangers, may_be_new: bool) -> list[Notice]:

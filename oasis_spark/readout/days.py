@@ -536,13 +536,14 @@ class PeriodReader:
         inside = day.column.between(max(first, REAL_DAYS[0]), min(last, REAL_DAYS[1]))
         if skipped:
             inside &= ~day.column.isin(skipped)
-        # A time that cannot be read stays, for its check to report.
-        frame = table.frame.where(F.coalesce(inside, ~table.is_row | ~is_blank(table, time)))
+        # Each use of the day parses it again. So the filter and the check are left out where the ledger rules them out.
+        frame, checks = table.frame, day.checks if ledger.count(Reason.NO_TIME) else []
+        if ledger.count(*_OUTSIDE) or skipped:
+            # A time that cannot be read stays, for its check to report.
+            frame = frame.where(F.coalesce(inside, ~table.is_row | ~is_blank(table, time)))
         table = replace(table, frame=frame, rows=ledger.read - ledger.count(*_OUTSIDE, Reason.COPY))
         whole_through = None if was_cut else whole_through
-        return InPeriod(
-            table, day.checks, ledger, time, latest, warnings, day.column, counts.sides, whole_through, was_cut
-        )
+        return InPeriod(table, checks, ledger, time, latest, warnings, day.column, counts.sides, whole_through, was_cut)
 
     def _last_to_keep(self, review: DayReview) -> tuple[dt.date, bool]:
         """Return the last day to keep, and whether that cuts any day off.

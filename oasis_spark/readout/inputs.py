@@ -42,6 +42,7 @@ class Inputs:
     whole_through: dt.date | None  # if the rows of later days have not all arrived
     parts: list[Days]  # of the days, that are read out too
     cut: Days | None = None  # the one of those that they were cut to, if they were
+    through_look: Days | None = None  # the days up to the latest planned look that is due
 
     @property
     def last_day(self) -> dt.date | None:
@@ -229,4 +230,4 @@ def read_inputs(
         whole_through,
         parts,
     )
-    return inputs, budget
+    return replace(inputs, through_look=inputs.look and inputs.days.between(None, inputs.look)), budget

@@ -150,10 +150,6 @@ def _lacks_days(inputs: Inputs) -> bool:
     return is_modelled and inputs.pairs is not None and not inputs.pairs.period.is_dated
 
 
-def _through_look(inputs: Inputs) -> Days | None:
-    return inputs.days.between(None, inputs.look) if inputs.look else None
-
-
 def _read_parts(inputs: Inputs, members: MemberShards, plugin: Plugin, budget: Budget) -> dict[Days, Reading]:
     """Read out each of the parts. Several share a pass over the members."""
     readings, at_once = dict[Days, Reading](), budget.days_at_once(members.count)
@@ -165,13 +161,13 @@ def _read_parts(inputs: Inputs, members: MemberShards, plugin: Plugin, budget: B
             tabulated = tabulate(cuts, members, plugin.day_pass(cuts, members), cache)
             for part, rows in zip(parts, tabulated, strict=True):
                 with suppress(InputError):  # the whole tables passed, so some group has no row on these days
-                    prepared[part] = Prepared.of(rows, judged=part == _through_look(inputs))
+                    prepared[part] = Prepared.of(rows, judged=part == inputs.through_look)
             readings |= dict(zip(prepared, map(Reading.of, analyse(list(prepared.values()))), strict=True))
     return readings
 
 
 def _of_parts(inputs: Inputs, readings: dict[Days, Reading]) -> list[Notice]:
-    config, look, warnings = inputs.experiment.config, _through_look(inputs), []
+    config, look, warnings = inputs.experiment.config, inputs.through_look, []
     at_look = readings.get(look) if look and look != inputs.days else None
     if unread := [part for part in inputs.parts if part not in readings]:
         spans = [

@@ -27,6 +27,7 @@ _YEAR_FIRST = r"^(\d{4})[-/.](\d\d?)[-/.](\d\d?)"
 _YEAR_LAST = r"^(\d\d?)[-/.](\d\d?)[-/.](\d{4})"
 _DAY_THEN_NAME = r"^(\d\d?)[- ]([A-Z]{3})[A-Z]*\.?[- ,]+(\d{4})"
 _NAME_THEN_DAY = r"^([A-Z]{3})[A-Z]*\.? (\d\d?),? (\d{4})"
+_PLAIN_ISO = r"^\d{4}-\d\d-\d\d[T ](?:[01]\d|2[0-3]):[0-5]\d(?::[0-5]\d(?:\.\d+)?)?(?:Z|\+00(?::00)?| UTC)?$"
 _DATE_ENDS = r"(?=$|[T, ])"
 _MONTHS = ("JAN", "FEB", "MAR", "APR", "MAY", "JUN", "JUL", "AUG", "SEP", "OCT", "NOV", "DEC")
 TICKS = (1, 10**3, 10**6, 10**9)  # in a second
@@ -106,9 +107,22 @@ def _instant_of_text(text: Column, day_first: bool) -> Column:
     return _try_instant(time)
 
 
+def _day_of_iso(text: Column) -> Column:
+    """Return the day of a text that begins as 2026-03-04 does, or null if there is no such day."""
+    date = F.substring(text, 1, 10)
+    if release(pyspark.__version__) >= (4, 0):
+        return F.unix_date(date.try_cast(T.DateType()))
+    return _day_of_instant(_try_instant(F.concat(date, F.lit(" 00:00:00Z"))))
+
+
 def _day_of_text(text: Column, day_first: bool, near: int | None) -> Column:
-    day = _day_of_instant(_instant_of_text(text, day_first))
-    return F.when(text.rlike(NUMBER), _day_of_number(text.cast("double"), near)).otherwise(day)
+    """Return the day that a text spells. Most are ISO dates or times in UTC, which need none of the rewriting."""
+    has_dashes = (F.substring(text, 5, 1) == "-") & (F.substring(text, 8, 1) == "-")
+    return (
+        F.when((has_dashes & (F.octet_length(text) == 10)) | text.rlike(_PLAIN_ISO), _day_of_iso(text))
+        .when(text.rlike(NUMBER), _day_of_number(text.cast("double"), near))
+        .otherwise(_day_of_instant(_instant_of_text(text, day_first)))
+    )
 
 
 def _day_first(table: InputTable, name: str, wanted: DataFrame) -> bool:

@@ -15,12 +15,12 @@ import numpy as np
 import pandas as pd
 import pyarrow as pa
 import pyarrow.parquet as pq
-from harness import ROOT, against_baseline, show, timed, write_edges, write_settings
+from harness import ROOT, Job, against_baseline, checked_out, show, timed, write_edges, write_settings
 
 sys.path.append(str(ROOT / "scripts"))
 from local_cluster import SPARK_HOME, local_cluster
 
-CASES = ("small", "archive", "large", "variants", "uuids", "nested", "growth")
+CASES = ("small", "archive", "large", "variants", "uuids", "replay", "nested", "growth")
 LARGE, PROJECTION = (50_000_000, 500_000), "solver.method=projection"  # edges and members
 DAY = "2026-03-02"
 parser = argparse.ArgumentParser(description=__doc__)
@@ -29,8 +29,10 @@ parser.add_argument("--work", type=Path, default=Path("build/bench"))
 parser.add_argument("--repeats", type=int, default=3)
 parser.add_argument("--variant-repeats", type=int, default=1, help="for the large table's other settings and hubs")
 parser.add_argument("--scale", type=float, default=1.0, help="multiplies every table's size, for a quick trial")
+parser.add_argument("--beside", metavar="COMMIT", help="also time the code of that commit")
 given = parser.parse_args()
 work = given.work.resolve()
+earlier = checked_out(given.beside, work)
 
 
 def edge_table(edges: int, members: int, hub: tuple[str, int] | None = None, uuids: bool = False) -> Path:
@@ -43,17 +45,28 @@ def arguments(edges: Path, *overrides: str) -> list[str]:
     return [*map(str, options), *(f"--set={override}" for override in overrides)]
 
 
-def design(edges: Path, *overrides: str) -> float:
-    return timed("-m", "oasis_spark", "design", *arguments(edges, *overrides))
+def design(edges: Path, *overrides: str, code: Path | None = None) -> float:
+    return timed("-m", "oasis_spark", "design", *arguments(edges, *overrides), code=code)
 
 
-def compare(name: str, edges: Path, *overrides: str) -> list[float]:
-    ours = partial(design, edges, *overrides)
-    return against_baseline(name, ours, "shuffle", edges, work / "copy", repeats=given.repeats)
+def compare(jobs: dict[str, Job], edges: Path, beside: Path | None = earlier) -> dict[str, list[float]]:
+    return against_baseline(jobs, "shuffle", edges, work / "copy", repeats=given.repeats, earlier=beside)
+
+
+def spark_jobs(edges: Path, code: Path | None) -> int:
+    with tempfile.TemporaryDirectory(dir=work) as log:
+        settings = ["enabled=true", "compress=false", "rolling.enabled=false", f"dir={Path(log).as_uri()}"]
+        options = "".join(f"--conf spark.eventLog.{each} " for each in settings)
+        with patch.dict(os.environ, PYSPARK_SUBMIT_ARGS=f"{options}pyspark-shell"):
+            design(edges, code=code)
+        return sum(file.read_text().count('"SparkListenerJobStart"') for file in Path(log).iterdir())
 
 
 def small() -> None:
-    compare("300,000 edges", edge_table(300_000, 10_000))
+    edges = edge_table(300_000, 10_000)
+    compare({"300,000 edges": partial(design, edges)}, edges)
+    if earlier:
+        print(f"Spark jobs: {spark_jobs(edges, None)}, and {spark_jobs(edges, earlier)} with the earlier code")
 
 
 def archive() -> None:
@@ -68,21 +81,28 @@ def archive() -> None:
         subprocess.run([sys.executable, "-m", "oasis_spark", "demo", "--out", folder], check=True, capture_output=True)
     print(f"The archive takes {classes.stat().st_size / 1e6:.0f} MB.")
 
-    without = []
-
-    def ours() -> float:
-        without.append(design(edges))
+    def with_it(code: None) -> float:
         with using:
             return design(edges)
 
-    name = "300,000 edges, with the archive"
-    seconds = against_baseline(name, ours, "shuffle", edges, work / "copy", repeats=given.repeats)
-    show("  without it", without, without)
-    show("  with it, over that", seconds, without)
+    compare({"300,000 edges": partial(design, edges), "with the archive": with_it}, edges, beside=None)
 
 
 def uuids() -> None:
-    compare("20 million edges, UUIDs", edge_table(20_000_000, 200_000, uuids=True), PROJECTION)
+    edges = edge_table(20_000_000, 200_000, uuids=True)
+    compare({"20 million edges, UUIDs": partial(design, edges, PROJECTION)}, edges)
+
+
+def replay() -> None:
+    """The same edges, with each consumer's split among five requests."""
+    edges, log = edge_table(10_000_000, 20_000), work / "requests"
+    shutil.rmtree(log, ignore_errors=True)
+    log.mkdir()
+    for number, file in enumerate(sorted(edges.glob("*.parquet"))):
+        rows = pq.read_table(file)
+        pq.write_table(rows.append_column("request", pa.array(np.full(len(rows), number % 5))), log / file.name)
+    plain = partial(design, log, PROJECTION, "guardrails.max_mean_move=1")
+    compare({"10 million rows": plain, "with a replay": partial(plain, "edges.request=request")}, log, beside=None)
 
 
 def nested() -> None:
@@ -110,14 +130,14 @@ def nested() -> None:
 
 def large() -> None:
     edges = edge_table(*LARGE)
-    plain = compare("50 million edges", edges, PROJECTION)
-    with patch.dict(os.environ, PYSPARK_SUBMIT_ARGS="--conf spark.oasis.engine=dataframe pyspark-shell"):
-        show("  on the public API alone", [design(edges, PROJECTION) for _ in range(given.variant_repeats)], plain)
+    compare({"50 million edges": partial(design, edges, PROJECTION)}, edges)
 
 
 def variants() -> None:
     edges = edge_table(*LARGE)
     plain = [design(edges, PROJECTION) for _ in range(given.variant_repeats)]
+    with patch.dict(os.environ, PYSPARK_SUBMIT_ARGS="--conf spark.oasis.engine=dataframe pyspark-shell"):
+        show("  on the public API alone", [design(edges, PROJECTION) for _ in range(given.variant_repeats)], plain)
     costlier = {
         "a score_sql with a degree": (edges, "arms.1.score=", "arms.1.score_sql=control_score / sqrt(producer_degree)"),
         "new_edges and jitter": (edges, "compensation.new_edges=true", "compensation.jitter=0.3"),
@@ -152,4 +172,4 @@ def growth() -> None:
 
 
 for case in given.cases:
-    {run.__name__: run for run in (small, archive, large, variants, uuids, nested, growth)}[case]()
+    {run.__name__: run for run in (small, archive, large, variants, uuids, replay, nested, growth)}[case]()

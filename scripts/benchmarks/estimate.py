@@ -3,14 +3,13 @@
 import argparse
 import json
 import shutil
-from collections.abc import Callable
 from dataclasses import dataclass
 from functools import partial
 from pathlib import Path
 
 import numpy as np
 import pandas as pd
-from harness import BASELINES, against_baseline, show, timed, write_edges, write_settings
+from harness import BASELINES, Job, against_baseline, checked_out, timed, write_edges, write_settings
 
 FIRST_DAY, DAYS_IN_A_RUN = np.datetime64("2026-03-02"), 3
 TIMES = ["--set=responses.time=day", "--set=feedback.time=day"]
@@ -31,11 +30,12 @@ class Tables:
         return [self.folder / "design" / str(FIRST_DAY + DAYS_IN_A_RUN * k) for k in range(self.runs)]
 
     def design(self, *overrides: str) -> None:
+        """With any earlier code, whose folders today's can read too."""
         first, *later = self.run_folders
         edges = write_edges(self.folder.parent, self.edges, self.members)
         options = [f"--set={each}" for each in ("solver.method=projection", *overrides)]
         options += ["--config", write_settings(self.folder), "--edges", edges, "--as-of", first.name]
-        timed("-m", "oasis_spark", "design", *options, "--skip-existing", "--out", first.parent)
+        timed("-m", "oasis_spark", "design", *options, "--skip-existing", "--out", first.parent, code=earlier)
         for run in later:
             manifest = shutil.copytree(first, run, dirs_exist_ok=True) / "manifest.json"
             manifest.write_text(json.dumps(json.loads(manifest.read_text()) | {"as_of": run.name}))
@@ -51,13 +51,13 @@ class Tables:
         tables = [f"--{name}={self.folder / (prefix + name)}" for name in ("responses", "feedback")]
         return ["estimate", "--design", self.folder / "design", "--out", self.folder / "results", *tables]
 
-    def command(self, *options: str | Path, prefix: str = "") -> Callable[[], float]:
+    def command(self, *options: str | Path, prefix: str = "") -> Job:
         return partial(timed, "-m", "oasis_spark", *self.arguments(prefix), *options)
 
-    def against_baseline(self, name: str, ours: Callable[[], float], *others: Path) -> list[float]:
+    def compare(self, jobs: dict[str, Job], *others: Path) -> None:
         stored = [",".join(str(run / table) for run in self.run_folders) for table in ("edges", "members")]
         inputs = [self.folder / "responses", self.folder / "feedback", *others, *stored]
-        return against_baseline(name, ours, "group", *inputs, repeats=given.repeats)
+        against_baseline(jobs, "group", *inputs, repeats=given.repeats, earlier=earlier)
 
 
 def scaled(members: int, edges: int) -> tuple[int, int]:
@@ -109,48 +109,41 @@ def write_traits(tables: Tables, rng: np.random.Generator) -> None:
     tables.write("traits", pd.DataFrame(traits))
 
 
-def against_itself(tables: Tables, name: str, plain: Callable[[], float], **others: Callable[[], float]) -> None:
-    """The others take turns with the plain readout and its baseline."""
-    seconds: dict[str, list[float]] = {other: [] for other in others}
-
-    def all_of_them() -> float:
-        for other, job in others.items():
-            seconds[other].append(job())
-        return plain()
-
-    against = tables.against_baseline(name, all_of_them)
-    for other, found in seconds.items():
-        show(f"  {other}, over that", found, against)
-
-
 def observed() -> None:
     tables = with_observed_feedback(runs=given.runs)
-    on_a_plain_session = [BASELINES, "api", "defaults", tables.folder]
-    others = {"api": partial(timed, *on_a_plain_session), "timeline": tables.command(*TIMES)}
-    against_itself(tables, "observed feedback", tables.command(*TIMES, NO_TIMELINE), **others)
+    for name in ("responses", "feedback"):
+        tables.write(f"text-{name}", pd.read_parquet(tables.folder / name).astype({"day": str}))
+    plain, as_text = (tables.command(*TIMES, NO_TIMELINE, prefix=prefix) for prefix in ("", "text-"))
+    tables.compare({"observed feedback": plain, "dates as text": as_text})
+
+
+def observed_more() -> None:
+    tables = with_observed_feedback(runs=given.runs)
+    jobs = {"observed feedback": tables.command(*TIMES, NO_TIMELINE), "timeline": tables.command(*TIMES)}
+    tables.compare(jobs | {"api": partial(timed, BASELINES, "api", "defaults", tables.folder)})
 
 
 def observed_24() -> None:
     tables = with_observed_feedback(runs=24)
-    against_itself(tables, "24 runs", tables.command(*TIMES, NO_TIMELINE), timeline=tables.command(*TIMES))
+    tables.compare({"24 runs": tables.command(*TIMES, NO_TIMELINE), "timeline": tables.command(*TIMES)})
 
 
 def observed_large() -> None:
     tables = with_observed_feedback(size=10, runs=given.runs)
     traits = tables.folder / "traits"
     ours = tables.command(*TIMES, NO_TIMELINE, "--traits", traits, '--set=estimate.moderators=["tenure"]')
-    tables.against_baseline("ten times the size, with a moderator", ours, traits)
+    tables.compare({"ten times the size, with a moderator": ours}, traits)
 
 
 def logged() -> None:
     tables = with_logged_feedback(given.runs)
-    against_itself(tables, "logged edges", tables.command(), timeline=tables.command(*TIMES, prefix="dated-"))
+    tables.compare({"logged edges": tables.command(), "timeline": tables.command(*TIMES, prefix="dated-")})
 
 
 def segments() -> None:
     tables = with_logged_feedback(given.runs)
     options = ["--traits", tables.folder / "traits", '--set=estimate.segments=["country", "producer_size"]']
-    against_itself(tables, "logged edges", tables.command(), segments=tables.command(*options))
+    tables.compare({"logged edges": tables.command(), "segments": tables.command(*options)})
 
 
 def placed() -> None:
@@ -164,17 +157,21 @@ def placed() -> None:
     options += ["--config", write_settings(tables.folder), "--members", tables.folder / "members", "--as-of", run.name]
     timed("-m", "oasis_spark", "design", *options, "--skip-existing", "--out", run.parent)
     ours = partial(timed, "-m", "oasis_spark", *tables.arguments()[:-1])
-    against_baseline("placement", ours, "group", tables.folder / "responses", run / "members", repeats=given.repeats)
+    against_baseline({"placement": ours}, "group", tables.folder / "responses", run / "members", repeats=given.repeats)
 
 
-CASES = {case.__name__: case for case in (observed, observed_24, observed_large, logged, segments, placed)}
+CASES = {
+    case.__name__: case for case in (observed, observed_more, observed_24, observed_large, logged, segments, placed)
+}
 parser = argparse.ArgumentParser(description=__doc__)
 parser.add_argument("cases", nargs="*", default=list(CASES), help=f"any of: {', '.join(CASES)}")
 parser.add_argument("--work", type=Path, default=Path("build/bench"))
 parser.add_argument("--repeats", type=int, default=3)
 parser.add_argument("--scale", type=float, default=1.0, help="multiplies every table's size, for a quick trial")
 parser.add_argument("--runs", type=int, default=6, help="of the experiment, except in observed_24")
+parser.add_argument("--beside", metavar="COMMIT", help="also time the code of that commit")
 given = parser.parse_args()
 work = given.work.resolve()
+earlier = checked_out(given.beside, work)
 for case in given.cases:
     CASES[case]()

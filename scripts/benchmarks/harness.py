@@ -1,14 +1,19 @@
 """Inputs for the benchmarks, and the running of one whole process against the clock."""
 
+import io
+import os
 import subprocess
 import sys
+import tarfile
 import time
 import uuid
 from collections.abc import Callable
+from contextlib import suppress
 from pathlib import Path
 from statistics import median
 
 import numpy as np
+import psutil
 import pyarrow as pa
 import pyarrow.parquet as pq
 
@@ -74,30 +79,82 @@ def write_edges(work: Path, edges: int, members: int, hub: tuple[str, int] | Non
     return folder
 
 
-def timed(*command: str | Path) -> float:
-    """Seconds for a whole Python process, Spark's start included."""
-    began = time.perf_counter()
-    subprocess.run([sys.executable, *map(str, command)], check=True, stdout=sys.stderr)
-    return time.perf_counter() - began
+def checked_out(commit: str | None, work: Path) -> Path | None:
+    """The package as it was at that commit, to be timed beside today's."""
+    if commit is None:
+        return None
+    archive = subprocess.run(["git", "archive", commit, "oasis_spark"], cwd=ROOT, check=True, capture_output=True)
+    with tarfile.open(fileobj=io.BytesIO(archive.stdout)) as files:
+        files.extractall(work / "earlier", filter="data")
+    return work / "earlier"
+
+
+class Timing(float):
+    """Seconds, with the most memory that the process and its children held at once."""
+
+    peak: int
+
+
+def _memory(process: psutil.Process) -> int:
+    total = 0
+    with suppress(psutil.Error):
+        for each in (process, *process.children(recursive=True)):
+            total += each.memory_info().rss
+    return total
+
+
+def timed(*command: str | Path, code: Path | None = None) -> Timing:
+    """A whole Python process, Spark's start included. With `code`, it imports the package from that folder."""
+    environment = os.environ | ({"PYTHONPATH": str(code)} if code else {})
+    began, peak = time.perf_counter(), 0
+    process = psutil.Popen([sys.executable, *map(str, command)], stdout=sys.stderr, cwd=code, env=environment)
+    while process.poll() is None:
+        peak = max(peak, _memory(process))
+        with suppress(psutil.TimeoutExpired):
+            process.wait(0.5)
+    timing = Timing(time.perf_counter() - began)
+    if process.returncode:
+        raise subprocess.CalledProcessError(process.returncode, process.args)
+    timing.peak = peak
+    return timing
 
 
 def show(name: str, seconds: list[float], against: list[float]) -> None:
-    runs = ", ".join(f"{each:.1f}" for each in seconds)
-    print(f"{name:44} {median(seconds):6.1f} s  {median(seconds) / median(against):5.2f} x  ({runs})", flush=True)
+    runs, peaks = (
+        ", ".join(f"{each:.1f}" for each in seconds),
+        [each.peak for each in seconds if isinstance(each, Timing)],
+    )
+    memory = f"  peak {max(peaks) / 1e9:.1f} GB" if peaks else ""
+    print(
+        f"{name:44} {median(seconds):6.1f} s  {median(seconds) / median(against):5.2f} x  ({runs}){memory}", flush=True
+    )
 
 
-def against_baseline(name: str, ours: Callable[[], float], job: str, *tables: str | Path, repeats: int) -> list[float]:
-    """Takes turns with the baseline, in whichever of its two sessions was quicker in the first round."""
+Job = Callable[..., float]  # takes the `code` of `timed`
 
-    def baseline(kind: str) -> float:
-        return timed(BASELINES, job, kind, *tables)
 
-    first = {kind: baseline(kind) for kind in ("defaults", "ours")}
+def against_baseline(
+    jobs: dict[str, Job], baseline: str, *tables: str | Path, repeats: int, earlier: Path | None = None
+) -> dict[str, list[float]]:
+    """The jobs take turns with the baseline, in whichever of its two sessions was quicker in the first round.
+
+    Each job after the first is also shown against that first. Any `earlier` code takes its turns too.
+    """
+    first = {kind: timed(BASELINES, baseline, kind, *tables) for kind in ("defaults", "ours")}
     quicker = min(first, key=first.__getitem__)
-    plain, seconds = [first[quicker]], [ours()]
-    for _ in range(repeats - 1):
-        plain.append(baseline(quicker))
-        seconds.append(ours())
+    plain: list[float] = [first[quicker]]
+    codes = [None, earlier] if earlier else [None]
+    seconds: dict[Path | None, dict[str, list[float]]] = {code: {name: [] for name in jobs} for code in codes}
+    for repeat in range(repeats):
+        if repeat:
+            plain.append(timed(BASELINES, baseline, quicker, *tables))
+        for name, job in jobs.items():
+            for code in codes:
+                seconds[code][name].append(job(code=code))
     show(f"baseline, {quicker} (the other: {max(first.values()):.1f} s)", plain, plain)
-    show(name, seconds, plain)
-    return seconds
+    for code, by_job in seconds.items():
+        for number, (name, own) in enumerate(by_job.items()):
+            show(f"{name}, earlier code" if code else name, own, plain)
+            if number:
+                show("  over the first job", own, next(iter(by_job.values())))
+    return seconds[None]

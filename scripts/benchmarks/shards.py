@@ -35,9 +35,10 @@ def scanned_rows(shards: int, members: int) -> pa.Table:
     rng = np.random.default_rng(0)
     cell = rng.choice(CELLS, 1000, p=SHARES)
     producer, consumer = (rng.uniform(0.03, 1, ROWS) ** 3 * members).astype(int), rng.integers(ROWS // 100, size=ROWS)
-    columns = {"kind": np.zeros(ROWS, np.int8), "producer": producer, "consumer": consumer}
-    columns |= {"producer_cell": cell[producer % 1000], "consumer_cell": cell[consumer % 1000]}
-    columns |= {"producer_shard": np.int32(producer % shards), "consumer_shard": rng.integers(shards, size=ROWS)}
+    placed = np.zeros(ROWS, graph_tasks.PLACED)
+    placed["producer_cell"], placed["consumer_cell"] = cell[producer % 1000], cell[consumer % 1000]
+    placed["producer_shard"], placed["consumer_shard"] = producer % shards, rng.integers(shards, size=ROWS)
+    columns = {"placed": placed.view(np.int64), "producer": producer, "consumer": consumer}
     return pa.table(columns | {f"score_{k}": rng.lognormal(size=ROWS) for k in range(2)})
 
 
@@ -63,7 +64,7 @@ def microseconds(shards: int, members: int) -> tuple[float, float]:
     received["sightings"] = received["sightings"].take(np.arange(len(received["sightings"])) % (ROWS // 100))
     merged = Shard(0, graph_tasks.merge(received, rows.schema, bipartite=False, everything=False).items())
     unpacked = time.perf_counter()
-    shuffled(targets_tasks.partial_sums(merged, Terms(False, np.ones(2), None)).items(), shards)
+    shuffled(targets_tasks.partial_sums(merged, Terms(False, np.ones(2), None, False)).items(), shards)
     return (unpacked - began) / ROWS * 1e6, (time.perf_counter() - unpacked) / ROWS * 1e6
 
 

@@ -17,7 +17,6 @@ sys.path.append(str(Path(__file__).resolve().parents[2]))
 from tests.support import write_table
 from tests.warehouse import Warehouse, serve
 
-PRESENCE = {"all": 1.0, "half": 0.5}  # the share of a viewer's requests in which a creator has something to show
 FIRST_DAY, DAYS, FIRST_SEED = "2026-03-02", 14, 2_000
 SETTINGS = {
     "edges": {
@@ -54,13 +53,12 @@ def repeat(spark: SparkSession, world: Warehouse, name: str, folder: Path) -> di
 
 
 parser = argparse.ArgumentParser(description=__doc__)
-parser.add_argument("presence", choices=PRESENCE, help="how many of a viewer's requests a creator is in")
 parser.add_argument("--repeats", type=int, default=30)
 parser.add_argument("--scale", type=float, default=1.0, help="multiplies the number of members, for a quick trial")
 given, page = parse(parser)
 spark, rows = local_session({"spark.sql.shuffle.partitions": "2"}), []
 for seed in range(FIRST_SEED, FIRST_SEED + given.repeats):
-    world = Warehouse(round(4_000 * given.scale), round(10_000 * given.scale), seed, presence=PRESENCE[given.presence])
+    world = Warehouse(round(4_000 * given.scale), round(10_000 * given.scale), seed)
     with tempfile.TemporaryDirectory() as folder:
         rows.append(repeat(spark, world, f"feed-{seed}", Path(folder)))
     print(seed, *(f"{name} {value:.3f}" for name, value in rows[-1].items()), flush=True)
@@ -71,5 +69,5 @@ figures = {
     "Bias before the correction": signed(results.uncorrected.mean()),
     "Coverage": f"{results.covered.mean():.0%}",
 }
-print("|", " | ".join([given.presence.capitalize(), *figures.values()]), "|")
-page.put("guide", [given.presence.capitalize()], figures)
+print("|", " | ".join(["The guide's", *figures.values()]), "|")
+page.put("guide", ["The guide's"], figures)

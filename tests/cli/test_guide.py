@@ -54,5 +54,6 @@ def test_each_step_prints_what_the_guide_shows_and_the_verdict_has_the_true_effe
     scores = ranker["final_scores"](int(boosted.viewer_id), [int(boosted.author_id)], {"control": lambda *_: [2.0]})
     assert scores == [2 * boosted.boost]
     posts = pd.read_csv("results/effects.csv").query("headline and metric == 'posts'").iloc[0]
-    assert posts.ci_low < truth < posts.ci_high
+    # One experiment cannot show a bias. tests/boosts/stats/test_candidates.py repeats this world for that.
+    assert abs(posts.effect - truth) < 3 * posts.std_error
     assert json.loads(Path("results/decision.json").read_text())["plan_changes"] == []

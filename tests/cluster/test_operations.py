@@ -15,7 +15,7 @@ KILLED_BEFORE_THE_AUDIT = """
 import os, runpy, signal
 from oasis_spark.boosts.design import job
 
-job.audit = lambda *_: os.killpg(0, signal.SIGKILL)
+job.require_as_audited = lambda *_: os.killpg(0, signal.SIGKILL)
 runpy.run_module("oasis_spark", run_name="__main__")
 """
 

@@ -1,13 +1,16 @@
 """From the solver's answer to the boosts, the tables of a run, and the figures in its manifest."""
 
+from collections.abc import Callable
 from functools import partial
 from operator import itemgetter
 
+import pyarrow as pa
 from pyspark.sql import DataFrame
 from pyspark.sql import functions as F
 from pyspark.sql import types as T
 
 from oasis_spark.boosts.design import factors_tasks
+from oasis_spark.boosts.design.audit import promises_of
 from oasis_spark.boosts.design.graph import Graph
 from oasis_spark.boosts.design.targets import Targets
 from oasis_spark.boosts.manifest import Exposure, ExposureBand, Moves, Replay, SolverResult
@@ -15,6 +18,7 @@ from oasis_spark.common.folders import PRODUCER_BOOSTS
 from oasis_spark.config import Config
 from oasis_spark.notices import Notice, warn
 from oasis_spark.runtime.shards.interface import Shards
+from oasis_spark.runtime.shards.packing import Shard, Tally
 
 # ----------------------------------------------------------------------------------------------------------------------
 # From the solver's answer to what each consumer is served, and the tables of a run.
@@ -63,9 +67,15 @@ def _members_table(graph: Graph, targets: Targets) -> DataFrame:
     return members.frame(partial(factors_tasks.members, arms=arms), types, graph.sharding.files(graph.size))
 
 
+def _new_edge_factors(graph: Graph, targets: Targets) -> Callable[[Shard], pa.Table] | None:
+    if targets.new_edges is None:
+        return None
+    name, bipartite = graph.config.name, graph.config.edges.bipartite
+    return partial(factors_tasks.producer_boosts, rule=targets.new_edges, experiment=name, bipartite=bipartite)
+
+
 def run_tables(graph: Graph, targets: Targets, served: Shards, producers: Shards) -> dict[str, DataFrame]:
-    config = graph.config
-    has_aims = config.compensation.jitter or targets.aiming.sorting.steepness > 1
+    has_aims = graph.config.compensation.jitter or targets.aiming.sorting.steepness > 1
     for_producers, for_boosts = graph.sharding.files(graph.size // 4), graph.sharding.files(4 * targets.size.variables)
     exposures = dict.fromkeys(["target", "unsteered", "served", *(["aim"] if has_aims else [])], _NUMBER)
     tables = {
@@ -78,10 +88,7 @@ def run_tables(graph: Graph, targets: Targets, served: Shards, producers: Shards
             itemgetter("producers"), {"member": _TEXT, "arm": _TEXT, **exposures}, for_producers
         ),
     }
-    if rule := targets.new_edges:
-        factors = partial(
-            factors_tasks.producer_boosts, rule=rule, experiment=config.name, bipartite=config.edges.bipartite
-        )
+    if factors := _new_edge_factors(graph, targets):
         tables[PRODUCER_BOOSTS] = producers.frame(factors, {"producer": _TEXT, "boost": _NUMBER}, for_producers)
     return tables
 
@@ -93,28 +100,33 @@ BOUNDS = ("r_min", "r_max", "s_min", "s_max")
 _BAND_SUMS = ("producers", "target", "unsteered", "served", "miss_before", "miss_after")
 
 
-def summarise_moves(served: Shards) -> tuple[Moves, int]:
-    """Summarise how far the boosts move the consumers' rankings, and count the boosts."""
-    tally = served.total(itemgetter("moves"), factors_tasks.add_moves)
+def review(graph: Graph, targets: Targets, served: Shards, producers: Shards) -> tuple[Moves, Exposure, Tally]:
+    """Summarise the run and take its audit, in one pass over the shards."""
+    config, factors = graph.config, _new_edge_factors(graph, targets)
+    look = partial(factors_tasks.review, arms=config.arm_names, factors=factors, promises=promises_of(config))
+    found = graph.bulk.zip_with(served, producers).total(look, factors_tasks.add_reviews)
+    return _moves(found["moves"]), _exposure(found["bands"], config), found["audit"]
+
+
+def _moves(tally: Tally) -> Moves:
     consumers = int(tally["histogram"].sum())
-    moves = Moves(
+    return Moves(
         consumers=consumers,
         mean=float(tally["move"]) / max(consumers, 1),
         max=float(tally["most"]),
         histogram=tally["histogram"].tolist(),
         at_bound={name: int(tally[name]) for name in BOUNDS},
     )
-    return moves, int(tally["boosts"])
 
 
-def summarise_exposure(producers: Shards, config: Config) -> Exposure:
+def _exposure(by_band: Tally, config: Config) -> Exposure:
     bands = [
         ExposureBand(
             arm=config.arm_names[arm],
             band=None if band == factors_tasks.NO_BAND else band,
             **dict(zip(_BAND_SUMS, sums.tolist(), strict=True)),
         )
-        for (arm, band), sums in producers.total(factors_tasks.exposure_bands).items()
+        for (arm, band), sums in by_band.items()
     ]
     bands.sort(key=lambda each: (each.arm, each.band is not None, each.band))
     wanted = sum(each.target for each in bands)

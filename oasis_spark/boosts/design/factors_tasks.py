@@ -1,14 +1,18 @@
 """What executors run to work out the boosts and the rows of a run's tables."""
 
+from collections.abc import Callable
+
 import numpy as np
 import pyarrow as pa
 import pyarrow.compute as pc
 
+from oasis_spark.boosts.design.audit_tasks import Promises, inspect
 from oasis_spark.boosts.design.solve_tasks import find_variables
 from oasis_spark.boosts.design.targets_tasks import variable_rows
 from oasis_spark.boosts.solver import targets
 from oasis_spark.boosts.solver.targets import Bounds, NewEdgeRule, under_arm
 from oasis_spark.common.arrays import Floats, Ints
+from oasis_spark.common.folders import PRODUCER_BOOSTS
 from oasis_spark.common.grouped import sums_by
 from oasis_spark.groups.arrow_ids import TEXT, jitter_draws
 from oasis_spark.groups.cells import POOL, arm_of, arm_served, in_arm, is_measured
@@ -35,7 +39,6 @@ def _moves(served: pa.Table, consumer: Ints, scale: Floats, rescaled: Floats, bo
         "r_max": np.sum(variable & (p >= base * (r_max - 1e-6))),
         "s_min": np.sum((rescaled > 0) & (scale <= s_min + 1e-6)),
         "s_max": np.sum((rescaled > 0) & (scale >= s_max - 1e-6)),
-        "boosts": served["listed"].to_numpy().sum(),
     }
 
 
@@ -92,10 +95,14 @@ def measured_pool(shard: Shard) -> pa.Table:
     return shard["pool"].filter(is_measured(shard["pool"]["producer_cell"].to_numpy()))
 
 
-def edges(shard: Shard) -> pa.Table:
+def _served_edges(shard: Shard) -> pa.Table:
     fixed = shard["edges"]
     fixed = with_columns(fixed, p=under_arm(matrix(fixed, "p"), arm_served(fixed["consumer_cell"].to_numpy())))
-    rows = pa.concat_tables([fixed, shard["served"].select(fixed.column_names)])
+    return pa.concat_tables([fixed, shard["served"].select(fixed.column_names)])
+
+
+def edges(shard: Shard) -> pa.Table:
+    rows = _served_edges(shard)
     # `estimate` reads only the edges of producers in arms. With those together, Parquet's index skips the others.
     rows = rows.take(np.argsort(~in_arm(rows["producer_cell"].to_numpy()), kind="stable"))
     # It also needs those producers' degrees, and is spared a join by finding it here.
@@ -141,7 +148,7 @@ def with_served_exposure(shard: Shard, arms: list[str]) -> Contents:
     return {"producers": with_columns(rows, arm=_arm_names(rows["cell"].to_numpy(), arms), served=served)}
 
 
-def exposure_bands(shard: Shard) -> Tally:
+def _exposure_bands(shard: Shard) -> Tally:
     """Tally the producers by arm and by band of the target.
 
     Each entry has their count, and the sums of the target, the unsteered and served exposures, and both misses.
@@ -163,3 +170,23 @@ def producer_boosts(shard: Shard, rule: NewEdgeRule, experiment: str, bipartite:
     boost = rule.factors(matrix(rows, "reading").T, degree, arm_of(cell), jitter_draws(experiment, rows["member"]))
     producer = pc.utf8_slice_codeunits(rows["member"], len("p:")) if bipartite else rows["member"]
     return pa.table({"producer": producer, "boost": boost})
+
+
+# ----------------------------------------------------------------------------------------------------------------------
+# One look at a finished shard, for the manifest and the audit.
+
+
+def review(shard: Shard, arms: list[str], factors: Callable[[Shard], pa.Table] | None, promises: Promises) -> Tally:
+    """Tally the shard's moves, its bands of exposure and its audit. `factors` gives those for new edges."""
+    tables = {
+        "members": members(shard, arms),
+        "edges": _served_edges(shard),
+        "boosts": boosts(shard),
+        "producers": shard["producers"],
+        **({PRODUCER_BOOSTS: factors(shard)} if factors else {}),
+    }
+    return {"moves": shard["moves"], "bands": _exposure_bands(shard), "audit": inspect(tables, promises)}
+
+
+def add_reviews(one: Tally, other: Tally) -> Tally:
+    return {name: (add_moves if name == "moves" else add)(one[name], other[name]) for name in one}

@@ -7,7 +7,7 @@ from collections import Counter
 from collections.abc import Iterator
 from contextlib import contextmanager
 from dataclasses import dataclass
-from functools import cached_property, partial
+from functools import cached_property, partial, reduce
 from operator import itemgetter
 from typing import Any
 
@@ -164,6 +164,15 @@ def _scored(rows: DataFrame, source: EdgeTable, roster: Roster | None, config: C
     return rows.withColumns(scores), source.table.checks(checks)
 
 
+def _packed(small: dict[str, Column]) -> Column:
+    """Put each column's bits where `graph_tasks.PLACED` has them. A row that is no edge may have nulls."""
+    parts = []
+    for name, (kind, offset, *_) in (graph_tasks.PLACED.fields or {}).items():
+        bits = F.coalesce(small[name].cast("long"), F.lit(0)).bitwiseAND(256**kind.itemsize - 1)
+        parts.append(F.shiftleft(bits, 8 * offset))
+    return reduce(lambda one, other: one.bitwiseOR(other), parts)
+
+
 def _to_shuffle(
     rows: DataFrame, checks: list[Check], source: EdgeTable, config: Config, sharding: Sharding, clustered: bool
 ) -> DataFrame:
@@ -182,11 +191,10 @@ def _to_shuffle(
         fits = id_bytes() <= sharding.id_limit
         kind = F.when(fits, kind).otherwise(RowKind.TOO_WIDE.value)
         ids = {side: F.when(fits, column) for side, column in ids.items()}
-    columns = [kind.cast("byte").alias("kind"), *(column.alias(side) for side, column in ids.items())]
-    columns += [cell.cast("byte").alias(f"{side}_cell") for side, cell in zip(_ID, cells, strict=True)]
-    columns += [
-        sharding.shard_of(hashed).alias(f"{side}_shard") for side, hashed in zip(_ID, both("hash"), strict=True)
-    ]
+    small = {"kind": kind}
+    for side, cell, hashed in zip(_ID, cells, both("hash"), strict=True):
+        small |= {f"{side}_cell": cell, f"{side}_shard": sharding.shard_of(hashed)}
+    columns = [_packed(small).alias("placed"), *(column.alias(side) for side, column in ids.items())]
     if clustered:
         columns.append(((clusters[0] == clusters[1]) & (cells[0] == cells[1])).alias("same_cluster"))
     if config.edges.time:

@@ -143,18 +143,29 @@ def id_ranges(members: pa.Table, sides: dict[str, Flags], shard: int) -> Tally:
 
 _COUNTED = ("kind", "day", "empty")  # these columns are only counted, and travel no further
 _CARRIED = ("producer", "producer_cell", "producer_shard", "same_cluster")
+# Spark takes as long to hand over a byte as a long, so these columns of a row come packed in one, called `placed`.
+PLACED = np.dtype(
+    [
+        ("producer_shard", "<u2"),
+        ("consumer_shard", "<u2"),
+        ("producer_cell", "i1"),
+        ("consumer_cell", "i1"),
+        ("kind", "<i2"),
+    ]
+)
 # An id that holds a capital, a blank or a letter beyond ASCII, or ends in .0, may be another's second spelling.
 _ODD_SPELLING = r"[^!-@\[-~]|\.0+$"
 
 
 def route(rows: pa.Table) -> Contents:
     """Address each edge to its consumer's shard, each producer's id to its own, and the counts of rows to shard 0."""
+    placed = rows["placed"].to_numpy().astype("<i8", copy=False).view(PLACED)
+    rows = with_columns(rows.drop_columns("placed"), **{name: placed[name].copy() for name in PLACED.fields or ()})
     kind = rows["kind"].to_numpy()
     is_edge = (kind == RowKind.KEPT) | (kind == RowKind.MIRROR)
     edges = rows.drop_columns([name for name in _COUNTED if name in rows.column_names])
     edges = edges if is_edge.all() else edges.filter(is_edge)
     cell, producer_shard, consumer_shard = columns(edges, "producer_cell", "producer_shard", "consumer_shard")
-    producer_shard = producer_shard.astype(np.uint16)
     producer, producers = numbered(edges["producer"])
     seen = {"cell": by_number(producer, cell, len(producers)), TO: by_number(producer, producer_shard, len(producers))}
     seen["rows"] = np.bincount(producer, None, len(producers))
@@ -162,9 +173,8 @@ def route(rows: pa.Table) -> Contents:
     counts["empty"] = [rows["empty"].to_numpy().sum() if "empty" in rows.column_names else np.int64(0)]
     by_day = np.bincount(rows["day"].to_numpy()[kind == RowKind.KEPT] if "day" in rows.column_names else kind[:0])
     days = np.flatnonzero(by_day)
-    addresses = {"producer_shard": producer_shard, TO: consumer_shard.astype(np.uint16)}
     return {
-        "rows": with_columns(edges.drop_columns("consumer_shard"), **addresses),
+        "rows": with_columns(edges.drop_columns("consumer_shard"), **{TO: consumer_shard}),
         "sightings": pa.table({"producer": producers, **seen}),
         "kinds": pa.table({**counts, TO: [0]}),
         "days": pa.table({"day": days, "rows": by_day[days], TO: np.zeros(len(days), np.int64)}),

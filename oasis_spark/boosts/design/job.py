@@ -2,12 +2,13 @@
 
 from dataclasses import dataclass, replace
 from functools import partial
-from typing import Any, cast
+from typing import cast
 
 from pyspark.sql import DataFrame
 
 from oasis_spark.boosts.design import factors, guardrails
-from oasis_spark.boosts.design.audit import audit
+from oasis_spark.boosts.design.audit import require_as_audited, require_promises_kept
+from oasis_spark.boosts.design.audit_tasks import ROWS
 from oasis_spark.boosts.design.factors import run_tables, served_pool, served_producers
 from oasis_spark.boosts.design.graph import Graph, read_graph
 from oasis_spark.boosts.design.replay import replay, replay_warnings
@@ -93,21 +94,21 @@ def _unrepeated(frame: DataFrame) -> list[str]:
 
 
 def design(problem: Problem, save: Save, scratch: str | None, cache: Cache) -> tuple[Tables, BoostManifest]:
-    """Solve the problem, turn the solution into boosts, and audit the tables as a reader will see them."""
+    """Solve the problem, turn the solution into boosts, audit them, and save the tables."""
     graph, targets, config = problem.graph, problem.targets, problem.graph.config
     progress.stage(f"Solving for {targets.size.variables:,} variables with {config.solver.method}")
     solution = solve(graph, targets, problem.manifest.solver.partitions, cache, scratch)
 
-    progress.stage("Working out the boosts")
+    progress.stage("Working out the boosts, and auditing them")
     served = served_pool(graph, targets, solution.values).persist(cache)
-    moves, boosts = factors.summarise_moves(served)
+    producers = served_producers(graph, targets, served).persist(cache)
+    moves, exposure, audited = factors.review(graph, targets, served, producers)
+    require_promises_kept(audited, solution.outcome, graph.size)
     replayed = None
     if graph.ranked:
         progress.stage(f"Replaying {graph.ranked.requests:,} requests")
         replayed = replay(graph, graph.ranked, targets, solution.values, cache)
     guardrails.enforce_moves(moves, replayed, config)
-    producers = served_producers(graph, targets, served).persist(cache)
-    exposure = factors.summarise_exposure(producers, config)
 
     progress.stage("Writing the tables")
     frames = run_tables(graph, targets, served, producers)
@@ -116,17 +117,14 @@ def design(problem: Problem, save: Save, scratch: str | None, cache: Cache) -> t
         served.spark, [partial(save, name, frame, _unrepeated(frame)) for name, frame in frames.items()]
     )
     tables = dict(zip(frames, saved, strict=True))
+    require_as_audited(tables, audited)
 
-    progress.stage("Auditing")
-    audit(tables, solution.outcome, graph.size, config)
     solver = _solver_result(problem.manifest.solver, solution)
     drift, warnings = None, problem.manifest.warnings + factors.design_warnings(solver, exposure, replayed, config)
     if problem.previous:
         drift, echoes = guardrails.drift(problem.previous, graph, tables["producers"])
         warnings = enforce(warnings + echoes, config.accept)
-    sizes: dict[str, Any] = {"boosts": boosts}
-    if PRODUCER_BOOSTS in tables:
-        sizes[PRODUCER_BOOSTS] = tables[PRODUCER_BOOSTS].count()
+    sizes = {name: audited[ROWS, name] for name in ("boosts", PRODUCER_BOOSTS) if name in tables}
     manifest = BoostManifest(
         **problem.manifest.model_dump(exclude={"counts", "solver", "warnings"}, exclude_unset=True),
         counts=RunCounts(**problem.manifest.counts.to_dict(), **sizes),

@@ -147,7 +147,7 @@ def _pair_sums(edges: pa.Table, producers: int, point: FeedbackDay, has_feedback
 def sum_edges(shard: Shard, points: list[FeedbackDay], has_feedback: bool) -> Contents:
     """Return this shard's part of the producers' sums, for each day that is read out.
 
-    All the days have the same curves, so a run's sums are worked out once, and each day weighs them in its own way.
+    A run's sums are worked out once for all the days that share their curves, and each day weighs them in its own way.
     Where `dose` works from observed feedback, the edges only describe a producer as it was before the experiment, and
     so only the first run counts.
     """
@@ -156,11 +156,13 @@ def sum_edges(shard: Shard, points: list[FeedbackDay], has_feedback: bool) -> Co
     edges, producers = shard["edges"], shard["producers"]
     weights = [[1.0] if point.model.observed else point.weights for point in points]
     sums = [_pair_sums(edges, len(producers), point, has_feedback) for point in points]
-    for run in sorted({run for own in weights for run, weight in enumerate(own) if weight}):
-        of_run = _run_sums(edges, run, points[0].sums, len(producers))
-        for own, total in zip(weights, sums, strict=True):
-            weight = own[run] if run < len(own) else 0.0
-            total |= {name: total.get(name, 0.0) + weight * each for name, each in of_run.items()}
+    for run in range(max(map(len, weights))):
+        by_curves: dict[int, dict[str, Floats]] = {}
+        for point, own, total in zip(points, weights, sums, strict=True):
+            if run < len(own) and own[run]:
+                if (curves := id(point.model.curves)) not in by_curves:
+                    by_curves[curves] = _run_sums(edges, run, point.sums, len(producers))
+                total |= {name: total.get(name, 0.0) + own[run] * each for name, each in by_curves[curves].items()}
     return {f"edge sums {k}": with_columns(producers, **total) for k, total in enumerate(sums)}
 
 

@@ -185,12 +185,15 @@ def model_feedback(inputs: Inputs, members: MemberShards, by_pair: Shards, obser
     return FeedbackModel(no_curves, Observed(_weighting(inputs, members, _audience(inputs.experiment)), moderation))
 
 
-def earlier_model(earlier: Inputs, members: MemberShards, latest: FeedbackModel) -> FeedbackModel:
+def earlier_model(earlier: Inputs, members: MemberShards, by_pair: Shards, latest: FeedbackModel) -> FeedbackModel:
     """Model the feedback of some of the days, in the same form as that of them all.
 
-    The curves serve for any days, since `dose` does not depend on their scale. So a run's edges are summed only once.
+    The latest curves serve for any days, since `dose` does not depend on their scale. Only a planned look gets its own,
+    so that its verdict does not move as later days arrive.
     """
-    if earlier.pairs is None or not earlier.pairs.period.is_dated or latest.observed is None:
+    if earlier.pairs is None or not earlier.pairs.period.is_dated:
         return latest
+    if latest.observed is None:
+        return FeedbackModel(_fit_curves(earlier, members, by_pair)) if earlier.days == earlier.through_look else latest
     weighting = _weighting(earlier, members, latest.observed.weighting.audience)
     return FeedbackModel(latest.curves, Observed(weighting, latest.observed.moderation))

@@ -182,7 +182,7 @@ class BoostPlugin(Plugin):
         self._model = model_feedback(inputs, members, self._by_pair, self._observes(inputs.experiment))
 
     def day_pass(self, days: list[Inputs], members: MemberShards) -> DayPass:
-        models = [earlier_model(day, members, self._model) if day.cut else self._model for day in days]
+        models = [earlier_model(day, members, self._by_pair, self._model) if day.cut else self._model for day in days]
         return BoostPass(days, models, members, self._by_pair)
 
     def segment_doubts(self, summaries: list[SegmentSummary], inputs: Inputs) -> list[Doubt]:

@@ -9,9 +9,11 @@ from pyspark.sql import functions as F
 from oasis_spark import api
 from oasis_spark.boosts.design import graph as sharding
 from oasis_spark.boosts.design import solve
-from oasis_spark.boosts.design.audit import audit
+from oasis_spark.boosts.design.audit import promises_of, require_as_audited, require_promises_kept
+from oasis_spark.boosts.design.audit_tasks import inspect
 from oasis_spark.boosts.solver.loop import Outcome
 from oasis_spark.groups.columns import uniform
+from oasis_spark.runtime.memory import collect as as_arrow
 from oasis_spark.simulation.trials import design_in_memory
 from tests.support import (
     SIX_INPUTS,
@@ -52,7 +54,7 @@ def test_six_members(oasis, tmp_path, s_min, p, boosts, objective):
     assert status == 0, err
     assert "With them, they miss it by" in out
     assert "Warning" not in out
-    assert "Auditing" in err
+    assert "auditing them" in err
     run, steered = tmp_path / "2026-03-02", [("1", "3"), ("6", "3"), ("2", "3")]
     served, factors = (pd.read_parquet(run / name).set_index(["producer", "consumer"]) for name in ("edges", "boosts"))
     assert served.p.to_dict() == pytest.approx(OTHERS | dict(zip(steered, p, strict=True)), abs=1e-7)
@@ -188,6 +190,20 @@ def test_the_paths_for_huge_graphs_give_the_in_memory_design(spark, tmp_path, mo
     assert [warning["code"] for warning in design.manifest["warnings"]][:1] == ["iteration_limit"]
 
 
+def inspected(tables, settings):
+    return inspect({name: as_arrow(frame) for name, frame in tables.items()}, promises_of(settings))
+
+
+def test_the_audit_catches_tables_that_were_written_otherwise(hard):
+    _, settings, design = hard
+    tables = design.tables | {
+        "edges": design.edges.where("p < 0.9"),
+        "boosts": design.boosts.withColumn("boost", F.col("boost") * 1.001),
+    }
+    with pytest.raises(api.AuditError, match=r"edges has [\d,]+ rows where .* boosts does not have the boosts"):
+        require_as_audited(tables, inspected(design.tables, settings))
+
+
 def test_the_audit_catches_each_broken_promise(hard):
     _, settings, design = hard
     solver, p = design.manifest["solver"], F.col("p")
@@ -198,7 +214,7 @@ def test_the_audit_catches_each_broken_promise(hard):
         "producers": design.producers.withColumn("served", F.col("unsteered")),
     }
     with pytest.raises(api.AuditError) as caught:
-        audit(tables, outcome, 1, settings)
+        require_promises_kept(inspected(tables, settings), outcome, 1)
     for fault in (
         "negative",
         "not served their arm",

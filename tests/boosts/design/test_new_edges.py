@@ -6,8 +6,10 @@ import pytest
 from pyspark.sql import functions as F
 
 from oasis_spark import api
-from oasis_spark.boosts.design.audit import audit
+from oasis_spark.boosts.design.audit import promises_of, require_promises_kept
+from oasis_spark.boosts.design.audit_tasks import inspect
 from oasis_spark.boosts.solver.loop import Outcome
+from oasis_spark.runtime.memory import collect as as_arrow
 from tests.support import TABLES, codes, collect, config, edge_frame, serving_example, uneven_graph, uniform_hash
 
 MEMBERS = 1200  # of whom the last 200 have no edge
@@ -72,8 +74,9 @@ def test_the_audit_catches_each_fault_in_the_factors(design):
         "boosts": design.boosts.where("boost < 2"),
         "producer_boosts": design.producer_boosts.where("boost > 0.5").withColumn("boost", F.col("boost") + 1),
     }
-    with pytest.raises(api.AuditError, match=r"is missing, repeated.*outside their bounds.*would take for new"):
-        audit(tables, outcome, MEMBERS, SETTINGS)
+    found = inspect({name: as_arrow(frame) for name, frame in tables.items()}, promises_of(SETTINGS))
+    with pytest.raises(api.AuditError, match=r"would take for new.*is missing, repeated.*outside their bounds"):
+        require_promises_kept(found, outcome, MEMBERS)
 
 
 def test_a_run_that_steers_no_new_edge_measures_them_recommends_it_and_empties_the_catalog(spark, design, rows):

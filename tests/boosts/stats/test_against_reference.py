@@ -21,7 +21,7 @@ COVARIATES, BUCKETS, DIRECTIONS = ["before"], 25, 15
 def few():
     """Feedback is a count, so that the curve has an error. There are few buckets, since each is refitted."""
     trial, world, rng = played("counts")
-    members = observe(trial, world, rng.normal(size=8000), rng, with_doses=True, curve_edges=3000).members
+    members = observe(trial, world, rng.normal(size=8000), rng, with_doses=True, curve_edges=1000).members
     before = members.values + 3 * rng.normal(size=members.values.shape)
     return replace(members, bucket=members.bucket % BUCKETS, covariates=before)
 
