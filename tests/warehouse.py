@@ -12,9 +12,8 @@ SESSIONS_EFFECT = 0.5  # of the candidate, on a viewer
 
 
 class Warehouse:
-    def __init__(self, creators, viewers, seed=0, follows=10, presence=0.5):
+    def __init__(self, creators, viewers, seed=0, follows=10):
         self.rng = rng = np.random.default_rng(seed)
-        self.presence = presence
         self.creators, self.viewers = np.arange(1, creators + 1), np.arange(1, viewers + 1)
         popularity = rng.lognormal(0, 1, creators)
         authors = rng.choice(self.creators, viewers * follows, p=popularity / popularity.sum())
@@ -24,9 +23,9 @@ class Warehouse:
         self.pairs = pairs.reset_index(drop=True)
 
     def requests(self, first_day, days):
-        """One for each viewer and day. `presence` is the share of them in which a creator has something to show."""
+        """One for each viewer and day. A creator has something to show in half of them."""
         rows = pd.concat([self.pairs.assign(day=day) for day in range(first_day, first_day + days)], ignore_index=True)
-        rows = rows[self.rng.random(len(rows)) < self.presence].reset_index(drop=True)
+        rows = rows[self.rng.random(len(rows)) < 0.5].reset_index(drop=True)
         rows["shown_at"] = START + pd.to_timedelta(rows.day, "D") + pd.to_timedelta(rows.viewer_id * 7 % 1440, "min")
         return rows.astype({"shown_at": "datetime64[us]"})
 

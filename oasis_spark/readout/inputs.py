@@ -230,4 +230,4 @@ def read_inputs(
         whole_through,
         parts,
     )
-    return replace(inputs, through_look=inputs.look and inputs.days.between(None, inputs.look)), budget
+    return replace(inputs, through_look=inputs.days.between(None, inputs.look) if inputs.look else None), budget

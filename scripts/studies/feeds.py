@@ -76,8 +76,8 @@ def publish(page: Page, graph: str, case: Case, rows: list[Performance]) -> None
         idle = found["" if case.world == "moving_aa" else "_no_effect", "dose"]
         page.put("feed-alarms", [case.label], {graph: f"{1 - idle.coverage:.1%}"})
         moved = found["", "dose"]
-        page.put("moved", [case.label, "Expected by the design"], {graph: f"{moved.planned_disturbance:.1%}"})
-        page.put("moved", [case.label, "After sorting"], {graph: f"{moved.disturbance:.1%}"})
+        page.put("moved", [case.label, "Of the scores"], {graph: f"{moved.planned_disturbance:.1%}"})
+        page.put("moved", [case.label, "Of attention"], {graph: f"{moved.disturbance:.1%}"})
     if case is CASES["third"]:
         page.put("interleaving", [graph], figures("interleaving"))
 
