@@ -37,7 +37,6 @@ RUNS = {
     "studies/few_clusters.py --repeats 2": "hybrid, mixing",
     "studies/drafts.py --repeats 2": "| Usual names |",
     "studies/graphs.py dense --repeats 2": "| oracle_adjusted |",
-    "studies/guide.py --repeats 1 --scale 0.1": "| The guide's |",
     "studies/life.py ramps percentiles changes --repeats 2": "| Switched off |",
     "studies/living.py dense --case keen --repeats 2": "keen took",
     "studies/paper.py 21 --repeats 2 --set simulate.paper_members=5000": "degree=21,delta=1 ",

@@ -33,7 +33,7 @@ def read_out(spark: SparkSession, folder: str) -> None:
     """No baseline, but our own readout on a session that somebody else has built."""
     from oasis_spark import api
 
-    overrides = ["responses.time=day", "feedback.time=day", "estimate.timeline=false"]
+    overrides = ["responses.time=day", "feedback.time=day", "estimate.timeline=false", 'accept=["ids_barely_shared"]']
     design, responses, feedback, out = (f"{folder}/{name}" for name in ("design", "responses", "feedback", "results"))
     api.estimate(spark, design, responses, feedback=feedback, overrides=overrides, out=out)
 

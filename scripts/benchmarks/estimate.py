@@ -9,7 +9,7 @@ from pathlib import Path
 
 import numpy as np
 import pandas as pd
-from harness import BASELINES, Job, against_baseline, checked_out, timed, write_edges, write_settings
+from harness import BASELINES, ROOT, Job, against_baseline, checked_out, timed, write_edges, write_settings
 
 FIRST_DAY, DAYS_IN_A_RUN = np.datetime64("2026-03-02"), 3
 TIMES = ["--set=responses.time=day", "--set=feedback.time=day"]
@@ -47,12 +47,28 @@ class Tables:
             rows = rows.assign(day=pd.array(day, "date32[pyarrow]"))
         rows.to_parquet(self.folder / name, row_group_size=250_000)
 
-    def arguments(self, prefix: str = "") -> list[str | Path]:
-        tables = [f"--{name}={self.folder / (prefix + name)}" for name in ("responses", "feedback")]
-        return ["estimate", "--design", self.folder / "design", "--out", self.folder / "results", *tables]
+    def command(
+        self, *options: str | Path, prefix: str = "", names: tuple[str, ...] = ("responses", "feedback")
+    ) -> Job:
+        tables = [f"--{name}={self.folder / (prefix + name)}" for name in names]
+        arguments = [
+            "estimate",
+            "--design",
+            self.folder / "design",
+            "--out",
+            self.folder / "results",
+            *tables,
+            *options,
+        ]
 
-    def command(self, *options: str | Path, prefix: str = "") -> Job:
-        return partial(timed, "-m", "oasis_spark", *self.arguments(prefix), *options)
+        def run(code: Path | None) -> float:
+            shutil.rmtree(self.folder / "results", ignore_errors=True)
+            # Pairs that are drawn afresh are hardly ever in the log, which otherwise points to swapped ids.
+            can_accept = "accept:" in ((code or ROOT) / "oasis_spark" / "config.py").read_text()
+            accepted = ['--set=accept=["ids_barely_shared"]'] if can_accept else []
+            return timed("-m", "oasis_spark", *arguments, *accepted, code=code)
+
+        return run
 
     def compare(self, jobs: dict[str, Job], *others: Path) -> None:
         stored = [",".join(str(run / table) for run in self.run_folders) for table in ("edges", "members")]
@@ -89,8 +105,7 @@ def with_observed_feedback(runs: int, size: int = 1) -> Tables:
     tables = Tables(work / f"observed-{size}-{runs}-{given.scale:g}", *scaled(200_000 * size, 2_000_000 * size), runs)
     rng, members = np.random.default_rng(0), tables.members
     if not (tables.folder / "traits").exists():
-        # Pairs that are drawn afresh are hardly ever in the log, which otherwise points to swapped ids.
-        tables.design("compensation.new_edges=true", "compensation.jitter=0.3", 'accept=["ids_barely_shared"]')
+        tables.design("compensation.new_edges=true", "compensation.jitter=0.3")
         everyone = pd.read_parquet(tables.run_folders[0] / "members", columns=["member", "arm"])
         in_arms, rows = np.sort(everyone.dropna().member.to_numpy(int)), 15 * members
         metrics = {f"metric_{k}": rng.lognormal(size=rows) for k in range(3)}
@@ -156,7 +171,7 @@ def placed() -> None:
     [run], options = tables.run_folders, ["--set=compensation.method=placement", "--set=compensation.rate=1"]
     options += ["--config", write_settings(tables.folder), "--members", tables.folder / "members", "--as-of", run.name]
     timed("-m", "oasis_spark", "design", *options, "--skip-existing", "--out", run.parent)
-    ours = partial(timed, "-m", "oasis_spark", *tables.arguments()[:-1])
+    ours = tables.command(names=("responses",))
     against_baseline({"placement": ours}, "group", tables.folder / "responses", run / "members", repeats=given.repeats)
 
 

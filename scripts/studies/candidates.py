@@ -32,6 +32,7 @@ CASES = {
     **{f"Sorted, {candidates}": Case(SORTED, candidates) for candidates in VIEWERS},
     "Sorted, 200, with a replay": Case(SORTED, 200, steepness=3.4),
     "In proportion, 5, a third of the size": Case(IN_PROPORTION, 5, size=1 / 3),
+    "The guide's feed": Case({"places": None, "favour": 0.9, "quality": 0.0, "luck": 0.0}, 5),
 }
 REPEATS_IN_A_WORLD = 20
 
