@@ -59,7 +59,10 @@ class Strangers:
 
 def _plain(member: Column) -> Column:
     """Drop what a second spelling may differ in: letter case, padding, leading zeros and a final .0."""
-    return F.regexp_replace(F.lower(F.trim(member)), r"^((?:[pc]:)?) *0*(.+?)(?:(?<=\d)\.0+)?$", "$1$2")
+    text = F.lower(F.trim(member))
+    is_padded = text.startswith("0") | text.contains(":0") | text.contains(": ") | text.contains(".")
+    # The pattern takes far longer than all else that is done to a row, and most ids have no need of it.
+    return F.when(is_padded, F.regexp_replace(text, r"^((?:[pc]:)?) *0*(.+?)(?:(?<=\d)\.0+)?$", "$1$2")).otherwise(text)
 
 
 def _sampled(ids: DataFrame, counter: RowCounter) -> DataFrame:

@@ -163,7 +163,7 @@ def simulation_summary(
     if row := next((row for row in rows if not math.isclose(row.disturbance, row.planned_disturbance)), None):
         details.append(
             f"Once requests are sorted, the boosts move {percent(row.disturbance)} of the average consumer's attention"
-            f" in {row.setting}. The design, which does not sort, expects {percent(row.planned_disturbance)}."
+            f" in {row.setting}. They move {percent(row.planned_disturbance)} of its scores."
         )
     if needs is None:
         return Summary(lines, table, details, warnings)
