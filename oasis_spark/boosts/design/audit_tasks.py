@@ -10,6 +10,7 @@ import numpy as np
 import pyarrow as pa
 import pyarrow.compute as pc
 
+from oasis_spark.boosts.design.graph_tasks import pair_keys
 from oasis_spark.boosts.solver.targets import Bounds
 from oasis_spark.common.arrays import Floats, Ints
 from oasis_spark.common.folders import PRODUCER_BOOSTS
@@ -51,7 +52,7 @@ def _edge_faults(edges: pa.Table, promises: Promises) -> dict[str, int]:
 def _rows_of(pairs: pa.Table, edges: pa.Table) -> Ints:
     """Return each pair's row among the edges, or −1."""
     both = pa.concat_tables(each.select(["producer", "consumer"]) for each in (edges, pairs))
-    keys = pa.array(numbered(both["consumer"])[0].astype(np.int64) << 32 | numbered(both["producer"])[0])
+    keys = pa.array(pair_keys(numbered(both["consumer"])[0], numbered(both["producer"])[0]))
     return positions(keys[len(edges) :], keys[: len(edges)])
 
 

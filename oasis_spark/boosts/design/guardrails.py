@@ -31,15 +31,21 @@ def check_edge_count(edges: int, previous: int, config: Config) -> list[Notice]:
 
 def enforce_moves(moves: Moves, replay: Replay | None, config: Config) -> None:
     """Refuse a run that moves too much. That is attention if there was a replay, and otherwise shares of scores."""
-    limits, what, found = config.guardrails, "scores", (moves.mean, moves.max)
-    caps = limits.max_mean_move, limits.max_move
+    limits = config.guardrails
     if replay:
-        what, found, caps = "attention", (replay.moved, replay.most_moved), (limits.most_attention_moved, caps[1])
-    whose = {"max_mean_move": "the pool's" if replay else "the average compensating consumer's"}
-    for (key, owner), cap, share in zip((whose | {"max_move": "one consumer's"}).items(), caps, found, strict=True):
+        checks = [
+            ("max_mean_move", limits.most_attention_moved, replay.moved, "the pool's attention"),
+            ("max_move", limits.max_move, replay.most_moved, "one consumer's attention"),
+        ]
+    else:
+        checks = [
+            ("max_mean_move", limits.max_mean_move, moves.mean, "the average compensating consumer's scores"),
+            ("max_move", limits.max_move, moves.max, "one consumer's scores"),
+        ]
+    for key, cap, share, what in checks:
         if cap is not None and share > cap:
             raise InputError(
-                f"guardrails.{key} is {cap:g}, but this design would move {share:.3g} of {owner} {what}. Nothing was"
+                f"guardrails.{key} is {cap:g}, but this design would move {share:.3g} of {what}. Nothing was"
                 " published. Narrow the risk bounds, lower compensation.jitter, or raise the guardrail."
             )
 

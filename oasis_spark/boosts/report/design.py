@@ -17,8 +17,8 @@ def _replay_lines(replay: Replay, boosts: int, jitter: float) -> list[str]:
             f" {percent(replay.miss_unsteered)} on average. With them, they will miss it by about"
             f" {percent(replay.miss)}."
         ]
-    if jitter and replay.miss is not None:
-        lines.append(f"That includes a random change of up to {percent(jitter)}, to show what exposure does.")
+        if jitter:
+            lines.append(f"That includes a random change of up to {percent(jitter)}, to show what exposure does.")
     return [
         *lines,
         f"It takes {counted(boosts, 'boost')}. They will move about {percent(replay.moved)} of the pool's attention.",
